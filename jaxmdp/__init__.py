@@ -1,0 +1,84 @@
+"""Finite Markov decision processes under the long-run average reward, in JAX.
+
+Names are imported on first use, so that the command line can answer without loading JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from jaxmdp import compare as compare
+    from jaxmdp import examples as examples
+    from jaxmdp import interop as interop
+    from jaxmdp import schedules as schedules
+    from jaxmdp._errors import ConvergenceWarning as ConvergenceWarning
+    from jaxmdp._errors import ModelError as ModelError
+    from jaxmdp._files import Labels as Labels
+    from jaxmdp._files import load as load
+    from jaxmdp._files import load_labels as load_labels
+    from jaxmdp._files import save as save
+    from jaxmdp._fit import Fit as Fit
+    from jaxmdp._fit import fit_rewards as fit_rewards
+    from jaxmdp._iteration.iterate import iterate as iterate
+    from jaxmdp._iteration.trace import Trace as Trace
+    from jaxmdp._models.base import MDP as MDP
+    from jaxmdp._models.dense import DenseMDP as DenseMDP
+    from jaxmdp._models.function import FunctionMDP as FunctionMDP
+    from jaxmdp._models.sharded import shard as shard
+    from jaxmdp._models.sparse import SparseMDP as SparseMDP
+    from jaxmdp._multichain import solve_multichain as solve_multichain
+    from jaxmdp._solving.certify import certify as certify
+    from jaxmdp._solving.evaluate import evaluate as evaluate
+    from jaxmdp._solving.results import Certificate as Certificate
+    from jaxmdp._solving.results import Evaluation as Evaluation
+    from jaxmdp._solving.results import MultichainSolution as MultichainSolution
+    from jaxmdp._solving.results import Solution as Solution
+    from jaxmdp._solving.results import Status as Status
+    from jaxmdp._solving.solve import solve as solve
+
+_SUBMODULES = ("compare", "examples", "interop", "schedules")
+_HOMES = {
+    "ConvergenceWarning": "_errors",
+    "ModelError": "_errors",
+    "MDP": "_models.base",
+    "DenseMDP": "_models.dense",
+    "SparseMDP": "_models.sparse",
+    "FunctionMDP": "_models.function",
+    "shard": "_models.sharded",
+    "iterate": "_iteration.iterate",
+    "Trace": "_iteration.trace",
+    "certify": "_solving.certify",
+    "evaluate": "_solving.evaluate",
+    "Certificate": "_solving.results",
+    "Evaluation": "_solving.results",
+    "MultichainSolution": "_solving.results",
+    "Solution": "_solving.results",
+    "Status": "_solving.results",
+    "solve": "_solving.solve",
+    "solve_multichain": "_multichain",
+    "Fit": "_fit",
+    "fit_rewards": "_fit",
+    "Labels": "_files",
+    "load": "_files",
+    "load_labels": "_files",
+    "save": "_files",
+}
+__all__ = [*_HOMES, *_SUBMODULES]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if not TYPE_CHECKING:  # a visible __getattr__ would hide users' misspellings from type checkers
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            from importlib.metadata import version
+
+            return version("jaxmdp")
+        if name in _SUBMODULES:
+            return importlib.import_module(f"jaxmdp.{name}")
+        if name in _HOMES:
+            return getattr(importlib.import_module(f"jaxmdp.{_HOMES[name]}"), name)
+        raise AttributeError(f"module 'jaxmdp' has no attribute {name!r}")

@@ -1,0 +1,20 @@
+"""Tests run in float64 on four CPU devices; float32 tests pass float32 arrays or turn x64 off."""
+
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of outside models and files beside the checkout; skips where there is none."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not folder.is_dir():
+        pytest.skip("the outside reference models are not beside this checkout")
+    return folder
