@@ -1,0 +1,52 @@
+"""Writes that leave either the old file or the whole new one."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from jaxmdp._errors import ModelError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse an output that would replace one of `inputs`, a folder or a device."""
+    if not os.path.exists(path):
+        return
+    if not os.path.isfile(path):
+        raise ModelError(f"{path}: is a folder or a device; give the name of a file to write")
+    for source in inputs:
+        if os.path.exists(source) and os.path.samefile(path, source):
+            raise ModelError(f"{path}: would replace the input {source}; choose another name")
+
+
+@contextmanager
+def atomic_write(
+    path: PathLike, mode: str = "w", *, inputs: Iterable[PathLike] = ()
+) -> Iterator[IO[Any]]:
+    """Open a temporary file that takes the place of `path` if the block ends without an error.
+
+    `mode` is "w" (UTF-8, line ends as written) or "wb".
+    """
+    check_output(path, inputs)
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".jaxmdp-{secrets.token_hex(8)}.tmp")
+    encoding, newline = (None, None) if "b" in mode else ("utf-8", "")
+    try:
+        with open(temporary, mode.replace("w", "x"), encoding=encoding, newline=newline) as file:
+            if target.exists():
+                shutil.copymode(target, temporary)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        cause = error.strerror if target.parent.is_dir() else "its folder does not exist"
+        raise ModelError(f"{path}: cannot be written: {cause or error}") from error
+    finally:
+        if os.path.exists(temporary):
+            temporary.unlink()
