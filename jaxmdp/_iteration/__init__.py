@@ -1,0 +1,1 @@
+"""The backup that every method shares, and the iteration of Hordijk and Tijms."""

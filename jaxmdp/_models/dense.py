@@ -1,0 +1,221 @@
+"""Models whose transitions are one array."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import lax
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+
+from jaxmdp._arrays import by_platform, ceil_div, fold, is_traced, matvec, pad_axis
+from jaxmdp._errors import ModelError
+from jaxmdp._models import inputs
+from jaxmdp._models.base import MDP, Pairs
+from jaxmdp._models.table import RowFunction, Survey, Table, defuse, divide_by_sum, sums_to_one
+
+_BLOCK_ENTRIES = 2**16
+
+
+class DenseMDP(MDP):
+    """A model given by arrays. Leading axes are batch axes, and they broadcast.
+
+    Args:
+        transitions: `[..., S, A, S]`; entry `[i, a, j]` is the probability of moving from `i` to
+            `j` under action `a`. A row whose sum is within 1e-5 of one stands for that row
+            divided by its sum.
+        rewards: `[..., S, A]`. A reward of -inf (a cost of +inf) marks a missing action.
+        mask: `[..., S, A]`, true where the action exists. The row of a missing action is ignored.
+        minimize: whether the rewards are costs. Every result is then in costs.
+
+    Raises:
+        ModelError: for a wrong shape, and for a wrong value in an array that is not traced.
+    """
+
+    transitions: Float[Array, "*#batch S A S"]
+    rewards: Float[Array, "*#batch S A"]
+    mask: Bool[Array, "*#batch S A"] | None
+
+    _LEAVES: ClassVar = {"transitions": 3, "rewards": 2, "mask": 2}
+    _STATIC = ("minimize",)
+    _FIELDS = ("transitions", "rewards", "mask", "minimize")
+
+    def __init__(
+        self, transitions: Any, rewards: Any, mask: Any = None, *, minimize: bool = False
+    ) -> None:
+        dtype = inputs.float_dtype(transitions, rewards)
+        p, r = inputs.numbers("transitions", transitions), inputs.numbers("rewards", rewards)
+        allowed = None if mask is None else inputs.numbers("mask", mask)
+        _check_shapes(p, r, allowed)
+        _check_values(p, r, allowed, dtype, bool(minimize))
+        with np.errstate(over="ignore"):  # only what is ignored can still overflow
+            vars(self).update(
+                transitions=inputs.to_device(transitions, inputs.keep_edges(p, dtype), dtype),
+                rewards=inputs.to_device(rewards, r, dtype),
+                mask=None if mask is None else inputs.to_device(mask, allowed, bool),
+                minimize=bool(minimize),
+            )
+
+    @property
+    def num_states(self) -> int:
+        return self.transitions.shape[-1]
+
+    @property
+    def num_actions(self) -> int:
+        return self.rewards.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.rewards.dtype
+
+    def _table(self) -> "DenseTable":
+        rewards = -self.rewards if self.minimize else self.rewards
+        if self.mask is not None:
+            rewards = jnp.where(self.mask, rewards, -jnp.inf)
+        rows = defuse(self.transitions).swapaxes(0, 1)
+        return DenseTable(rows, matvec(rows, jnp.ones(self.num_states, self.dtype)), rewards.T)
+
+    def _from_user(self, pairs: Shaped[Array, "S A"]) -> Shaped[Array, "A S"]:
+        return pad_axis(pairs.T, 1, self.rewards.shape[-2])
+
+    def _host_pairs(self) -> Pairs:
+        rewards = np.asarray(self.rewards)
+        exists = rewards != inputs.missing_reward(self.minimize)
+        if self.mask is not None:
+            exists &= np.asarray(self.mask)
+        rows = sp.csr_array(np.asarray(self.transitions)[exists])
+        states, actions = np.nonzero(exists)
+        return Pairs(states, actions, rows, rewards[exists])
+
+    def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:
+        size = ceil_div(self.num_states, parts) * parts
+        axes = {name: -core for name, core in self._LEAVES.items() if core}
+        present = {name: x for name in axes if (x := getattr(self, name)) is not None}
+        return self._with(**{n: pad_axis(x, axes[n], size) for n, x in present.items()}), axes
+
+    def _unsplit_states(self) -> Self:
+        size = self.num_states
+        return self._with(
+            transitions=self.transitions[..., :size, :, :],
+            rewards=self.rewards[..., :size, :],
+            mask=None if self.mask is None else self.mask[..., :size, :],
+        )
+
+
+def _check_shapes(p: Any, r: Any, mask: Any) -> None:
+    if p.ndim < 3 or p.shape[-3] != p.shape[-1] or 0 in p.shape[-3:]:
+        hint = ""
+        if p.ndim == 2:
+            hint = "; for a Markov chain pass transitions[:, None, :] and rewards[:, None]"
+        elif p.ndim > 2 and p.shape[-2] == p.shape[-1] > 0:
+            hint = "; if they are [action, state, next state], pass transitions.swapaxes(-3, -2)"
+        raise ModelError(
+            f"transitions must have shape [..., S, A, S] with S and A from 1, not {p.shape}{hint}"
+        )
+    batches = {"transitions": p.shape[:-3]}
+    for name, x in (("rewards", r), ("mask", mask)):
+        if x is None:
+            continue
+        if x.shape[-2:] != p.shape[-3:-1]:
+            raise ModelError(
+                f"{name} must have shape [..., S, A] = [..., {p.shape[-3]}, {p.shape[-2]}] "
+                f"to match the transitions, not {x.shape}"
+            )
+        batches[name] = x.shape[:-2]
+    inputs.broadcast_batch(**batches)
+
+
+def _place(index: tuple[int, ...]) -> str:
+    return f"{inputs.member_prefix(index[:-2])}state {index[-2]}, action {index[-1]}"
+
+
+def _check_values(p: Any, r: Any, mask: Any, dtype: np.dtype, minimize: bool) -> None:
+    if is_traced(mask):
+        return
+    if mask is None:
+        mask = np.ones(r.shape[-2:], bool)
+    if (index := inputs.first_fault((mask != 0) & (mask != 1))) is not None:
+        raise ModelError(f"{_place(index)}: the mask is {mask[index]}; it must be true or false")
+    mask = mask != 0
+    offered = inputs.offered(r, minimize)
+    exists = mask if offered is None else mask & offered
+    if not is_traced(r):
+        inputs.check_rewards(r, exists, dtype, minimize, _place)
+    inputs.check_every_state_acts((mask if is_traced(r) else exists).any(-1))
+    if not is_traced(p):
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums, smallest = p.sum(-1, dtype=np.float64), p.min(-1)
+        if offered is None:
+            inputs.check_rows(np.where(mask, sums, 1), np.where(mask, smallest, 0), None, _place)
+        else:
+            inputs.check_rows(sums, smallest, exists, _place)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DenseTable(Table):
+    """Actions come first, so that the maximum over them is taken of whole vectors."""
+
+    rows: Float[Array, "A size S"]
+    sums: Float[Array, "A size"]
+    rewards: Float[Array, "A size"] | None
+    first: Int[Array, ""] | None = None
+
+    @property
+    def size(self) -> int:
+        return self.rows.shape[1]
+
+    @property
+    def width(self) -> int:
+        return self.rows.shape[2]
+
+    def survey(self) -> Survey:
+        assert self.rewards is not None
+        return Survey(self.rewards, sums_to_one(self.sums, self.width))
+
+    def actions(self) -> Int[Array, "A size"]:
+        return lax.broadcasted_iota(jnp.int32, self.sums.shape, 0)
+
+    def expect(self, x: Float[Array, " S"]) -> Float[Array, "A size"]:
+        return divide_by_sum(matvec(self.rows, x), self.sums)
+
+    def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
+        rows = self.rows.reshape(-1, self.width)
+        here = jnp.broadcast_to(self.spread(x), self.sums.shape).reshape(-1, 1)
+
+        def whole() -> PyTree:
+            return function(rows, x[None], here, 1)
+
+        def in_blocks() -> PyTree:  # on a CPU the terms of a sum are stored before they are added
+            return _map_blocks(lambda p, own: function(p, x[None], own, 1), rows, here)
+
+        results = whole() if rows.size <= _BLOCK_ENTRIES else by_platform(in_blocks, whole)
+        return jax.tree.map(lambda y: y.reshape(self.sums.shape), results)
+
+    def follow(self, policy: Int[Array, " S"]) -> "DenseTable":
+        chosen = policy, jnp.arange(self.size)
+        return DenseTable(self.rows[chosen][None], self.sums[chosen][None], None)
+
+    def matrix(self, weights: Float[Array, "A S"] | None) -> Float[Array, "S S"]:
+        scale = divide_by_sum(jnp.ones_like(self.sums) if weights is None else weights, self.sums)
+        return fold(jnp.add, self.rows * scale[..., None])
+
+    def partition(self, axis_name: str) -> Any:
+        return jax.tree.map(lambda _: PartitionSpec(None, axis_name), self)
+
+
+def _map_blocks(function: Any, rows: Float[Array, "n S"], here: Shaped[Array, "n 1"]) -> PyTree:
+    """Apply `function` to one block of rows after another; the last block overlaps."""
+    count = len(rows)
+    size = max(1, _BLOCK_ENTRIES // rows.shape[1])
+
+    def on_block(start: Array) -> PyTree:
+        return function(*(lax.dynamic_slice_in_dim(y, start, size) for y in (rows, here)))
+
+    blocks = ceil_div(count, size)
+    overlap = blocks * size - count
+    results = lax.map(on_block, jnp.minimum(jnp.arange(blocks) * size, count - size))
+    return jax.tree.map(lambda y: jnp.concatenate([y[:-1].ravel(), y[-1, overlap:]]), results)

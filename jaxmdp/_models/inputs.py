@@ -1,0 +1,156 @@
+"""Convert and check what users pass to a model's constructor."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxmdp._arrays import is_traced
+from jaxmdp._errors import ModelError
+
+ROW_SUM_TOLERANCE = 1e-5
+
+Place = Callable[[tuple[int, ...]], str]  # an index into an array, in the user's words
+
+
+def numbers(name: str, value: Any, error: type[ValueError] = ModelError) -> Any:
+    """`value` as an array of real numbers, on the host unless it is traced."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if array.dtype == object and value is not None:  # fractions, for example
+            array = np.vectorize(float, otypes=[float])(array)
+    except (TypeError, ValueError) as cause:
+        raise error(f"{name} must be a rectangular array of numbers: {cause}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise error(f"{name} must hold real numbers, not {array.dtype}")
+    return array
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The widest floating type among the arrays, within JAX's setting; lists and integers follow."""
+    sizes = [
+        value.dtype.itemsize
+        for value in values
+        if hasattr(value, "dtype")
+        and jnp.issubdtype(value.dtype, jnp.floating)
+        and not getattr(value, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(sizes, default=8) > 4 else np.float32)
+
+
+def to_device(original: Any, array: Any, dtype: Any) -> Array:
+    """A JAX array that later changes to the user's own array cannot reach."""
+    if is_traced(array):
+        return array.astype(dtype)
+    if isinstance(original, jax.Array) and original.dtype == dtype and not original.weak_type:
+        return original
+    return constant(np.array(array, dtype))
+
+
+def constant(array: Any) -> Array:
+    """A host array of our own on the device, concrete even inside `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array)
+
+
+def keep_edges(probabilities: Any, dtype: np.dtype) -> Any:
+    """Raise probabilities that would round to zero in `dtype`: they decide what is reachable."""
+    if is_traced(probabilities) or probabilities.dtype.itemsize <= dtype.itemsize:
+        return probabilities
+    with np.errstate(over="ignore"):
+        rounded = probabilities.astype(dtype)
+    tiny = np.finfo(dtype).tiny
+    rounded[(probabilities > 0) & (rounded < tiny)] = tiny
+    return rounded
+
+
+def broadcast_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ModelError(f"the batch axes do not broadcast: {found}") from None
+
+
+def first_fault(faulty: Bool[np.ndarray, "..."]) -> tuple[int, ...] | None:
+    if not faulty.any():
+        return None
+    return tuple(int(k) for k in np.unravel_index(faulty.argmax(), faulty.shape))
+
+
+def member_prefix(index: tuple[int, ...]) -> str:
+    return f"member {index[0] if len(index) == 1 else index}, " if index else ""
+
+
+def missing_reward(minimize: bool) -> float:
+    """The reward, or cost, that says that an action does not exist."""
+    return np.inf if minimize else -np.inf
+
+
+def offered(rewards: Any, minimize: bool) -> Bool[np.ndarray, "..."] | None:
+    """Where the rewards say that an action exists; None if that is not known while tracing."""
+    known = rewards.to_concrete_value() if is_traced(rewards) else rewards
+    return None if known is None else np.asarray(known) != missing_reward(minimize)
+
+
+def check_rewards(
+    rewards: Float[np.ndarray, "..."],
+    exists: Bool[np.ndarray, "..."],
+    dtype: np.dtype,
+    minimize: bool,
+    place: Place,
+) -> None:
+    faulty = exists & ~(np.abs(rewards) <= np.finfo(dtype).max)
+    if (index := first_fault(faulty)) is None:
+        return
+    value = np.broadcast_to(rewards, faulty.shape)[index]
+    need = f"fit in {dtype}" if np.isfinite(value) else "be finite"
+    raise ModelError(
+        f"{place(index)}: the {'cost' if minimize else 'reward'} is {value}; it must {need}, "
+        f"or be {missing_reward(minimize)} where the action does not exist"
+    )
+
+
+def check_rows(
+    sums: Float[np.ndarray, "..."],
+    smallest: Float[np.ndarray, "..."],
+    exists: Bool[np.ndarray, "..."] | None,
+    place: Place,
+) -> None:
+    """Check rows by their sums and smallest entries.
+
+    Where it is not known which actions exist, rows of zeros and rows with NaN pass as the
+    placeholders that they probably are. If they are not, the member turns out `INVALID`.
+    """
+    if exists is None:
+        exists = ~np.isnan(sums) & ((sums != 0) | (smallest != 0))
+    faulty = exists & ~((np.abs(sums - 1) <= ROW_SUM_TOLERANCE * (1 + 1e-9)) & (smallest >= 0))
+    if (index := first_fault(faulty)) is None:
+        return
+    total, least = (np.broadcast_to(x, faulty.shape)[index] for x in (sums, smallest))
+    if not least >= 0:
+        raise ModelError(f"{place(index)}: a probability is {least:.9g}; each must be from 0 to 1")
+    remedy = "mark the action as missing" if total == 0 else "divide the row by its sum"
+    raise ModelError(
+        f"{place(index)}: the probabilities sum to {total:.9g}, which is not within "
+        f"{ROW_SUM_TOLERANCE:g} of 1; correct them, or {remedy}"
+    )
+
+
+def check_every_state_acts(has_action: Bool[np.ndarray, "*batch S"]) -> None:
+    if (index := first_fault(~has_action)) is not None:
+        raise ModelError(
+            f"{member_prefix(index[:-1])}state {index[-1]} has no action; give it one, "
+            "such as staying where it is with probability 1"
+        )
+
+
+def positive_int(name: str, value: Any, error: type[ValueError] = ModelError) -> int:
+    """A size, which must be known when the code is compiled."""
+    whole = isinstance(value, int | np.integer | np.ndarray | jax.Array) and not is_traced(value)
+    if not whole or np.ndim(value) or np.asarray(value).dtype.kind not in "iu" or value < 1:
+        raise error(f"{name} must be a positive integer that is not traced, not {value!r}")
+    return int(value)

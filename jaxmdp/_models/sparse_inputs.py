@@ -1,0 +1,108 @@
+"""Convert and check the structure of a sparse model."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Int
+
+from jaxmdp._arrays import is_traced
+from jaxmdp._errors import ModelError
+from jaxmdp._models import inputs
+
+MAX_ACTION = np.iinfo(np.int32).max - 1
+
+
+def canonical(transitions: Any) -> sp.csr_array:
+    """The matrix with sorted rows and no repeated entries. The user's own is not changed."""
+    if is_traced(transitions):
+        raise ModelError(
+            "the transitions of a SparseMDP fix its structure, so they cannot be traced; "
+            "build the model first, then use replace(probabilities=...)"
+        )
+    if not sp.issparse(transitions):
+        transitions = inputs.numbers("transitions", transitions)
+    if transitions.ndim != 2 or 0 in transitions.shape:
+        raise ModelError(
+            f"transitions must have shape [L, S], a row for each pair, not {transitions.shape}"
+        )
+    if transitions.dtype.kind not in "fiub":
+        raise ModelError(f"transitions must hold real numbers, not {transitions.dtype}")
+    if getattr(transitions, "format", None) in ("csr", "csc", "bsr"):
+        _check_compressed(transitions)
+    if getattr(transitions, "format", None) != "csr" or not transitions.has_canonical_format:
+        # Extended precision, so that adding repeated entries costs one rounding in all.
+        entries = sp.coo_array(transitions)
+        wide = sp.coo_array((entries.data.astype(np.longdouble), entries.coords), entries.shape)
+        transitions = wide.tocsr().astype(np.float64)
+    return sp.csr_array(transitions)
+
+
+def _check_compressed(matrix: Any) -> None:
+    """SciPy builds these formats without looking at their indices."""
+    by_column = matrix.format == "csc"
+    size = matrix.shape[not by_column] // getattr(matrix, "blocksize", (1, 1))[1]
+    if (index := inputs.first_fault((matrix.indices < 0) | (matrix.indices >= size))) is not None:
+        line = np.searchsorted(matrix.indptr, index[0], "right") - 1
+        outer, inner = ("next state", "pair") if by_column else ("pair", "next state")
+        raise ModelError(
+            f"{outer} {line}: {inner} {matrix.indices[index]} is out of range; "
+            f"it must be from 0 to {size - 1}"
+        )
+
+
+def indices(name: str, value: Any, count: int, largest: int) -> Int[np.ndarray, " L"]:
+    if is_traced(value):
+        raise ModelError(f"{name} fix the structure of a SparseMDP, so they cannot be traced")
+    array = inputs.numbers(name, value)
+    if array.shape != (count,):
+        raise ModelError(
+            f"{name} must have shape ({count},), one for each row of the transitions, "
+            f"not {array.shape}"
+        )
+    fine = (array >= 0) & (array <= largest)
+    if array.dtype.kind == "f":
+        fine &= array == np.floor(array)
+    if (index := inputs.first_fault(~fine)) is not None:
+        raise ModelError(
+            f"pair {index[0]}: {name[:-1]} {array[index]} is out of range; "
+            f"it must be a whole number from 0 to {largest}"
+        )
+    return array.astype(np.int64, copy=False)
+
+
+def vector(name: str, value: Any, count: int, each: str) -> Any:
+    array = inputs.numbers(name, value)
+    if array.shape[-1:] != (count,):
+        raise ModelError(
+            f"{name} must have shape [..., {count}], one for each {each}, not {array.shape}"
+        )
+    return array
+
+
+def check_structure(
+    states: Int[np.ndarray, " L"], actions: Int[np.ndarray, " L"], num_states: int
+) -> None:
+    has_action = np.zeros(min(num_states, len(states) + 1), bool)
+    has_action[states[states < len(has_action)]] = True
+    inputs.check_every_state_acts(has_action)
+    keys = states * (MAX_ACTION + 1) + actions
+    order = np.argsort(keys, kind="stable")
+    if (index := inputs.first_fault(np.diff(keys[order]) == 0)) is not None:
+        first, second = order[index[0] : index[0] + 2]
+        raise ModelError(
+            f"state {states[first]}, action {actions[first]} is given twice, as pairs {first} "
+            f"and {second}; keep one, or number the actions differently"
+        )
+
+
+def row_summary(
+    p: Float[np.ndarray, "*batch nnz"], indptr: Int[np.ndarray, " L+1"]
+) -> tuple[Float[np.ndarray, "*batch L"], Float[np.ndarray, "*batch L"]]:
+    """The sum and the smallest entry of each row."""
+    filled = np.diff(indptr) > 0
+    sums, smallest = np.zeros((2, *p.shape[:-1], len(filled)))
+    with np.errstate(invalid="ignore", over="ignore"):
+        sums[..., filled] = np.add.reduceat(p, indptr[:-1][filled], -1, dtype=np.float64)
+        smallest[..., filled] = np.minimum.reduceat(p, indptr[:-1][filled], -1)
+    return sums, smallest

@@ -1,0 +1,99 @@
+"""Apply a sparse model in the arrangement of `sparse_layout`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree, Shaped
+
+from jaxmdp._arrays import fold, pairwise_sum, take
+from jaxmdp._models.sparse_layout import Layout
+from jaxmdp._models.table import (
+    RowFunction,
+    Survey,
+    Table,
+    defuse,
+    divide_by_sum,
+    last_axis,
+    sums_to_one,
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseTable(Table):
+    layout: Layout
+    blocks: tuple[Float[Array, "width rows"], ...]
+    rewards: Float[Array, " pairs"] | None
+    first: Int[Array, ""] | None = None
+    normalised: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    @property
+    def width(self) -> int:
+        return max(len(block) for block in self.blocks)
+
+    def survey(self) -> Survey:
+        assert self.rewards is not None
+        sums = self.map_rows(lambda p, _, __, axis: pairwise_sum(p, axis), jnp.zeros(self.size))
+        return Survey(self.rewards, sums_to_one(sums, min(self.width, 64)))
+
+    def actions(self) -> Int[Array, " pairs"]:
+        return self.layout.actions
+
+    def expect(self, x: Float[Array, " S"]) -> Float[Array, " pairs"]:
+        if self.normalised:
+            return fold(jnp.add, self.blocks[0] * take(x, self.layout.columns[0]))
+        return super().expect(x)
+
+    def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
+        def on_block(k: int, here: Array) -> PyTree:
+            return function(defuse(self.blocks[k]), take(x, self.layout.columns[k]), here[None], 0)
+
+        here = self.spread(x)
+        results = on_block(0, here)
+        for k, rows in enumerate(self.layout.long_rows, 1):
+            results = jax.tree.map(
+                lambda y, new, rows=rows: y.at[rows].set(new, mode="drop"),
+                results,
+                on_block(k, here.at[rows].get(mode="clip")),
+            )
+        return results
+
+    def reduce(self, combine: jnp.ufunc, pairs: Shaped[Array, " pairs"]) -> Shaped[Array, " S"]:
+        results, start = [], 0
+        for actions, states in self.layout.groups:
+            group = pairs[start : start + actions * states].reshape(actions, states)
+            results.append(fold(combine, group))
+            start += actions * states
+        order = self.layout.order
+        return results[0] if order is None else take(jnp.concatenate(results), order)
+
+    def spread(self, x: Shaped[Array, " S"]) -> Shaped[Array, " pairs"]:
+        x = self.own(x)
+        if self.layout.members is not None:
+            x = take(x, self.layout.members)
+        results, start = [], 0
+        for actions, states in self.layout.groups:
+            results.append(jnp.broadcast_to(x[start : start + states], (actions, states)).ravel())
+            start += states
+        return jnp.concatenate(results)
+
+    def follow(self, policy: Int[Array, " S"]) -> "SparseTable | None":
+        if self.layout.long_rows:
+            return None
+        actions = self.layout.actions
+        index = jnp.arange(len(actions), dtype=jnp.int32)
+        chosen = self.reduce(jnp.maximum, jnp.where(actions == self.spread(policy), index, 0))
+        rows = defuse(take(self.blocks[0], chosen))
+        columns = take(self.layout.columns[0], chosen)
+        layout = Layout((columns,), (), policy, None, None, ((1, self.size),), self.size)
+        rows = divide_by_sum(rows, fold(jnp.add, rows)[None])
+        return SparseTable(layout, (rows,), None, normalised=True)
+
+    def partition(self, axis_name: str) -> Any:
+        return jax.tree.map(lambda leaf: last_axis(axis_name, leaf.ndim), self)
