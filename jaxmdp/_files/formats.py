@@ -1,0 +1,169 @@
+"""Loading and saving, in the format that a file's extension names."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmdp._errors import ModelError
+from jaxmdp._files.atomic import PathLike, atomic_write
+from jaxmdp._files.columns import quoted
+from jaxmdp._files.drn import DrnReader, write_drn
+from jaxmdp._files.explicit import ExplicitReader
+from jaxmdp._files.labels import Labels, by_state
+from jaxmdp._files.limits import check_file
+from jaxmdp._files.names import first_unusable
+from jaxmdp._files.npz import NpzReader, write_npz
+from jaxmdp._files.reader import Options, Reader
+from jaxmdp._files.table import TableReader, write_table
+from jaxmdp._models.base import MDP
+from jaxmdp._models.sparse import SparseMDP
+
+_READERS: dict[str, Callable[[Path], Reader]] = {
+    ".npz": NpzReader,
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".xlsx", ".xlsm"), TableReader),
+    ".drn": DrnReader,
+    ".tra": ExplicitReader,
+}
+_WRITERS: dict[str, Callable[[Any, MDP, Labels], None]] = {
+    ".npz": write_npz,
+    ".csv": write_table,
+    ".tsv": partial(write_table, delimiter="\t"),
+    ".drn": write_drn,
+}
+
+
+class Loaded(NamedTuple):
+    """A model, its names, and every file that was read for them."""
+
+    model: MDP
+    labels: Labels
+    paths: tuple[Path, ...]
+
+
+def load(
+    path: PathLike,
+    *,
+    rewards: PathLike | None = None,
+    minimize: bool | None = None,
+    normalize: bool = False,
+) -> MDP:
+    """Read a model from a file.
+
+    Args:
+        path: An .npz archive; a table in .csv, .tsv, .txt or .xlsx; Storm's .drn; or the .tra
+            of PRISM or Storm.
+        rewards: A second file that holds the rewards, or the name of a reward model. It is needed
+            only if there are several, or if the file is not found by its name.
+        minimize: Whether the rewards are costs. None follows the file, and else maximises.
+        normalize: Divide each row of probabilities by its sum, whatever positive number that is.
+
+    Returns:
+        A `DenseMDP` for a dense archive, and otherwise a `SparseMDP`. Its states and actions count
+        from 0, and `load_labels` gives the names or numbers that they have in the file.
+
+    Raises:
+        ModelError: The file is missing, ambiguous or wrong. The message says where and why.
+    """
+    return read(path, rewards=rewards, minimize=minimize, normalize=normalize).model
+
+
+def load_labels(path: PathLike) -> Labels:
+    """Read the names of the states and actions of the model that `load` gives for this file."""
+    return _open(path).labels
+
+
+def read(
+    path: PathLike,
+    *,
+    rewards: PathLike | None = None,
+    minimize: bool | None = None,
+    normalize: bool = False,
+) -> Loaded:
+    """`load` and `load_labels` in one pass."""
+    options = Options(None if rewards is None else os.fspath(rewards), minimize, normalize)
+    reader = _open(path)
+    return Loaded(reader.model(options), reader.labels, tuple(reader.paths))
+
+
+def _open(path: PathLike) -> Reader:
+    path = Path(path)
+    check_file(path)
+    if path.suffix.lower() not in _READERS:
+        raise ModelError(
+            f"{path}: a model file must end in one of {', '.join(_READERS)}; "
+            "save or export it in one of those formats"
+        )
+    return _READERS[path.suffix.lower()](path)
+
+
+def save(path: PathLike, mdp: MDP, *, labels: Labels | None = None) -> None:
+    """Write a model to a file, which is replaced whole or not at all.
+
+    Args:
+        path: An .npz archive, a .csv or .tsv table, or Storm's .drn. Only an archive holds a batch.
+        mdp: Any model.
+        labels: Names for its states and actions. Without them, numbers are written.
+
+    Raises:
+        ModelError: The format cannot hold the model, the labels do not fit it, or the file cannot
+            be written.
+    """
+    write(path, mdp, labels=labels)
+
+
+def write(
+    path: PathLike, mdp: MDP, *, labels: Labels | None = None, inputs: Iterable[PathLike] = ()
+) -> None:
+    """`save`, refusing to replace any of `inputs`."""
+    suffix, labels = Path(path).suffix.lower(), labels or Labels()
+    if suffix not in _WRITERS:
+        raise ModelError(f"{path}: a file to write must end in one of {', '.join(_WRITERS)}")
+    if mdp.batch_shape and suffix != ".npz":
+        raise ModelError(
+            f"{path}: this format holds one model, not a batch of shape {mdp.batch_shape}; use .npz"
+        )
+    _check_labels(path, labels, mdp)
+    with atomic_write(path, "wb" if suffix == ".npz" else "w", inputs=inputs) as file:
+        _WRITERS[suffix](file, mdp, labels)
+
+
+def _check_labels(path: PathLike, labels: Labels, mdp: MDP) -> None:
+    """Refuse names that do not cover the model, or that a reader could not tell apart."""
+
+    def check(what: str, names: Sequence[Any], fits: bool, count: int) -> None:
+        if names and not fits:
+            raise ModelError(f"{path}: the labels have {len(names)} names for {count} {what}")
+        if (name := first_unusable(names)) is not None:
+            raise ModelError(
+                f"{path}: among the {what}, the name {quoted(name)} is blank, repeated or holds "
+                "a NUL; give each a name of its own"
+            )
+
+    check("states", labels.states, len(labels.states) == mdp.num_states, mdp.num_states)
+    if not by_state(labels):
+        check("actions", labels.actions, len(labels.actions) >= mdp.num_actions, mdp.num_actions)
+        return
+    if len(labels.actions) != mdp.num_states:
+        raise ModelError(
+            f"{path}: the labels name the actions of {len(labels.actions)} states, "
+            f"but there are {mdp.num_states}"
+        )
+    for state, (names, count) in enumerate(zip(labels.actions, _action_counts(mdp), strict=True)):
+        check(f"actions of state {state}", names or [""], len(names) >= count, count)
+
+
+def _action_counts(mdp: MDP) -> list[int]:
+    """For each state, one more than its highest action number."""
+    counts = np.zeros(mdp.num_states, int)
+    if isinstance(mdp, SparseMDP):
+        np.maximum.at(counts, np.asarray(mdp.states), np.asarray(mdp.actions) + 1)
+    elif mdp.batch_shape:
+        counts += mdp.num_actions
+    else:
+        states, actions, _, _ = mdp._pairs()
+        np.maximum.at(counts, states, actions + 1)
+    return counts.tolist()

@@ -1,0 +1,240 @@
+"""NumPy archives, dense and sparse. Nothing in them is ever unpickled."""
+
+import math
+import sys
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from scipy import sparse
+
+from jaxmdp._errors import ModelError
+from jaxmdp._files.columns import listed, quoted
+from jaxmdp._files.labels import Labels, by_state, numerals
+from jaxmdp._files.limits import check_fits
+from jaxmdp._files.reader import Options
+from jaxmdp._files.transitions import NORMALIZE_HINT
+from jaxmdp._models.base import MDP
+from jaxmdp._models.dense import DenseMDP
+from jaxmdp._models.sparse import SparseMDP
+
+FORMAT_VERSION = 1
+
+_DENSE = ("transitions", "rewards")
+_SPARSE = ("states", "actions", "rewards", "indptr", "indices", "data", "num_states")
+_NUMBERS, _WHOLE, _TEXT = ("biuf", "real numbers"), ("iu", "integers"), ("US", "text")
+_KINDS = {
+    **dict.fromkeys(("transitions", "rewards", "mask", "data"), _NUMBERS),
+    **dict.fromkeys(("states", "actions", "indptr", "indices", "num_states"), _WHOLE),
+    **dict.fromkeys(("sense", "state_names", "action_names"), _TEXT),
+    "format_version": _WHOLE,
+    "action_name_counts": _WHOLE,
+}
+_COPIES = 3  # as read, as converted, and on the device
+
+
+class NpzReader:
+    """Reads a dense or a sparse archive, and ignores the keys that it does not know."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.paths = path, [path]
+        try:
+            with zipfile.ZipFile(path) as archive:
+                self.arrays = self._read(archive)
+        except ModelError:
+            raise
+        except Exception as error:  # zipfile, zlib and NumPy each have errors of their own
+            raise self._fault(
+                "is damaged or is not an .npz archive; write it again with numpy.savez"
+            ) from error
+        self.dense = "transitions" in self.arrays
+        self.labels = self._labels(*(self._dense_size() if self.dense else self._sparse_size()))
+
+    def model(self, options: Options) -> MDP:
+        if options.rewards is not None:
+            raise self._fault("holds its one array of rewards; leave out --rewards (rewards=)")
+        sense = str(self._scalar("sense", "max")).strip().lower()
+        if sense not in ("max", "min", "maximize", "minimize", "maximise", "minimise"):
+            raise self._fault(f"sense is {quoted(sense)}; it must be 'max' or 'min'")
+        build = self._dense_model if self.dense else self._sparse_model
+        try:
+            return build(options.sense(sense.startswith("min")), options.normalize)
+        except ModelError as error:
+            rescalable = " sum" in str(error) and not options.normalize
+            raise self._fault(f"{error}{f' ({NORMALIZE_HINT})' * rescalable}") from None
+
+    def _fault(self, cause: str) -> ModelError:
+        return ModelError(f"{self.path}: {cause}")
+
+    def _read(self, archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        if "format_version" in members:  # first, since a newer layout may break any other rule
+            self.arrays = self._unpack(archive, {"format_version": members["format_version"]})
+            if not 1 <= (version := self._scalar("format_version")) <= FORMAT_VERSION:
+                raise self._fault(
+                    f"has format version {version}, but this jaxmdp reads version "
+                    f"{FORMAT_VERSION}; upgrade jaxmdp"
+                )
+        is_sparse = "transitions" not in members and {"indptr", "indices", "data"} & set(members)
+        required = _SPARSE if is_sparse else _DENSE
+        if missing := [key for key in required if key not in members]:
+            raise self._fault(f"lacks {listed(missing)}; its keys are {listed(members) or 'none'}")
+        optional = set(_KINDS) - {*_DENSE, *_SPARSE} - ({"mask"} if is_sparse else set())
+        wanted = [key for key in members if key in required or key in optional]
+        return self._unpack(archive, {key: members[key] for key in wanted})
+
+    def _unpack(
+        self, archive: zipfile.ZipFile, members: dict[str, zipfile.ZipInfo]
+    ) -> dict[str, np.ndarray]:
+        """The arrays, once their headers have shown that all of them are safe to read."""
+        needed = 0
+        for key, member in members.items():
+            with archive.open(member) as file:
+                old = npy.read_magic(file) == (1, 0)
+                shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+                    file
+                )
+            kinds, description = _KINDS[key]
+            if dtype.kind not in kinds:
+                held = "Python objects, which are never unpickled" if dtype.hasobject else dtype
+                raise self._fault(f"{key} holds {held}; save it as an array of {description}")
+            if math.prod(shape) * dtype.itemsize > member.file_size:
+                raise self._fault(f"{key} claims the shape {shape}, but holds less; it is damaged")
+            overhead = 64 if kinds == "US" else 0  # of a Python string
+            needed += _COPIES * math.prod(shape) * max(dtype.itemsize + overhead, 8)
+            check_fits(self.path, needed)
+        arrays = {}
+        for key, member in members.items():
+            with archive.open(member) as file:
+                array = npy.read_array(file, allow_pickle=False)
+            native = str if array.dtype.kind == "S" else array.dtype.newbyteorder("=")
+            arrays[key] = array = array.astype(native, copy=False)
+            if array.dtype.kind == "U":  # NumPy does not check that the characters exist
+                array.tobytes().decode(f"utf-32-{sys.byteorder[0]}e")
+        return arrays
+
+    def _scalar(self, key: str, default: Any = None) -> Any:
+        if key not in self.arrays:
+            return default
+        if self.arrays[key].size != 1:
+            raise self._fault(f"{key} has the shape {self.arrays[key].shape}; give a single value")
+        return self.arrays[key].item()
+
+    def _dense_size(self) -> tuple[int, int]:
+        shape = self.arrays["transitions"].shape
+        if len(shape) < 3 or shape[-3] != shape[-1] or 0 in shape:
+            raise self._fault(
+                f"transitions has the shape {shape}; it must be [..., state, action, next state]"
+            )
+        return shape[-3], shape[-2]
+
+    def _sparse_size(self) -> tuple[int, int]:
+        states, actions, indptr, indices, data = (
+            self.arrays[key] for key in ("states", "actions", "indptr", "indices", "data")
+        )
+        num_states, pairs = self._scalar("num_states"), states.size
+        if not 0 < num_states <= pairs:
+            raise self._fault(
+                f"claims {num_states} states, but has {pairs} state-action pairs; "
+                "every state needs one"
+            )
+        if (states.shape, actions.shape, indptr.shape) != ((pairs,), (pairs,), (pairs + 1,)):
+            raise self._fault("states, actions and indptr must have the shapes [L], [L], [L + 1]")
+        if indices.ndim != 1 or data.shape[-1:] != indices.shape:
+            raise self._fault("indices and data must have the shapes [nnz] and [..., nnz]")
+        if indptr[0] != 0 or indptr[-1] != indices.size or (indptr[1:] < indptr[:-1]).any():
+            raise self._fault(f"indptr must rise from 0 to {indices.size}, the length of indices")
+        if not data.size or indices.min() < 0 or indices.max() >= num_states:
+            raise self._fault(f"indices must hold next states from 0 to {num_states - 1}")
+        return num_states, int(actions.max()) + 1
+
+    def _labels(self, num_states: int, num_actions: int) -> Labels:
+        states, actions = (
+            self.arrays.get(key, np.array([])).ravel().tolist()
+            for key in ("state_names", "action_names")
+        )
+        if states and len(states) != num_states:
+            raise self._fault(f"has {len(states)} state_names for {num_states} states")
+        if (counts := self.arrays.get("action_name_counts")) is not None:
+            if counts.shape != (num_states,) or not self._names_cover(counts, len(actions)):
+                raise self._fault("action_name_counts does not fit the actions and action_names")
+            ends = np.cumsum(counts).tolist()
+            actions = [actions[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+        elif 0 < len(actions) < num_actions:
+            raise self._fault(f"has {len(actions)} action_names for {num_actions} actions")
+        elif not actions and num_actions <= self.arrays["rewards"].size:
+            actions = numerals(num_actions)  # while numbers as large as product codes go unlisted
+        return Labels(states or numerals(num_states), actions)
+
+    def _names_cover(self, counts: np.ndarray, total: int) -> bool:
+        if counts.min() < 1 or counts.sum() != total:
+            return False
+        if self.dense:
+            return True
+        states = self.arrays["states"].clip(0, len(counts) - 1)
+        return bool((self.arrays["actions"] < counts[states]).all())
+
+    def _dense_model(self, minimize: bool, normalize: bool) -> MDP:
+        transitions, mask = self.arrays["transitions"], self.arrays.get("mask")
+        if normalize:
+            transitions = transitions / _divisors(transitions.sum(-1, keepdims=True, dtype=float))
+        return DenseMDP(transitions, self.arrays["rewards"], mask, minimize=minimize)
+
+    def _sparse_model(self, minimize: bool, normalize: bool) -> MDP:
+        states, actions, rewards, indptr, indices, data, _ = (self.arrays[key] for key in _SPARSE)
+        shape = (len(states), len(self.labels.states))
+        lengths = np.diff(indptr).astype(np.int64)
+        pair = np.repeat(np.arange(len(states)), lengths)
+        if normalize:
+            sums = np.apply_along_axis(lambda one: np.bincount(pair, one, len(states)), -1, data)
+            data = data / _divisors(sums)[..., pair]
+        if data.ndim == 1:
+            data = data.astype(np.result_type(data, np.float32))  # SciPy has no float16
+            matrix = sparse.csr_array((data, indices, indptr), shape=shape)
+            return SparseMDP(states, actions, matrix, rewards, minimize=minimize)
+        pattern = sparse.csr_array((1 / lengths[pair], indices, indptr), shape=shape)
+        in_order = (np.lexsort((actions, states)) == np.arange(len(states))).all()
+        if not (in_order and pattern.has_canonical_format):
+            raise ModelError("with batch axes on data, sort the pairs and each pair's indices")
+        model = SparseMDP(states, actions, pattern, rewards, minimize=minimize)
+        return model.replace(probabilities=data, rewards=rewards)
+
+
+def _divisors(sums: np.ndarray) -> np.ndarray:
+    """What to divide rows by; those that cannot be rescaled are left for the model to refuse."""
+    return np.where(np.isfinite(sums) & (sums > 0), sums, 1)
+
+
+def write_npz(file: IO[bytes], mdp: MDP, labels: Labels) -> None:
+    """Write a dense model as dense and any other as sparse, batch axes included."""
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    arrays["sense"] = "min" if mdp.minimize else "max"
+    if isinstance(mdp, DenseMDP):
+        arrays |= {"transitions": mdp.transitions, "rewards": mdp.rewards}
+        if mdp.mask is not None:
+            arrays["mask"] = mdp.mask
+    else:
+        arrays |= _sparse_arrays(mdp)
+    if labels.states:
+        arrays["state_names"] = labels.states
+    if by_state(labels):
+        arrays["action_names"] = [name for names in labels.actions for name in names]
+        arrays["action_name_counts"] = list(map(len, labels.actions))
+    elif labels.actions:
+        arrays["action_names"] = labels.actions
+    np.savez_compressed(file, **arrays)
+
+
+def _sparse_arrays(mdp: MDP) -> dict[str, Any]:
+    if isinstance(mdp, SparseMDP):
+        matrix = (mdp._members(0) if mdp.batch_shape else mdp).transitions
+        whole: dict[str, Any] = {"states": mdp.states, "actions": mdp.actions}
+        real: dict[str, Any] = {"data": mdp.probabilities, "rewards": mdp.rewards}
+    else:
+        states, actions, matrix, rewards = mdp._pairs()
+        whole = {"states": states, "actions": actions}
+        real = {"data": matrix.data, "rewards": rewards}
+    whole |= {"indptr": matrix.indptr, "indices": matrix.indices, "num_states": mdp.num_states}
+    return {key: np.asarray(value, np.int64) for key, value in whole.items()} | real

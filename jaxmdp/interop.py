@@ -1,0 +1,163 @@
+"""Models from pymdptoolbox, QuantEcon and Gymnasium. None of those is imported here."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from jaxmdp._errors import ModelError
+from jaxmdp._models.dense import DenseMDP
+from jaxmdp._models.sparse import SparseMDP
+
+__all__ = ["from_gymnasium", "from_quantecon", "from_toolbox"]
+
+
+def from_toolbox(P: Any, R: Any) -> DenseMDP | SparseMDP:
+    """Convert the arrays of pymdptoolbox.
+
+    Args:
+        P: Transitions [A, S, S], or a sequence of A matrices [S, S].
+        R: Rewards [S] or [S, A]; or for each transition, in either of the forms of `P`.
+
+    Returns:
+        A `SparseMDP` if any matrix in `P` is sparse, and otherwise a `DenseMDP`.
+    """
+    matrices = _per_action(P, "P")
+    num_actions, num_states = len(matrices), matrices[0].shape[0]
+    rewards = _toolbox_rewards(R, matrices)
+    if not any(map(sparse.issparse, matrices)):
+        return DenseMDP(np.stack(matrices, axis=1), rewards)
+    states, actions = np.divmod(np.arange(num_states * num_actions), num_actions)
+    stacked = sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
+    return SparseMDP(states, actions, stacked[actions * num_states + states], rewards.ravel())
+
+
+def from_quantecon(ddp: Any) -> DenseMDP | SparseMDP:
+    """Convert a `quantecon.markov.DiscreteDP`, ignoring its discount factor.
+
+    Returns:
+        A `DenseMDP` for the product form, and a `SparseMDP` for state-action pairs.
+    """
+    if not all(hasattr(ddp, name) for name in ("R", "Q", "s_indices", "a_indices")):
+        raise ModelError(f"expected a quantecon DiscreteDP, not a {type(ddp).__name__}")
+    if ddp.s_indices is None:
+        return DenseMDP(ddp.Q, ddp.R)
+    return SparseMDP(ddp.s_indices, ddp.a_indices, sparse.csr_array(ddp.Q), ddp.R)
+
+
+def from_gymnasium(env: Any) -> SparseMDP:
+    """Convert a toy-text environment into one that starts again whenever an episode ends.
+
+    A terminating move pays its reward and leads straight to the start distribution, so the gain is
+    the reward per step over many episodes. Wrappers, time limits among them, are ignored.
+
+    Args:
+        env: Its `unwrapped.P[state][action]` lists (probability, next state, reward, terminated),
+            and its `unwrapped.initial_state_distrib` is the start distribution.
+    """
+    env = getattr(env, "unwrapped", env)
+    if not hasattr(env, "P"):
+        raise ModelError(
+            f"{type(env).__name__} has no transition table P; "
+            "use a toy-text environment such as FrozenLake, Taxi or CliffWalking"
+        )
+    if getattr(env, "fickle_passenger", False):
+        raise ModelError("Taxi's table P leaves out the fickle passenger; turn that option off")
+    pairs, outcomes = _gymnasium_table(env.P)
+    pair, successor = outcomes[:, 0].astype(int), outcomes[:, 2].astype(int)
+    probability, reward, ends = outcomes[:, 1], outcomes[:, 3], outcomes[:, 4] != 0
+    shape = (len(pairs), len(env.P))
+    if (outside := ~ends & ((successor < 0) | (successor >= shape[1]))).any():
+        state, action = pairs[pair[outside][0]]
+        raise ModelError(f"P[{state}][{action}] leads to {successor[outside][0]}, which P lacks")
+    matrix = sparse.csr_array((probability[~ends], (pair[~ends], successor[~ends])), shape=shape)
+    if ends.any():
+        start = getattr(env, "initial_state_distrib", ())
+        if np.shape(start) != (shape[1],):
+            raise ModelError(
+                f"episodes end, so {type(env).__name__} needs an initial_state_distrib "
+                f"with a probability for each of its {shape[1]} states"
+            )
+        ending = np.bincount(pair, probability * ends, len(pairs))
+        matrix += sparse.csr_array(ending[:, None]) @ sparse.csr_array(np.atleast_2d(start))
+    totals, sums = (np.bincount(pair, w, len(pairs)) for w in (probability * reward, probability))
+    return SparseMDP(pairs[:, 0], pairs[:, 1], matrix, _means(totals, sums))
+
+
+def _gymnasium_table(table: Any) -> tuple[np.ndarray, Float[np.ndarray, "outcomes 5"]]:
+    """Each pair's state and action, and each outcome behind the index of its pair."""
+
+    def items(entries: Any) -> Any:
+        return entries.items() if isinstance(entries, Mapping) else enumerate(entries)
+
+    try:
+        pairs = [(state, action) for state, actions in items(table) for action, _ in items(actions)]
+        outcomes = [
+            (pair, probability, successor, reward, terminated)
+            for pair, (state, action) in enumerate(pairs)
+            for probability, successor, reward, terminated in table[state][action]
+        ]
+        return np.array(pairs, int).reshape(-1, 2), np.array(outcomes, float).reshape(-1, 5)
+    except (TypeError, ValueError) as error:
+        raise ModelError(
+            "P[state][action] must list (probability, next state, reward, terminated), "
+            "with states and actions as integers"
+        ) from error
+
+
+def _numeric(value: Any, name: str) -> Any:
+    try:
+        return sparse.csr_array(value) if sparse.issparse(value) else np.asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} is not a regular array of numbers") from error
+
+
+def _per_action(value: Any, name: str) -> list[Any]:
+    """A square matrix for each action."""
+    if isinstance(value, Mapping):
+        value = [value.get(action) for action in range(len(value))]
+    parts = value if np.iterable(value) and not sparse.issparse(value) else [value]
+    matrices = [_numeric(part, name) for part in parts]
+    shapes = sorted({matrix.shape for matrix in matrices})
+    if len(shapes) != 1 or len(shapes[0]) != 2 or shapes[0][0] != shapes[0][1]:
+        raise ModelError(
+            f"{name} must be [A, S, S], a square matrix for each action, "
+            f"but its parts have the shapes {shapes}"
+        )
+    return matrices
+
+
+def _toolbox_rewards(R: Any, transitions: list[Any]) -> Float[np.ndarray, "S A"]:
+    num_actions, num_states = len(transitions), transitions[0].shape[0]
+    if sparse.issparse(R):
+        R = R.toarray()
+    if isinstance(R, Mapping) or (np.iterable(R) and np.ndim(next(iter(R), 0)) == 2):
+        matrices = _per_action(R, "R")
+        shape = (len(matrices), *matrices[0].shape)
+        if shape == (num_actions, num_states, num_states):
+            return np.column_stack(list(map(_expected, transitions, matrices)))
+    else:
+        rewards = _numeric(R, "R")
+        if (shape := rewards.shape) in ((num_states,), (num_states, num_actions)):
+            return rewards.reshape(num_states, -1) + np.zeros(num_actions)
+    raise ModelError(
+        f"R has the shape {shape}; with S = {num_states} states and A = {num_actions} actions "
+        "it must be [S], [S, A] or [A, S, S]"
+    )
+
+
+def _expected(transitions: Any, rewards: Any) -> Float[np.ndarray, " S"]:
+    """Each row's mean reward. What stands at an impossible transition is ignored."""
+    moves = sparse.coo_array(transitions, copy=True)
+    moves.eliminate_zeros()
+    paid = moves.data * rewards[moves.row, moves.col]
+    return _means(np.bincount(moves.row, paid, moves.shape[0]), moves.sum(axis=1))
+
+
+def _means(
+    totals: Float[np.ndarray, " L"], sums: Float[np.ndarray, " L"]
+) -> Float[np.ndarray, " L"]:
+    """Totals divided by their rows' sums. An empty row is left for the model to refuse."""
+    return totals / np.where(sums > 0, sums, 1)

@@ -1,0 +1,167 @@
+"""The files of PRISM and Storm."""
+
+import json
+
+import numpy as np
+import pytest
+
+import jaxmdp
+from jaxmdp import Labels
+from jaxmdp._files import read
+from tests.files.helpers import DRN, PRISM, STORM, P, assert_model, assert_refused, put
+
+SAMPLES = [
+    "prism/robot.tra",
+    "prism/robot_no_comment.tra",
+    "storm_explicit/robot.tra",
+    "storm_drn/robot.drn",
+    "mdpsolver/transitions.csv",
+]
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_real_samples(shared, sample):
+    folder = shared / "formats"
+    expected = json.loads((folder / "expected.json").read_text())[sample]
+    for name, reward in expected["rewards"].items():
+        choices = [folder / file for file in reward["files"]] + [name] * ("comment" not in sample)
+        for choice in choices:
+            mdp = jaxmdp.load(folder / sample, rewards=choice)
+            assert_model(mdp, expected["P"], reward["pair_rewards"])
+            assert np.bincount(mdp.states).tolist() == expected["actions_per_state"]
+    if "comment" not in sample:
+        assert_refused(folder / sample, *map(repr, expected["rewards"]))
+    assert len(jaxmdp.load_labels(folder / sample).states) == expected["num_states"]
+
+
+def test_prism_finds_its_rewards_and_names(tmp_path):
+    mdp, labels, paths = read(put(tmp_path, PRISM))
+    assert_model(mdp)
+    assert labels.states == ("wear=0,up=true", "wear=1,up=true", "wear=2,up=false")
+    assert labels.actions == (("run",), ("run", "repair"), ("0",))
+    assert {path.name for path in paths} == set(PRISM)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_storm_finds_its_rewards(tmp_path, encoding):
+    files = {name: text.replace("\n", "\r\n").encode(encoding) for name, text in STORM.items()}
+    mdp, labels, _ = read(put(tmp_path, files))
+    assert_model(mdp)
+    assert labels == Labels("012", "01")
+
+
+def test_reward_files_go_by_their_stated_name_and_their_own_model(tmp_path):
+    files = PRISM | {
+        "m2.srew": '# Reward structure "time"\n3 1\n1 5\n',
+        "m_big.tra": "",
+        "m_big.srew": "",
+        "more.srew": "",
+    }
+    path = put(tmp_path, files)
+    assert_refused(path, "one of 'm', 'time' with")
+    assert_refused(path, "'tiem'", "'m', 'time'", rewards="tiem")
+    assert_model(jaxmdp.load(path, rewards="time"), P, [0, 5, 5, 0])
+    assert_model(jaxmdp.load(path, rewards="m.trew"))
+
+
+def test_no_rewards_are_zero_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="no rewards"):
+        assert_model(jaxmdp.load(put(tmp_path, {"m.tra": STORM["m.tra"]})), P, [0] * 4)
+
+
+def test_drn_reward_models_and_names(tmp_path):
+    path = put(tmp_path, {"m.drn": DRN})
+    assert_refused(path, "'profit', 'time'")
+    assert_model(jaxmdp.load(path, rewards="profit"))
+    assert_model(jaxmdp.load(path, rewards="time"), P, [1, 1, 3, 5])
+    labels = jaxmdp.load_labels(path)
+    assert (labels.state_name(2), labels.action_name(2, 0)) == ("wear=2", "repair")
+
+
+def test_actions_with_one_name_are_told_apart(tmp_path):
+    path = put(tmp_path, {"m.drn": DRN.replace("repair", "run")})
+    assert jaxmdp.load_labels(path).actions[1] == ("run#0", "run#1")
+
+
+CHAINS = [
+    {"m.tra": "2 3\n0 0 0.5\n0 1 0.5\n1 0 1\n", "m.trew": "2 1\n0 1 4\n", "m.srew": "2 1\n1 3\n"},
+    {"m.tra": "dtmc\n0 0 0.5\n0 1 0.5\n1 0 1\n", "m.trans.rew": "0 1 4\n1 0 3\n"},
+    {
+        "m.drn": "@type: DTMC\n@parameters\n\n@reward_models\n \n@nr_states\n2\n@model\n"
+        "state 0 [2] init\n\taction 0\n\t\t0 : 0.5\n\t\t1 : 0.5\n"
+        "state 1 [3]\n\taction 0\n\t\t0 : 1\n"
+    },
+]
+
+
+@pytest.mark.parametrize("files", CHAINS)
+def test_a_chain_has_one_action(tmp_path, files):
+    assert_model(mdp := jaxmdp.load(put(tmp_path, files)), [[0.5, 0.5], [1, 0]], [2, 3])
+    assert mdp.num_actions == 1
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("MDP", "CTMC", "line 2: continuous-time"),
+        ("MDP", "Markov Automaton", "continuous-time"),
+        ("MDP", "POMDP", "partially observable"),
+        ("@parameters\n", "@parameters\np q", "line 3: parametric"),
+        ("@parameters", "@value_type: double-interval\n@parameters", "interval"),
+        ("3/4", "[0.7, 0.8]", "line 15: interval"),
+        ("3/4", "1-p", "line 15: parametric"),
+        ("3/4", "0.7", "line 15: the probabilities of state 'wear=0', action 'run' sum to 0.95"),
+        ("states\n3", "states\n100000000000", "line 7: the header claims '100000000000' states"),
+        ("choices\n4", "choices\n5", "claims '5' choices"),
+        ("state 1", "state 7", "line 17: expected state 1"),
+        ("2 : 0.5", "99999999999 : 0.5", "line 21: there is no state"),
+        ("2 : 0.5", "2 0.5", "line 21: cannot read"),
+        ("[-3, 2]", "[-3]", "line 22"),
+        ("[-3, 2]", "[-3, 2", "line 22"),
+        ("repair [-3", "repair it [-3", "line 22"),
+        ("[0, 4]\n\t\t0 : 1", "[0, 4]", "line 26: this action has no successor"),
+        ("@model", "", "no @model"),
+    ],
+)
+def test_drn_faults(tmp_path, old, new, cause):
+    assert_refused(put(tmp_path, {"m.drn": DRN.replace(old, new)}), cause, rewards="profit")
+
+
+@pytest.mark.parametrize(
+    ("files", "name", "old", "new", "cause"),
+    [
+        (PRISM, "m.tra", "(MDP)", "(CTMC)", "continuous-time"),
+        (PRISM, "m.tra", "(MDP)", "(IMDP)", "interval"),
+        (PRISM, "m.tra", "1/4", "[0.2,0.3]", "line 3: interval"),
+        (PRISM, "m.tra", "1/4", "1-p", "line 3: parametric"),
+        (PRISM, "m.tra", "3 4 6", "100000000000 4 6", "line 2: the header claims 100000000000"),
+        (PRISM, "m.tra", "1 0 2 0.5 run\n", "", "claims 6 transitions"),
+        (PRISM, "m.srew", "3 1", "4 1", "line 2: the header claims 4 states"),
+        (PRISM, "m.trew", "1 1 0 -3\n", "", "claims 4 entries"),
+        (STORM, "m.tra", "mdp", "ctmc", "line 1: continuous-time"),
+        (STORM, "m.tra", "mdp", "ma", "continuous-time"),
+        (STORM, "m.tra", "mdp\n", "", "line 1: expected a header"),
+        (STORM, "m.tra", "0.25", "[0.2, 0.3]", "line 3: interval"),
+        (STORM, "m.tra", "2 0 0 1", "100000000000 0 0 1", "line 7: the state '100000000000' skips"),
+        (STORM, "m.tra", "1 1 0 1", "1 2 0 1", "line 6: the choice '2' skips"),
+        (STORM, "m.tra", "1 1 0 1", "1 1 100000000000 1", "line 6: the successor"),
+        (STORM, "m.tra", "1 1 0 1", "1 1 -1 1", "line 6: the successor '-1' is not a whole"),
+        (STORM, "m.state.rew", "2 -10", "5 -10", "line 1: the model has no such state"),
+        (STORM, "m.trans.rew", "1 1 0", "1 1 2", "line 4: the model has no such transition"),
+        (STORM, "m.trans.rew", "1 1 0", "0 0 1", "line 4: repeats"),
+    ],
+)
+def test_explicit_faults(tmp_path, files, name, old, new, cause):
+    assert_refused(put(tmp_path, files | {name: files[name].replace(old, new)}), name, cause)
+
+
+def test_storm_reads_what_we_write_and_we_what_it_writes(tmp_path):
+    stormpy = pytest.importorskip("stormpy")
+    mdp = jaxmdp.load(put(tmp_path, STORM))
+    labels = Labels(["as new", "[worn]", "=broken"], ["keep going", "repair"])
+    jaxmdp.save(tmp_path / "ours.drn", mdp, labels=labels)
+    model = stormpy.build_model_from_drn(str(tmp_path / "ours.drn"))
+    result = stormpy.model_checking(model, stormpy.parse_properties("Rmax=? [LRA]")[0])
+    assert result.get_values()[0] == pytest.approx(0.8 * 898.375 - 0.2 * 3, rel=1e-5)
+    stormpy.export_to_drn(model, str(tmp_path / "theirs.drn"))
+    assert_model(jaxmdp.load(tmp_path / "theirs.drn"))
