@@ -1,0 +1,27 @@
+"""Models built from their parameters.
+
+Sizes are Python integers. Every other number may be an array, whose leading axes broadcast to a
+batch; members that differ only in their costs share one array of transitions. (The perishable
+inventory is a `FunctionMDP`, which only `jax.vmap` batches.) The functions work under
+`jax.jit` and `jax.vmap` and are differentiable in their real parameters. A concrete
+parameter that makes no sense raises a `ModelError` that names it.
+"""
+
+from jaxmdp.examples._chains import cycle, garnet, riverswim
+from jaxmdp.examples._inventory import ss_inventory, weekly_inventory
+from jaxmdp.examples._operations import machine_maintenance, queue_control, taxicab
+from jaxmdp.examples._perishable import perishable_inventory
+from jaxmdp.examples._product_space import ProductSpace
+
+__all__ = [
+    "ProductSpace",
+    "cycle",
+    "garnet",
+    "machine_maintenance",
+    "perishable_inventory",
+    "queue_control",
+    "riverswim",
+    "ss_inventory",
+    "taxicab",
+    "weekly_inventory",
+]
