@@ -111,19 +111,25 @@ def by_platform(on_cpu: Callable[[], T], on_accelerator: Callable[[], T]) -> T:
     return lax.platform_dependent(cpu=on_cpu, default=on_accelerator)
 
 
-def jvp_of_moving(function: Callable[[Any], PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
-    """`jax.jvp` in just those leaves whose tangent is not a symbolic zero."""
+def moving_leaves(tangents: PyTree) -> dict[int, Array]:
+    """The tangents that are not known to be zero, by their place among the leaves."""
+    return {
+        k: t
+        for k, t in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(t, jax.custom_derivatives.SymbolicZero) and t.dtype != jax.dtypes.float0
+    }
+
+
+def jvp_of_leaves(
+    function: Callable[[Any], PyTree], primals: PyTree, tangents: dict[int, Array]
+) -> tuple[PyTree, PyTree]:
+    """`jax.jvp` in just some leaves, so that no zeros are made and multiplied for the others."""
     leaves, structure = jax.tree.flatten(primals)
-    moving = {k: t for k, t in enumerate(structure.flatten_up_to(tangents)) if not is_zero(t)}
 
     def of_moving(values: dict[int, Array]) -> PyTree:
         return function(structure.unflatten([values.get(k, x) for k, x in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))
-
-
-def is_zero(tangent: object) -> bool:
-    return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+    return jax.jvp(of_moving, ({k: leaves[k] for k in tangents},), (tangents,))
 
 
 def is_concrete(x: object) -> bool:

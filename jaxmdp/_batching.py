@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from jaxmdp._arrays import by_platform, ceil_div, is_eager, jvp_of_moving
+from jaxmdp._arrays import by_platform, ceil_div, is_eager, jvp_of_leaves, moving_leaves
 from jaxmdp._operands import Leaves, Operands
 
 _BLOCK_BYTES = 512 * 1024  # the data of one block stays in a core's own cache
@@ -44,6 +44,8 @@ class Task:
     pending: Callable[[PyTree], Bool[Array, "..."]] | None = None
     finish: Callable[..., PyTree] | None = None
     differentiable: Callable[..., PyTree] | None = None  # what derivatives trace in place of `run`
+    linear: bool = False  # it is applied to tangents, so reverse mode must be able to transpose it
+    workspace: int = 0  # the bytes that a member works on, if more than its own operands
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +114,7 @@ def _on_accelerator(plan: Plan, leaves: Leaves) -> PyTree:
 
 
 def _block_size(plan: Plan, leaves: Leaves) -> int:
-    fitting = max(1, _BLOCK_BYTES // max(1, plan.member_bytes(leaves)))
+    fitting = max(1, _BLOCK_BYTES // max(1, plan.member_bytes(leaves), plan.task.workspace))
     return min(_MAX_BLOCK, 1 << (fitting.bit_length() - 1))
 
 
@@ -209,9 +211,10 @@ def _run_differentiable(plan: Plan, leaves: Leaves) -> PyTree:
 @partial(_run_plan.defjvp, symbolic_zeros=True)
 def _(plan: Plan, primals: tuple[Leaves], tangents: tuple[Leaves]) -> PyTree:
     # Reverse mode through the loop over blocks would touch the whole gradient once a block.
-    return jvp_of_moving(partial(_run_differentiable, plan), primals[0], tangents[0])
+    return jvp_of_leaves(partial(_run_differentiable, plan), primals[0], moving_leaves(tangents))
 
 
 def run_task(task: Task, operands: Operands, leaves: Leaves) -> PyTree:
     """The task's results for all members, with the batch axes in front."""
-    return _run_plan(Plan(operands.structure, operands.core_ndims, task, force_wide), leaves)
+    plan = Plan(operands.structure, operands.core_ndims, task, force_wide)
+    return (_run_differentiable if task.linear else _run_plan)(plan, leaves)

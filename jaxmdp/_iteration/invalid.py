@@ -1,10 +1,12 @@
 """What an invalid member of a batch gets: NaN, in its results and in its derivatives."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmdp._arrays import is_zero
+from jaxmdp._arrays import moving_leaves
 
 
 @jax.custom_jvp
@@ -13,24 +15,15 @@ def nan_unless(fine: Bool[Array, ""], inputs: PyTree, zero: Float[Array, ""]) ->
     return jnp.where(fine, zero, jnp.nan)
 
 
-def _nan_unless_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    fine, inputs, zero = primals
-    return nan_unless(fine, inputs, zero), nan_tangent(fine, tangents[1], zero)
-
-
-def nan_tangent(fine: Bool[Array, ""], tangents: PyTree, zero: Float[Array, ""]) -> Array:
-    """Linear in the tangents: 0 if `fine`, and otherwise NaN in both modes of differentiation."""
-    moving = [
-        t.sum().astype(zero.dtype)
-        for t in jax.tree.leaves(tangents)
-        if not is_zero(t) and jnp.issubdtype(t.dtype, jnp.floating)
-    ]
-    if not moving:
-        return jnp.zeros_like(zero)
-    return jnp.where(fine, 0, sum(moving[1:], moving[0])) * jnp.where(fine, zero, jnp.nan)
-
-
-nan_unless.defjvp(_nan_unless_jvp, symbolic_zeros=True)
+@partial(nan_unless.defjvp, symbolic_zeros=True)
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    fine, _, zero = primals
+    result = nan_unless(*primals)
+    sums = [t.sum().astype(zero.dtype) for t in moving_leaves(tangents[1]).values()]
+    if not sums:
+        return result, jnp.zeros_like(zero)
+    # In this order, neither mode of differentiation lets the NaN reach a member that is fine.
+    return result, jnp.where(fine, 0, sum(sums[1:], sums[0])) * result
 
 
 def blank_unless(valid: Bool[Array, ""], inputs: PyTree, results: PyTree) -> PyTree:

@@ -163,6 +163,7 @@ class DenseTable(Table):
     sums: Float[Array, "A size"]
     rewards: Float[Array, "A size"] | None
     first: Int[Array, ""] | None = None
+    stores_whole_rows: ClassVar[bool] = True
 
     @property
     def size(self) -> int:

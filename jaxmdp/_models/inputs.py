@@ -12,6 +12,10 @@ from jaxmdp._arrays import is_traced
 from jaxmdp._errors import ModelError
 
 ROW_SUM_TOLERANCE = 1e-5
+FLOAT64_ADVICE = (
+    'For float64, run jax.config.update("jax_enable_x64", True) first, and build the model from '
+    "float64 arrays."
+)
 
 Place = Callable[[tuple[int, ...]], str]  # an index into an array, in the user's words
 

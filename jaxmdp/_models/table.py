@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -53,6 +53,7 @@ class Table(ABC):
     """
 
     first: Int[Array, ""] | None = None
+    stores_whole_rows: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -91,9 +92,9 @@ class Table(ABC):
         """The table of just these actions, if that is cheaper to apply than the whole."""
         return None
 
-    def matrix(self, weights: Float[Array, "*pairs"] | None) -> Float[Array, "S S"] | None:
-        """The matrix of a policy (None: of the only action), if the rows are stored whole."""
-        return None
+    def matrix(self, weights: Float[Array, "*pairs"] | None) -> Float[Array, "S S"]:
+        """The matrix of a policy (None: of the only action). Only if `stores_whole_rows`."""
+        raise NotImplementedError
 
     def own(self, x: Shaped[Array, " S"]) -> Shaped[Array, " size"]:
         if self.first is None:

@@ -1,0 +1,1 @@
+"""Certified bounds, the solver that closes them, policy evaluation and derivatives."""

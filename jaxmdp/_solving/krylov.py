@@ -1,0 +1,79 @@
+"""BiCGStab for systems of the form I - P, guarded against breakdown.
+
+It differs from the libraries' versions in one line. Their stabilising step minimises the
+residual, which on a periodic chain gives omega = 1/2 and then stalls for good. Here omega is at
+least 1, where the step is a multiplication by P itself and cannot amplify anything.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+Vector = Float[Array, " S"]
+
+
+class _State(NamedTuple):
+    x: Vector
+    residual: Vector
+    direction: Vector
+    rho: Float[Array, ""]
+    square: Float[Array, ""]  # of the residual's norm
+    count: Int[Array, ""]
+
+
+def scatter_of(size: int, dtype: jnp.dtype) -> Vector:
+    """Fixed numbers in [-1/2, 1/2] that have nothing to do with any model's structure."""
+    bits = (jnp.arange(size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA77)
+    return ((bits ^ (bits >> 13)) >> 8).astype(dtype) / 2**24 - 0.5
+
+
+def _inner(a: Vector, b: Vector) -> Float[Array, ""]:
+    return jnp.vdot(a, b, precision=lax.Precision.HIGHEST)
+
+
+def bicgstab(
+    apply: Callable[[Vector], Vector],
+    b: Vector,
+    reduction: Float[Array, ""] | float,
+    max_iterations: Int[Array, ""] | int,
+) -> tuple[Vector, Float[Array, ""]]:
+    """Solve `apply(x) = b` until the residual is `reduction` of `b`; x and the share reached.
+
+    A breakdown ends the run. The share is then not finite, and x is zero.
+    """
+    scale = jnp.abs(b).max()
+    scale = jnp.where(scale > 0, scale, 1)
+    b = b / scale
+    first = _inner(b, b)
+    # With b alone, a sparse right-hand side is soon orthogonal to every residual.
+    shadow = b + 0.1 * jnp.sqrt(first / len(b)) * scatter_of(len(b), b.dtype)
+
+    def iterate(s: _State) -> _State:
+        image = apply(s.direction)
+        alpha = s.rho / _inner(shadow, image)
+        half = s.residual - alpha * image
+        second = apply(half)
+        omega = _inner(second, half) / _inner(second, second)
+        omega = jnp.where(omega > 1, jnp.minimum(omega, 1e12), 1)  # NaN where `half` is exact
+        residual = half - omega * second
+        rho = _inner(shadow, residual)
+        return _State(
+            s.x + alpha * s.direction + omega * half,
+            residual,
+            residual + (rho / s.rho) * (alpha / omega) * (s.direction - omega * image),
+            rho,
+            _inner(residual, residual),
+            s.count + 1,
+        )
+
+    def unfinished(s: _State) -> Array:
+        return (s.square > reduction**2 * first) & (s.square < jnp.inf) & (s.count < max_iterations)
+
+    start = _State(jnp.zeros_like(b), b, b, _inner(shadow, b), first, jnp.int32(0))
+    end = lax.while_loop(unfinished, iterate, start)
+    reached = jnp.where(first == 0, 0, jnp.sqrt(end.square / first))
+    return jnp.where(jnp.isfinite(reached), end.x * scale, 0), reached

@@ -1,0 +1,51 @@
+"""A regularised step of policy iteration."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmdp._solving.chain import Chain
+from jaxmdp._solving.components import Components
+from jaxmdp._solving.krylov import bicgstab
+
+
+class PolicyStep(NamedTuple):
+    change: Float[Array, " S"]
+    failed: Bool[Array, ""]
+
+
+def policy_step(
+    chain: Chain,
+    components: Components,
+    residual: Float[Array, " S"],
+    damping: Float[Array, ""],
+    reduction: Float[Array, ""],
+    max_iterations: Int[Array, ""],
+) -> PolicyStep:
+    """The change to v that would level the residual if the policy stayed.
+
+    It solves (damping I + I - P + mean) x = residual - mean residual. The damping keeps the
+    system regular where the policy has several closed classes, and leaves `damping * x` of the
+    residual behind. `reduction` and `max_iterations` are for the Krylov method.
+    """
+    size = len(residual)
+    b = residual - components.mean(residual)
+    if chain.is_small:
+        matrix = damping * jnp.eye(size, dtype=b.dtype) - chain.generator()
+        # The same x but for a constant: it is 0 in each leader, whose column stands for the gain.
+        # Adding the mean to every entry instead would wipe out the digits of rare moves.
+        leaders = components.leader_of(size)
+        x = jnp.linalg.solve(jnp.where(leaders[:, None] == jnp.arange(size), 1, matrix), b)
+        x = jnp.where(leaders == jnp.arange(size), 0, x)
+        failed = jnp.array(False)
+    else:
+        x, reached = bicgstab(
+            lambda x: (1 + damping) * x - chain.apply(x) + components.mean(x),
+            b,
+            reduction,
+            max_iterations,
+        )
+        failed = ~(reached < 0.9)
+    failed |= ~jnp.isfinite(x).all()
+    return PolicyStep(jnp.where(failed, 0, x), failed)
