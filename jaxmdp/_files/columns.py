@@ -1,15 +1,17 @@
 """Rows of text turned into compact columns that remember their lines.
 
-Work is done a block of rows at a time by built-in functions, which keeps a file of ten million
-lines within seconds and a few times its size in memory.
+No Python code runs for a single cell unless it is unusual: rows are gathered a block at a time,
+and Arrow converts whole columns.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, compress, islice, zip_longest
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Bool, Int
 
 from jaxmdp._errors import ModelError
@@ -49,6 +51,11 @@ class Column:
     def __iter__(self) -> Iterator[str]:
         return chain.from_iterable(block.split(SEPARATOR) for block in self.blocks)
 
+    def array(self) -> pa.Array:
+        """The cells without the spaces around them."""
+        cells = pc.split_pattern(pa.array(self.blocks, pa.large_string()), SEPARATOR).flatten()
+        return pc.utf8_trim_whitespace(cells)
+
     def cell(self, row: int) -> str:
         return next(islice(self, row, None)).strip()
 
@@ -81,12 +88,24 @@ def blocks_of(rows: Iterable[list[str]], line: int = 1) -> Iterator[Block]:
 
 
 def gather(
-    blocks: Iterable[Block], prefix: str, wanted: dict[str, int], width: int, hint: str
+    blocks: Iterable[Block],
+    prefix: str,
+    wanted: dict[str, int],
+    width: int,
+    hint: str,
+    is_note: Callable[[dict[str, str]], bool] | None = None,
 ) -> dict[str, Column]:
     """The columns at the positions in `wanted`, without the rows that are empty in all of them.
 
-    A row may not have anything beyond `width` cells; `hint` says what to do if one has.
+    A row may not have anything beyond `width` cells; `hint` says what to do if one has. Rows with
+    empty cells are also left out if `is_note` says so.
     """
+
+    def is_data(cells: Sequence[str]) -> bool:
+        if not "".join(cells).strip():
+            return False
+        return all(cells) or not (is_note and is_note(dict(zip(wanted, cells, strict=True))))
+
     joined: dict[str, list[str]] = {what: [] for what in wanted}
     kept_lines = [np.zeros(0, int)]
     for lines, rows in blocks:
@@ -98,8 +117,8 @@ def gather(
         every: list[Sequence[str]] = list(zip_longest(*rows, fillvalue=""))
         every += [[""] * len(rows)] * (width - len(every))
         columns = [every[position] for position in wanted.values()]
-        if not all(map(str.strip, columns[0])):
-            keep = [bool("".join(cells).strip()) for cells in zip(*columns, strict=True)]
+        if not all(map(str.strip, columns[0])) or (is_note and not all(map(all, columns))):
+            keep = list(map(is_data, zip(*columns, strict=True)))
             lines, columns = lines[keep], [list(compress(cells, keep)) for cells in columns]
         if len(lines):
             kept_lines.append(lines)

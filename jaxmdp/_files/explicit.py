@@ -2,7 +2,8 @@
 
 import re
 from collections import defaultdict
-from itertools import chain
+from functools import cache
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -197,12 +198,14 @@ def _check_numbering(columns: dict[str, Column], found: _Indices) -> Int[np.ndar
 def _action_names(
     column: Column, found: _Indices, first_rows: Int[np.ndarray, " L"]
 ) -> tuple[str, ...] | list[tuple[str, ...]]:
-    if not any(column):
+    names = column.array().take(first_rows).dictionary_encode()
+    known = names.dictionary.to_pylist()
+    if known == [""]:
         return numerals(int(found.choices.max()) + 1)
-    known: dict[str, str] = {}
-    names = np.fromiter(map(known.setdefault, column, column), object)[first_rows]
-    starts = np.flatnonzero(found.choices[first_rows] == 0)
-    return [distinct_names(part.tolist()) for part in np.split(names, starts[1:])]
+    codes = names.indices.to_pylist()
+    starts = np.flatnonzero(found.choices[first_rows] == 0).tolist()
+    named = cache(lambda own: distinct_names([known[code] for code in own]))
+    return [named(tuple(codes[start:stop])) for start, stop in pairwise([*starts, len(codes)])]
 
 
 def _reward_stem(file: Path) -> str | None:

@@ -20,6 +20,7 @@ _SPELLINGS = {  # best first, so that an extra column named "source" yields to "
     "cost": ("cost", "costs"),
 }
 _UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
+_NOTE = re.compile(r"(?i)#|(grand )?(totals?|sum)\b|(notes?|source):")
 _NUMBER = re.compile(r"\s*[+-]?[.,]?\d[\d.,/eE+%-]*\s*")
 
 
@@ -130,6 +131,16 @@ def _by_position(named: dict[str, list[int]], layout: tuple[str, ...]) -> dict[s
     return positions if all(named[what] == positions.get(what) for what in named) else {}
 
 
+def _is_note(row: dict[str, str]) -> bool:
+    """Whether a row is a comment, a line of totals or a line of units."""
+    keys = [row[what] for what in ("action", "next_state") if what in row]
+    if not keys or any(keys):
+        return False
+    if state := row["state"].strip():
+        return bool(_NOTE.match(state))
+    return not re.search(r"\d", "".join(row.values()))
+
+
 def _read_under(header: _Header) -> Table:
     for what, found in header.positions.items():
         if len(found) > 1:
@@ -148,7 +159,7 @@ def _read_under(header: _Header) -> Table:
         hint += ", and put quotes around cells that hold a comma, such as 0,5"
     elif not header.sheet.delimiter:  # in a workbook nothing shifts, so notes beside it are safe
         below = (Block(lines, [cells[:width] for cells in rows]) for lines, rows in below)
-    columns = gather(below, header.sheet.prefix, wanted, width, hint)
+    columns = gather(below, header.sheet.prefix, wanted, width, hint, _is_note)
     if not len(columns["state"]):
         raise ModelError(f"{header.place}: there are no rows under the header")
     titles = [clean(cell) for cell in header.cells]

@@ -3,17 +3,17 @@
 import difflib
 import re
 import unicodedata
-from collections import defaultdict
 from collections.abc import Sequence
-from itertools import count, islice
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Int
 
-from jaxmdp._files.columns import Column, quoted
+from jaxmdp._files.columns import Column, first, quoted
 from jaxmdp._files.text import spreadsheet_safe, undo_spreadsheet_safe
 
-_WHOLE = re.compile(r"([+-]?[0-9]{1,100})(?:[.,]00?)?")
+_WHOLE = re.compile(r"^\+?(?P<digits>-?[0-9]{1,18})(?:[.,]00?)?$")
 
 
 def clean(cell: str) -> str:
@@ -32,41 +32,41 @@ class Names:
 
     def __init__(self, column: Column) -> None:
         cells, codes = _distinct(column)
-        self.numeric = all(map(_WHOLE.fullmatch, cells))
-        keys = [_key(cell, self.numeric) for cell in cells]
-        spelling = dict(zip(reversed(keys), reversed(cells), strict=True))
-        ordered = sorted(spelling) if self.numeric else list(dict.fromkeys(keys))
-        self._index = dict(zip(ordered, count()))
-        self.names = [spelling[key] for key in ordered]
-        if self.numeric:
-            self.names = [name.partition(".")[0].partition(",")[0] for name in self.names]
-        self.indices = np.fromiter(map(self._index.__getitem__, keys), np.int64)[codes]
+        numbers = _whole_numbers(cells)
+        self._numeric = numbers.null_count == 0
+        keys = numbers.cast(pa.int64()) if self._numeric else cells
+        self._keys = keys.unique().sort() if self._numeric else keys.unique()
+        spellings = (numbers if self._numeric else cells).take(pc.index_in(self._keys, keys))
+        self.names: list[str] = spellings.to_pylist()
+        self.indices = np.asarray(pc.index_in(keys, self._keys), np.int64)[codes]
 
     def find(self, column: Column) -> Int[np.ndarray, " rows"]:
         """The indices of the names in another column, all of which must be known."""
         cells, codes = _distinct(column)
-        found = [self._index.get(_key(cell, self.numeric), -1) for cell in cells]
-        if -1 in found:
-            code = found.index(-1)
-            known = list(islice(self.names, 0 if self.numeric else 10_000))
-            close = [name for name in known if name.casefold() == cells[code].casefold()]
-            close = close or difflib.get_close_matches(cells[code][:100], known, 1, 0.8)
+        keys = _whole_numbers(cells).cast(pa.int64()) if self._numeric else cells
+        found = np.asarray(pc.index_in(keys, self._keys).fill_null(-1), np.int64)[codes]
+        if (row := first(found < 0)) is not None:
+            name, known = column.cell(row)[:100], self.names[: 0 if self._numeric else 10_000]
+            close = [other for other in known if other.casefold() == name.casefold()]
+            close = close or difflib.get_close_matches(name, known, 1, 0.8)
             remedy = f"did you mean {quoted(close[0])}?" if close else "add them, or correct it"
-            row = int(np.argmax(codes == code))
             raise column.fault(row, f"has no transitions of its own; {remedy}")
-        return np.array(found, np.int64)[codes]
+        return found
 
 
-def _key(name: str, numeric: bool) -> int | str:
-    return int(whole[1]) if numeric and (whole := _WHOLE.fullmatch(name)) else name
+def _whole_numbers(cells: pa.Array) -> pa.Array:
+    """The digits of the cells that are whole numbers, and null for the others."""
+    return pc.extract_regex(cells, _WHOLE.pattern).flatten()[0]
 
 
-def _distinct(column: Column) -> tuple[list[str], Int[np.ndarray, " rows"]]:
-    seen: defaultdict[str, int] = defaultdict(count().__next__)
-    codes = np.fromiter(map(seen.__getitem__, column), np.int64, len(column))
-    cells = list(map(clean, seen))
-    if "" in cells:
-        row = int(np.argmax(codes == cells.index("")))
+def _distinct(column: Column) -> tuple[pa.Array, Int[np.ndarray, " rows"]]:
+    """The column's different cells, cleaned, and which of them each row holds."""
+    encoded = column.array().dictionary_encode()
+    cells, codes = encoded.dictionary, np.asarray(encoded.indices)
+    unusual = pc.or_(pc.invert(pc.string_is_ascii(cells)), pc.starts_with(cells, "'"))
+    cleaned = pa.array(map(clean, cells.filter(unusual).to_pylist()), cells.type)
+    cells = pc.replace_with_mask(cells, unusual, cleaned)
+    if (row := first(np.asarray(pc.equal(cells, ""))[codes])) is not None:
         raise column.places.fault(
             row, f"the {column.what} is missing; fill it in on every row, without merged cells"
         )
@@ -84,10 +84,11 @@ def distinct_names(names: list[str]) -> tuple[str, ...]:
 def first_unusable(names: Sequence[str]) -> str | None:
     """The first name that is blank, holds a NUL, or would be read back as an earlier one."""
     cells = [clean(spreadsheet_safe(name)) for name in names]
-    numeric = all(map(_WHOLE.fullmatch, cells))
+    numbers = [int(whole[1]) for whole in map(_WHOLE.match, cells) if whole]
+    keys: Sequence[int | str] = numbers if len(numbers) == len(cells) else cells
     seen: set[int | str] = {""}
-    for name, cell in zip(names, cells, strict=True):
-        if (key := _key(cell, numeric)) in seen or "\0" in name:
+    for name, key in zip(names, keys, strict=True):
+        if key in seen or "\0" in name:
             return name
         seen.add(key)
     return None

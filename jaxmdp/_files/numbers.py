@@ -2,14 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Float, Int
 
-from jaxmdp._files.columns import SEPARATOR, Column
+from jaxmdp._files.columns import Column, first
 
 Role = Literal["decimal", "thousands", "unknown"]
 
@@ -21,6 +22,7 @@ class Notation(NamedTuple):
     comma: Role = "unknown"
 
 
+_PLAIN = r"^-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?$"
 _AMBIGUOUS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _UNSIGNED = {
     decimal: re.compile(
@@ -102,39 +104,21 @@ def _unsigned(text: str, notation: Notation) -> float:
 def floats(column: Column, notation: Notation | None = None) -> Float[np.ndarray, " rows"]:
     """The numbers in a column; infinities are allowed and NaN is not."""
     notation = notation or Notation()
-    parse = lru_cache(1 << 16)(partial(parse_number, notation=notation))
-    values, start = np.empty(len(column)), 0
-    for block in column.blocks:
-        stop = start + block.count(SEPARATOR) + 1
-        if (plain := _plain_floats(block, notation)) is not None:
-            values[start:stop] = plain
-        else:
-            values[start:stop] = _parse_each(column, start, block, parse)
-        start = stop
-    return values
-
-
-def _plain_floats(block: str, notation: Notation) -> Float[np.ndarray, " rows"] | None:
-    if "." in block and notation.point != "decimal":
-        return None
-    if notation.comma == "decimal":
-        block = block.replace(",", ".")
-    try:
-        values = np.fromiter(map(float, block.split(SEPARATOR)), float)
-    except ValueError:
-        return None
-    return None if np.isnan(values).any() else values
-
-
-def _parse_each(
-    column: Column, start: int, block: str, parse: Callable[[str], float]
-) -> list[float]:
-    values = []
-    for row, cell in enumerate(block.split(SEPARATOR), start):
+    cells = column.array()
+    text = pc.replace_substring(cells, ",", ".") if notation.comma == "decimal" else cells
+    if notation.point != "decimal":
+        text = pc.if_else(pc.match_substring_regex(cells, r"\.\d{3}$"), "", text)
+    plain = pc.if_else(pc.match_substring_regex(text, _PLAIN), text, None)
+    values = np.array(plain.cast(pa.float64()))
+    rows = np.flatnonzero(np.isnan(values))
+    unusual = cells.take(rows).dictionary_encode()
+    codes, parsed = np.asarray(unusual.indices), []
+    for code, cell in enumerate(unusual.dictionary.to_pylist()):
         try:
-            values.append(parse(cell))
+            parsed.append(parse_number(cell, notation))
         except ValueError as error:
-            raise column.fault(row, str(error)) from None
+            raise column.fault(rows[np.argmax(codes == code)], str(error)) from None
+    values[rows] = np.array(parsed)[codes]
     return values
 
 
@@ -145,11 +129,8 @@ def is_index(cell: str) -> bool:
 
 def indices(column: Column) -> Int[np.ndarray, " rows"]:
     """The whole numbers from 0 in a column."""
-    try:
-        values = np.fromiter(map(int, column), np.int64, len(column))
-        if values.min(initial=0) >= 0:
-            return values
-    except (ValueError, OverflowError):
-        pass
-    row = next(row for row, cell in enumerate(column) if not is_index(cell.strip()))
-    raise column.fault(row, "is not a whole number from 0, of at most 18 digits")
+    cells = column.array()
+    valid = pc.and_(pc.ascii_is_decimal(cells), pc.less_equal(pc.binary_length(cells), 18))
+    if (row := first(~np.asarray(valid))) is not None:
+        raise column.fault(row, "is not a whole number from 0, of at most 18 digits")
+    return np.asarray(cells.cast(pa.int64()))

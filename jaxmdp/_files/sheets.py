@@ -4,6 +4,7 @@ import csv
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from io import BytesIO
 from itertools import chain, islice
@@ -18,6 +19,7 @@ from jaxmdp._files.limits import TEXT_GROWTH, check_fits, read_model_text
 from jaxmdp._files.text import lines_of
 
 _EXCEL_ROWS = 1_048_576
+_COLUMNS = 1024  # formatting alone can make every row of a sheet 16,384 cells wide
 _END = "\0"  # a last line of our own, which an unclosed quote swallows
 
 
@@ -68,17 +70,12 @@ def _csv_blocks(path: Path, text: str, delimiter: str) -> Iterator[Block]:
 def _worksheets(path: Path) -> list[Sheet]:
     import openpyxl
 
-    try:
+    with _reading(path):
         with zipfile.ZipFile(path) as archive:
             check_fits(path, TEXT_GROWTH * sum(member.file_size for member in archive.infolist()))
-        with warnings.catch_warnings(action="ignore"):  # about styles that openpyxl passes over
-            book = openpyxl.load_workbook(
-                BytesIO(path.read_bytes()), read_only=True, data_only=True, keep_links=False
-            )
-    except ModelError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever a damaged archive causes
-        raise _unreadable(path) from error
+        book = openpyxl.load_workbook(
+            BytesIO(path.read_bytes()), read_only=True, data_only=True, keep_links=False
+        )
     visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     return [
         Sheet(
@@ -94,19 +91,28 @@ def _worksheets(path: Path) -> list[Sheet]:
 def _worksheet_blocks(path: Path, sheet: Any) -> Iterator[Block]:
     sheet.reset_dimensions()  # the size that a sheet claims is often wrong
     rows = sheet.iter_rows(values_only=True)
-    try:
-        yield from blocks_of(
-            ["" if value is None else str(value) for value in row]
-            for row in islice(rows, _EXCEL_ROWS)
-        )
-        beyond = next(rows, None) is not None
-    except Exception as error:
-        raise _unreadable(path) from error
-    if beyond:
-        raise ModelError(f"{path}: has more than the {_EXCEL_ROWS:,} rows of a sheet; use CSV")
-
-
-def _unreadable(path: Path) -> ModelError:
-    return ModelError(
-        f"{path}: is damaged, has a password or is not a workbook; save it again as .xlsx or CSV"
+    blocks = blocks_of(
+        ["" if cell is None else str(cell) for cell in row[:_COLUMNS]] for row in rows
     )
+    while True:
+        with _reading(path):
+            block = next(blocks, None)
+        if block is None:
+            return
+        if block.lines[-1] > _EXCEL_ROWS:
+            raise ModelError(f"{path}: has more than the {_EXCEL_ROWS:,} rows of a sheet; use CSV")
+        yield block
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """openpyxl warns of styles that it ignores, and raises anything for a damaged file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"{path}: is damaged, locked or not a workbook; save it again as .xlsx or CSV"
+        ) from error

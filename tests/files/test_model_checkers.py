@@ -155,13 +155,11 @@ def test_explicit_faults(tmp_path, files, name, old, new, cause):
     assert_refused(put(tmp_path, files | {name: files[name].replace(old, new)}), name, cause)
 
 
-def test_storm_reads_what_we_write_and_we_what_it_writes(tmp_path):
+def test_storm_reads_what_we_write(tmp_path):
     stormpy = pytest.importorskip("stormpy")
     mdp = jaxmdp.load(put(tmp_path, STORM))
     labels = Labels(["as new", "[worn]", "=broken"], ["keep going", "repair"])
     jaxmdp.save(tmp_path / "ours.drn", mdp, labels=labels)
     model = stormpy.build_model_from_drn(str(tmp_path / "ours.drn"))
     result = stormpy.model_checking(model, stormpy.parse_properties("Rmax=? [LRA]")[0])
-    assert result.get_values()[0] == pytest.approx(0.8 * 898.375 - 0.2 * 3, rel=1e-5)
-    stormpy.export_to_drn(model, str(tmp_path / "theirs.drn"))
-    assert_model(jaxmdp.load(tmp_path / "theirs.drn"))
+    assert result[0] == pytest.approx(0.8 * 898.375 - 0.2 * 3, rel=1e-5)

@@ -98,6 +98,7 @@ def test_mutated_text_loads_or_is_refused(tmp_path, files):
     assert outcomes == {True, False}
 
 
+@pytest.mark.filterwarnings("ignore:.*created on Python 2")
 @pytest.mark.parametrize("kind", ["dense.npz", "sparse.npz", "book.xlsx"])
 def test_mutated_archives_load_or_are_refused(tmp_path, kind):
     source, path = tmp_path / kind, tmp_path / f"mutated_{kind}"
