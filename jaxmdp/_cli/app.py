@@ -1,0 +1,146 @@
+"""The commands' arguments, help and exit statuses. Their work is imported only when they run."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Exit, Option
+
+import jaxmdp
+from jaxmdp._cli.terminal import InputError, note
+from jaxmdp._errors import ModelError
+
+BAD_INPUT = 2
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Model = Annotated[Path, Argument(metavar="FILE", help="A model file, or a .toml config.")]
+Rewards = Annotated[
+    str | None, Option(metavar="X", help="A file of rewards, or the name of a reward model.")
+]
+Minimize = Annotated[
+    bool | None,
+    Option("--minimize/--maximize", help="Whether the numbers are costs; else as the file says."),
+]
+Normalize = Annotated[
+    bool | None, Option("--normalize", help="Divide each row of probabilities by its sum.")
+]
+Float32 = Annotated[bool | None, Option("--float32", help="Compute in float32, not float64.")]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default the process's own, and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+        try:
+            app(arguments, prog_name="jaxmdp")
+        except SystemExit as stop:
+            return int(stop.code or 0)
+        except (InputError, ModelError, MemoryError, OSError) as error:
+            note(f"error: {error}")
+            return BAD_INPUT
+    return 0
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxmdp {jaxmdp.__version__}")  # type: ignore[attr-defined]
+        raise Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Solve Markov decision processes for the long-run average reward, with certified bounds.
+
+    Exit status: 0 solved, 1 not converged, 2 bad input.
+    """
+
+
+@app.command()
+def solve(
+    file: Model,
+    rewards: Rewards = None,
+    minimize: Minimize = None,
+    normalize: Normalize = None,
+    tol: Annotated[
+        float | None, Option(help="The gap to reach. By default, 1e-6 of the gain's size.")
+    ] = None,
+    max_steps: Annotated[int | None, Option(help="Stop here. By default, 100,000.")] = None,
+    float32: Float32 = None,
+    as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
+    out: Annotated[
+        Path | None, Option(metavar="POLICY.csv", help="Write the whole policy here.")
+    ] = None,
+) -> None:
+    """Print the gain of one model, its bounds and an optimal policy."""
+    from jaxmdp._cli import commands, config
+
+    source = dict(rewards=rewards, minimize=minimize, normalize=normalize, float32=float32)
+    job = config.from_arguments(file, source, config.Solve, dict(tol=tol, max_steps=max_steps))
+    raise Exit(commands.solve(job, as_json, out))
+
+
+@app.command()
+def run(
+    file: Annotated[Path, Argument(metavar="CONFIG", help="A .toml config, or a model file.")],
+    out: Annotated[
+        Path | None, Option(metavar="FOLDER", help="By default, results/ and the config's name.")
+    ] = None,
+    checkpoint_every: Annotated[
+        float, Option(min=0, metavar="SECONDS", help="How often to save the work so far.")
+    ] = 10,
+) -> None:
+    """Run a config, and write tables and a plot. An interrupted run resumes."""
+    from jaxmdp._cli import commands, config
+
+    folder = out or Path("results", file.stem)
+    raise Exit(commands.run(config.from_arguments(file), folder, checkpoint_every))
+
+
+@app.command()
+def compare(
+    file: Model,
+    rewards: Rewards = None,
+    minimize: Minimize = None,
+    normalize: Normalize = None,
+    num_steps: Annotated[int | None, Option(help="For each method. By default, 1,000.")] = None,
+    tol: Annotated[float | None, Option(help="The gap to reach. By default, 1e-6.")] = None,
+    float32: Float32 = None,
+    plot: Annotated[
+        Path | None,
+        Option(metavar="IMAGE", help="By default, results/NAME/comparison.png."),
+    ] = None,
+) -> None:
+    """Compare classic value iteration with the modified iteration."""
+    from jaxmdp._cli import commands, config
+
+    source = dict(rewards=rewards, minimize=minimize, normalize=normalize, float32=float32)
+    job = config.from_arguments(file, source, config.Compare, dict(tol=tol, num_steps=num_steps))
+    commands.compare(job, plot or Path("results", file.stem, "comparison.png"))
+
+
+@app.command()
+def convert(
+    file: Model,
+    out: Annotated[Path, Argument(metavar="OUT", help="An .npz, .csv or .drn file to write.")],
+    rewards: Rewards = None,
+    minimize: Minimize = None,
+    normalize: Normalize = None,
+) -> None:
+    """Write a model in another format, with its names."""
+    from jaxmdp._cli import commands, config
+
+    source = dict(rewards=rewards, minimize=minimize, normalize=normalize)
+    commands.convert(config.from_arguments(file, source), out)

@@ -1,0 +1,290 @@
+"""Reading and checking a TOML config."""
+
+import difflib
+import math
+import os
+import reprlib
+import tomllib
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import Field, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from jaxmdp._cli.terminal import InputError
+from jaxmdp._files.text import read_text
+
+MAX_MEMBERS = 10_000_000
+MAX_STEPS = 1_000_000_000
+
+_Table = TypeVar("_Table", bound="Solve | Iterate | Compare | Source | _Range")
+
+
+def _key(default: Any, rule: str, obeys: Callable[[Any], bool]) -> Any:
+    """A key of a table, with the rule for its value in words and as a test."""
+    return field(default=default, metadata={"rule": rule, "obeys": obeys})
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, float) or (type(value) is int and abs(value) < 2**63)
+
+
+def _is_exponent(value: Any) -> bool:
+    return _is_number(value) and 0 < value <= 1
+
+
+def _count(default: int, high: int) -> Any:
+    rule = f"a whole number from 1 to {high:,}"
+    return _key(default, rule, lambda value: type(value) is int and 1 <= value <= high)
+
+
+def _tolerance(default: float | None) -> Any:
+    return _key(default, "a positive number", lambda x: _is_number(x) and 0 < x < math.inf)
+
+
+def _finite() -> Any:
+    return _key(None, "a finite number", lambda x: _is_number(x) and math.isfinite(x))
+
+
+def _choice(*names: str) -> Any:
+    return _key(names[0], " or ".join(f'"{name}"' for name in names), lambda x: x in names)
+
+
+def _flag(default: bool | None) -> Any:
+    return _key(default, "true or false", lambda value: isinstance(value, bool))
+
+
+def _text() -> Any:
+    return _key(
+        None, "a name in quotes", lambda x: isinstance(x, str) and x.isprintable() and x != ""
+    )
+
+
+@dataclass(frozen=True)
+class Solve:
+    """The table [solve]: arguments of `solve`."""
+
+    tol: float | None = _tolerance(None)
+    max_steps: int = _count(100_000, MAX_STEPS)
+    method: Literal["auto", "anchored"] = _choice("auto", "anchored")
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The table [iterate]: the paper's iteration with the schedule `power(b)`."""
+
+    num_steps: int = _count(1000, MAX_STEPS)
+    b: float = _key(1.0, "a number above 0 and at most 1", _is_exponent)
+
+
+@dataclass(frozen=True)
+class Compare:
+    """The table [compare]: arguments of `compare.run`."""
+
+    num_steps: int = _count(1000, MAX_STEPS)
+    b: list[float] | float | None = _key(  # noqa: RUF009 (this is a field, not a default)
+        None,
+        "a list of up to 9 numbers above 0 and at most 1",
+        lambda b: len(b) <= 9 and all(map(_is_exponent, b)) if type(b) is list else _is_exponent(b),
+    )
+    tol: float = _tolerance(1e-6)
+
+
+@dataclass(frozen=True)
+class Source:
+    """The keys before the first table: where the model comes from."""
+
+    example: str | None = _text()
+    file: str | None = _text()
+    rewards: str | None = _text()
+    minimize: bool | None = _flag(None)
+    normalize: bool = _flag(False)
+    float32: bool = _flag(False)
+
+
+@dataclass(frozen=True)
+class _Range:
+    """Evenly spaced values in [grid], both ends included."""
+
+    start: float = _finite()
+    stop: float = _finite()
+    num: int = _count(0, MAX_MEMBERS)
+
+
+@dataclass(frozen=True)
+class Config:
+    """A model or a grid of models, and what to do with it. `path` is the file that said so."""
+
+    path: Path
+    source: Source
+    task: Solve | Iterate | Compare
+    parameters: dict[str, Any] = field(default_factory=dict)
+    grid: dict[str, list[Any]] = field(default_factory=dict)
+
+    def grid_point(self, member: int) -> dict[str, Any]:
+        """The parameters of a member. The grid's last parameter changes fastest."""
+        point = dict.fromkeys(self.grid)
+        for name, values in reversed(self.grid.items()):
+            member, index = divmod(member, len(values))
+            point[name] = values[index]
+        return point
+
+
+_TASKS: dict[str, type[Solve | Iterate | Compare]] = {
+    "solve": Solve,
+    "iterate": Iterate,
+    "compare": Compare,
+}
+_TABLES = ("parameters", "grid", *_TASKS)
+
+
+def from_arguments(
+    path: Path,
+    source: Mapping[str, Any] | None = None,
+    task: type[Solve | Compare] | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Config:
+    """The config in a .toml file, or a plain one for a model file, changed by a command's options.
+
+    Options that are None were not given. A `task` replaces a config's task of another kind.
+    """
+    is_config = path.suffix.lower() == ".toml"
+    config = _read(path) if is_config else Config(path, Source(file=str(path)), Solve())
+    if task and not isinstance(config.task, task):
+        config = replace(config, task=task())
+    config = replace(
+        config,
+        source=_with_options(config.source, source),
+        task=_with_options(config.task, settings),
+    )
+    for name in ("rewards", "minimize", "normalize"):
+        if config.source.example and getattr(config.source, name) != getattr(Source, name):
+            raise InputError(f"{path}: {name} applies to a file, not to an example; remove it")
+    return config
+
+
+def _with_options(table: _Table, options: Mapping[str, Any] | None) -> _Table:
+    given = {name: value for name, value in (options or {}).items() if value is not None}
+    for name, value in given.items():
+        _value(_keys(type(table))[name], value, "--" + name.replace("_", "-"))
+    return replace(table, **given)
+
+
+def _read(path: Path) -> Config:
+    """The example's parameters are not checked here, but when the model is built."""
+    text = read_text(path)
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML: {error}{_syntax_hint(text)}") from None
+    try:
+        return _config(path, document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def check_name(name: str, known: Collection[str], kind: str, place: str = "") -> None:
+    """Refuse a name that is not `known`, and suggest the one that was meant."""
+    if name not in known:
+        close = difflib.get_close_matches(name.strip().lower(), known, n=1, cutoff=0.7)
+        remedy = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
+        raise InputError(f"unknown {kind} {name!r}{place}; {remedy}")
+
+
+def _syntax_hint(text: str) -> str:
+    if any(quote in text for quote in "\u201c\u201d\u201e\u2018\u2019"):
+        return "; use straight quotes"
+    if "\\" in text:
+        return "; write paths with / or in 'single quotes'"
+    return '; write lines such as name = "text", name = 1.5 or name = true, each name once'
+
+
+def _config(path: Path, document: dict[str, Any]) -> Config:
+    for name in document:
+        for task, schema in _TASKS.items():
+            if name in _keys(schema):
+                raise InputError(f"{name} belongs in a table; write [{task}] above it")
+        check_name(name, [*_keys(Source), *_TABLES], "key")
+    tables = {name: document.pop(name) for name in _TABLES if name in document}
+    for name, table in tables.items():
+        if not isinstance(table, dict):
+            raise InputError(f"{name} must be a table: write [{name}] on a line above its keys")
+        for key in table.keys() & _keys(Source):
+            raise InputError(f"{key} does not belong in [{name}]; move it above the first table")
+    source = _checked(Source, document, "")
+    if (source.example is None) == (source.file is None):
+        raise InputError('give either example = "NAME" or file = "PATH", above the first table')
+    if source.file:
+        if foreign := tables.keys() & {"parameters", "grid"}:
+            raise InputError(f"[{min(foreign)}] applies to an example, not to a file; remove it")
+        source = _beside(path.parent, source)
+    task, *others = [name for name in _TASKS if name in tables] or ["solve"]
+    if others:
+        raise InputError(f"[{task}] and [{others[0]}] exclude each other; keep one")
+    parameters = tables.get("parameters", {})
+    grid = _grid(tables.get("grid", {}))
+    if twice := parameters.keys() & grid.keys():
+        raise InputError(f"{min(twice)} is in both [parameters] and [grid]; keep one")
+    settings = _checked(_TASKS[task], tables.get(task, {}), f" in [{task}]")
+    return Config(path, source, settings, parameters, grid)
+
+
+def _beside(folder: Path, source: Source) -> Source:
+    """Paths start at the config's folder. Rewards without an extension may be a name instead."""
+    rewards = source.rewards
+    if rewards and (Path(rewards).suffix or os.path.isfile(folder / rewards)):
+        rewards = str(folder / os.path.expanduser(rewards))
+    return replace(source, file=str(folder / os.path.expanduser(str(source.file))), rewards=rewards)
+
+
+def _checked(schema: type[_Table], table: dict[str, Any], place: str) -> _Table:
+    values = {}
+    for name, value in table.items():
+        check_name(name, _keys(schema), "key", place)
+        values[name] = _value(_keys(schema)[name], value, name + place)
+    return schema(**values)
+
+
+def _keys(schema: type[_Table]) -> dict[str, Field[Any]]:
+    return {key.name: key for key in fields(schema)}
+
+
+def _value(key: Field[Any], value: object, place: str) -> Any:
+    if key.type is int and isinstance(value, float) and value.is_integer():
+        value = int(value)  # TOML reads 1e6 as a float
+    if not key.metadata["obeys"](value):
+        raise InputError(f"{place} must be {key.metadata['rule']}, not {reprlib.repr(value)}")
+    return value
+
+
+def _grid(table: dict[str, Any]) -> dict[str, list[Any]]:
+    axes = {name: _axis(name, entry) for name, entry in table.items()}
+    members = math.prod(
+        axis.num if isinstance(axis, _Range) else len(axis) for axis in axes.values()
+    )
+    if members > MAX_MEMBERS:
+        raise InputError(
+            f"[grid] makes {members:,} models, and the limit is {MAX_MEMBERS:,}; use fewer values"
+        )
+    return {
+        name: _spread(axis) if isinstance(axis, _Range) else axis for name, axis in axes.items()
+    }
+
+
+def _axis(name: str, entry: object) -> _Range | list[Any]:
+    if isinstance(entry, list) and entry:
+        return entry
+    if isinstance(entry, dict):
+        spaced = _checked(_Range, entry, f" of {name} in [grid]")
+        if len(entry) == len(fields(_Range)):
+            return spaced
+    raise InputError(
+        f"{name} in [grid] must be a list of values or {{ start = 1, stop = 2, num = 10 }}, "
+        f"not {reprlib.repr(entry)}"
+    )
+
+
+def _spread(axis: _Range) -> list[float]:
+    """The values to 15 digits, so that a table of results says 0.3 and not 0.30000000000000004."""
+    return [float(f"{x:.15g}") for x in np.linspace(axis.start, axis.stop, axis.num).tolist()]

@@ -1,0 +1,143 @@
+"""From a config to the model, or the batch of models, that it describes."""
+
+import inspect
+import math
+import reprlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Shaped
+
+from jaxmdp import _files, examples
+from jaxmdp._cli.config import Config, check_name
+from jaxmdp._cli.terminal import InputError, interruptible
+from jaxmdp._errors import ModelError
+from jaxmdp._models.base import MDP
+from jaxmdp._models.function import FunctionMDP
+
+_EXAMPLES = [name for name in examples.__all__ if inspect.isfunction(getattr(examples, name))]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model with its names, and where it came from.
+
+    A grid over an example that takes no arrays is built one member at a time. Then `model` is its
+    first member, and `build_member` makes the one with a given number.
+    """
+
+    config: Config
+    model: MDP
+    labels: _files.Labels
+    model_files: tuple[Path, ...] = ()
+    build_member: Callable[[int], MDP] | None = None
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """The files that no output may replace."""
+        return (self.config.path, *self.model_files)
+
+    @property
+    def num_members(self) -> int:
+        return math.prod(self.model.batch_shape or map(len, self.config.grid.values()))
+
+    @property
+    def is_batch(self) -> bool:
+        return bool(self.model.batch_shape or self.config.grid)
+
+    @property
+    def quantity(self) -> str:
+        return "average cost" if self.model.minimize else "average reward"
+
+
+@interruptible()
+def build(config: Config, *, batch: bool = False) -> Problem:
+    """Load or build the model. Unless `batch` is set, it must be a single one."""
+    if config.source.file:
+        problem = _file(config)
+    else:
+        try:
+            problem = _example(config)
+        except (InputError, ModelError, MemoryError) as error:
+            raise InputError(f"{config.path}: {error}") from None
+    if problem.is_batch and not batch:
+        raise InputError(
+            f"{config.path}: describes a batch of {problem.num_members:,} models, and only one "
+            "is wanted here; `jaxmdp run` solves batches"
+        )
+    return problem
+
+
+def _file(config: Config) -> Problem:
+    source = config.source
+    model, labels, paths = _files.read(
+        str(source.file),
+        rewards=source.rewards,
+        minimize=source.minimize,
+        normalize=source.normalize,
+    )
+    return Problem(config, model, labels, tuple(map(Path, paths)))
+
+
+def _example(config: Config) -> Problem:
+    name = str(config.source.example)
+    check_name(name, _EXAMPLES, "example")
+    function = getattr(examples, name)
+    signature = inspect.signature(function)
+    known = signature.parameters
+    for table, keys in (("parameters", config.parameters), ("grid", config.grid)):
+        for key in keys:
+            check_name(key, known, "key", f" in [{table}] of {name}")
+    fixed = {key: _fixed(known[key], value) for key, value in config.parameters.items()}
+    swept = {
+        key: _swept(known[key], values, later_axes=len(config.grid) - 1 - axis)
+        for axis, (key, values) in enumerate(config.grid.items())
+    }
+    if not swept or signature.return_annotation is not FunctionMDP:
+        return Problem(config, function(**fixed, **swept), _files.Labels())
+
+    for key, values in config.grid.items():  # a bad value is refused now, not hours into the run
+        for value in np.min(values), np.max(values):
+            jax.eval_shape(partial(function, **fixed, **{key: value}))
+
+    def member(number: int) -> MDP:
+        return function(**fixed, **config.grid_point(number))
+
+    return Problem(config, member(0), _files.Labels(), build_member=member)
+
+
+def _fixed(parameter: inspect.Parameter, value: Any) -> Any:
+    if _numbers(parameter.name, value).ndim > np.ndim(parameter.default):
+        raise InputError(f"{parameter.name} has values for several models; move it to [grid]")
+    return value
+
+
+def _swept(
+    parameter: inspect.Parameter, values: list[Any], later_axes: int
+) -> Shaped[np.ndarray, "..."]:
+    """The values on a batch axis of their own, so that the example shares what does not vary."""
+    if parameter.annotation in (int, bool):
+        raise InputError(
+            f"{parameter.name} sets the model's structure and cannot vary in [grid]; "
+            "give it one value in [parameters]"
+        )
+    array = _numbers(parameter.name, values)
+    missing_axes = np.ndim(parameter.default) - (array.ndim - 1)
+    if missing_axes < 0:
+        raise InputError(f"{parameter.name} in [grid] has lists nested too deeply; flatten them")
+    return array.reshape(len(array), *[1] * (later_axes + missing_axes), *array.shape[1:])
+
+
+def _numbers(name: str, value: Any) -> Shaped[np.ndarray, "..."]:
+    """`value` as an array. NumPy alone would read a true or false among numbers as 1 or 0."""
+    items = np.array(value, dtype=object)
+    if items.ndim and (items.ndim > 3 or any(type(x) not in (int, float) for x in items.flat)):
+        raise InputError(
+            f"{name} must hold only numbers, in lists of equal length, not {reprlib.repr(value)}"
+        )
+    return np.array(value)

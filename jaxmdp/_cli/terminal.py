@@ -1,0 +1,68 @@
+"""What the user sees: results on stdout, messages and progress on stderr."""
+
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+
+class InputError(Exception):
+    """The user must change a config or an argument. The message says where and how."""
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with control characters spelt out so that they cannot act."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def show(*lines: str) -> None:
+    """Print results."""
+    for line in lines:
+        _write(line, sys.stdout)
+
+
+def note(message: str) -> None:
+    """Print a message of one line."""
+    _write(message, sys.stderr)
+
+
+def _write(line: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    text = printable(line).encode(encoding, "backslashreplace").decode(encoding)
+    print(text, file=stream, flush=True)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C end the process at once, where Python would wait for compiled code to return.
+
+    Nothing is cleaned up then, so the block must write no files.
+    """
+    ours = threading.current_thread() is threading.main_thread()
+    ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextmanager
+def progress(total: int | None = None) -> Iterator[Callable[[int, str], None]]:
+    """A bar on a terminal, and nothing elsewhere. Yields a function of the count and a remark."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    hidden = not console.is_terminal
+    with Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, disable=hidden
+    ) as bar:
+        console.show_cursor()  # Ctrl-C may leave no chance to bring it back
+        task = bar.add_task("starting", total=total)
+        yield lambda count, remark: bar.update(task, completed=count, description=remark)

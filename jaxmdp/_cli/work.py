@@ -1,0 +1,144 @@
+"""Solving a problem a piece at a time, so that it can be watched, saved and resumed.
+
+A batch is cut into groups of members, and each group is advanced in legs of steps, each of which
+starts from the values that the last one left. The cuts depend on sizes and gaps, never on the
+clock, so a resumed run ends with the same numbers as one that was never interrupted.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+import jaxmdp
+from jaxmdp._arrays import ceil_div
+from jaxmdp._cli.checkpoint import Checkpoint
+from jaxmdp._cli.config import Iterate, Solve
+from jaxmdp._cli.problem import Problem
+from jaxmdp._cli.results import Results
+from jaxmdp._cli.terminal import interruptible, progress
+from jaxmdp._models.base import MDP
+from jaxmdp._solving.results import Status
+
+_GROUP_MEMBERS = 2**12  # the most members in a group on a CPU,
+_GROUP_ENTRIES = 2**23  # and the most numbers that they do not share
+_ACCELERATOR_FACTOR = 16
+_LEG_ENTRIES = 2**31  # the numbers that a first leg reads: seconds of work
+_LEG_STEPS = 4, 2**16
+_ENTRIES_PER_STATE = 512  # stands in for the work of a model that stores nothing
+
+Rows = Int[np.ndarray, " group"]
+
+
+def compute(problem: Problem, checkpoint: Checkpoint | None = None) -> Results:
+    """Carry out the problem's task, which is to solve or to iterate."""
+    task = problem.config.task
+    results = Results.empty(problem.num_members, problem.model.num_states)
+    if checkpoint:
+        results = checkpoint.resume(results)
+    total = problem.num_members if problem.is_batch else None
+    with progress(total) as update, warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxmdp.ConvergenceWarning)  # the statuses are reported
+        for rows, group in _groups(problem, results):
+            results.leg[rows] = np.maximum(results.leg[rows], _first_leg(group, len(rows)))
+            while not results.finished[rows].all():
+                if isinstance(task, Solve):
+                    _solve_leg(group, task, results, rows)
+                elif isinstance(task, Iterate):
+                    _iterate_leg(group, task, results, rows)
+                update(int(results.finished.sum()), results.progress())
+                if checkpoint:
+                    checkpoint.save_if_due(results)
+        if isinstance(task, Solve) and total is None and results.status[0] == Status.GAIN_VARIES:
+            update(0, "the gain differs by state; solving for each")
+            _solve_each_state(problem.model, task, results)
+    return results
+
+
+def _groups(problem: Problem, results: Results) -> Iterator[tuple[Rows, MDP]]:
+    """The unfinished groups. The last is filled up with repeats, so that all compile as one."""
+    model, count = problem.model, problem.num_members
+    size = ceil_div(count, ceil_div(count, _group_size(model)))
+    for first in range(0, count, size):
+        rows = np.minimum(first + np.arange(size), count - 1)
+        if results.finished[rows].all():
+            continue
+        if problem.build_member:
+            yield rows, problem.build_member(first)
+        else:
+            yield rows, model._members(rows) if model.batch_shape else model
+
+
+def _group_size(model: MDP) -> int:
+    if math.prod(model.batch_shape) == 1:
+        return 1
+    one, two = (jax.eval_shape(MDP._members, model, np.zeros(n, int)) for n in (1, 2))
+    size = min(_GROUP_MEMBERS, max(1, _GROUP_ENTRIES // (_entries(two) - _entries(one))))
+    return size if jax.default_backend() == "cpu" else size * _ACCELERATOR_FACTOR
+
+
+def _first_leg(group: MDP, members: int) -> int:
+    entries = max(_entries(group), members * group.num_states * _ENTRIES_PER_STATE)
+    return int(np.clip(_LEG_ENTRIES // entries, *_LEG_STEPS))
+
+
+def _entries(model: MDP) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(model))
+
+
+@interruptible()
+def _solve_leg(group: MDP, task: Solve, results: Results, rows: Rows) -> None:
+    going, left = ~results.finished[rows], task.max_steps - results.steps[rows]
+    solution = jaxmdp.solve(
+        group,
+        tol=task.tol,
+        max_steps=(going * np.minimum(results.leg[rows], left)).reshape(group.batch_shape),
+        method=task.method,
+        init=results.values[rows].reshape(*group.batch_shape, -1),
+    )
+    new = jax.tree.map(lambda x: _by_row(x, group)[going], solution)
+    rows = rows[going]
+    gap, earlier_gap = new.upper - new.lower, results.upper[rows] - results.lower[rows]
+    # A new leg forgets the solver's history, and slow models need a long one.
+    results.leg[rows] *= np.where(gap < earlier_gap / 2, 1, 2)
+    results.values[rows], results.status[rows] = new.values, new.status
+    results.steps[rows] += new.steps
+    results.finished[rows] = (new.status != Status.STEP_LIMIT) | (new.steps >= left[going])
+    better = new.converged | ~(gap > earlier_gap)
+    for name in ("gain", "lower", "upper", "policy"):
+        getattr(results, name)[rows[better]] = getattr(new, name)[better]
+
+
+@interruptible()
+def _iterate_leg(group: MDP, task: Iterate, results: Results, rows: Rows) -> None:
+    done, power = int(results.steps[rows[0]]), jaxmdp.schedules.power(task.b)
+    steps = min(int(results.leg[rows[0]]), task.num_steps - done)
+    trace = jaxmdp.iterate(
+        group,
+        steps,
+        schedule=lambda n: power(n + done),
+        y0=results.values[rows].reshape(*group.batch_shape, -1),
+        keep_vectors=False,
+    )
+    fields = {"gain": "g", "lower": "lower", "upper": "upper", "policy": "policy", "values": "v"}
+    for name, field in fields.items():
+        getattr(results, name)[rows] = _by_row(getattr(trace, field), group)[:, -1]
+    results.steps[rows] = done + steps
+    results.finished[rows] = done + steps == task.num_steps
+
+
+@interruptible()
+def _solve_each_state(model: MDP, task: Solve, results: Results) -> None:
+    left = int(task.max_steps - results.steps[0])
+    solution = jaxmdp.solve_multichain(model, tol=task.tol, max_steps=left)
+    for name in ("gain", "lower", "upper"):
+        setattr(results, name, np.asarray(getattr(solution, name), float)[None])
+    results.policy[0], results.status[0] = solution.policy, solution.status
+    results.steps[0] += int(solution.steps)
+
+
+def _by_row(array: jax.Array, group: MDP) -> np.ndarray:
+    return np.asarray(array) if group.batch_shape else np.asarray(array)[None]

@@ -1,0 +1,154 @@
+import json
+import subprocess
+import sys
+from fractions import Fraction
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmdp
+from tests.cli.conftest import MACHINE, assert_refused, read_rows, write
+
+TWO_ROOMS = """state,action,next_state,probability,reward
+hall,left,poor,1,0
+hall,right,rich,1,0
+poor,stay,poor,1,1
+rich,stay,rich,1,3
+"""
+
+
+@pytest.fixture
+def machine():
+    return write("machine.csv", MACHINE)
+
+
+def test_the_summary_has_the_gain_its_bounds_and_the_policy_by_name(cli, machine):
+    status, out, err = cli("solve", machine)
+    lines = {line.split()[0]: line.split()[1:] for line in out.splitlines() if line}
+    assert (status, err) == (0, "")
+    assert float(lines["gain"][0]) == pytest.approx(8, rel=1e-6)
+    lower, upper = (Fraction(word.strip("[],")) for word in lines["bounds"][:2])
+    assert lower < 8 < upper
+    assert lines["status"][0] == "CONVERGED"
+    assert (lines["up"], lines["down"]) == (["care"], ["repair"])
+
+
+def test_json_is_alone_on_stdout(cli, machine):
+    status, out, err = cli("solve", machine, "--json", "--minimize", "--out", "out/policy.csv")
+    answer = json.loads(out)
+    assert (status, answer["status"], answer["multichain"]) == (0, "CONVERGED", False)
+    assert answer["lower"] <= 6 <= answer["upper"]  # two days of 10 for each of -2
+    policy = dict(zip(answer["states"], answer["policy"], strict=True))
+    assert policy == {"up": "push", "down": "repair"}
+    assert {row["state"]: row["action"] for row in read_rows("out/policy.csv")} == policy
+    assert "policy.csv" in err
+
+
+def test_a_gain_that_varies_is_solved_for_each_state(cli):
+    rooms = write("rooms.csv", TWO_ROOMS)
+    status, out, _ = cli("solve", rooms, "--json", "--out", "policy.csv")
+    answer = json.loads(out)
+    assert (status, answer["multichain"], answer["states"]) == (0, True, ["hall", "poor", "rich"])
+    np.testing.assert_allclose(answer["gain"], [3, 1, 3], rtol=1e-6)
+    assert answer["policy"][0] == "right"
+    assert [float(row["gain"]) for row in read_rows("policy.csv")] == answer["gain"]
+    assert "depending on the state" in cli("solve", rooms).out
+    assert cli("run", rooms).status == 0
+    (row,) = read_rows("results/rooms/gains.csv")
+    assert (float(row["lower"]), float(row["upper"])) == pytest.approx((1, 3), rel=1e-6)
+
+
+def test_stopping_short_gives_status_1_with_true_bounds(cli, machine):
+    status, out, err = cli("solve", machine, "--max-steps", 1, "--json")
+    answer = json.loads(out)
+    assert (status, answer["status"]) == (1, "STEP_LIMIT")
+    assert answer["lower"] <= 8 <= answer["upper"]
+    assert err == "not converged: STEP_LIMIT: raise max_steps or tol\n"
+
+
+def test_float32_is_used_only_when_asked_for_and_settings_are_put_back(cli, machine):
+    before = dict(jax.config.values)
+    assert cli("solve", machine, "--tol", 1e-9).status == 0
+    status, out, err = cli("solve", machine, "--tol", 1e-9, "--float32")
+    assert (status, "PRECISION_LIMIT" in out, "leave out float32" in err) == (1, True, True)
+    assert dict(jax.config.values) == before
+
+
+def test_rows_that_miss_one_need_normalize(cli):
+    rounded = write("rounded.csv", MACHINE.replace("0.5", "0.499"))
+    assert_refused(cli("solve", rounded), "rounded.csv", "0.998", "--normalize")
+    assert json.loads(cli("solve", rounded, "--normalize", "--json").out)["gain"] == pytest.approx(
+        8
+    )
+
+
+def test_names_stay_text(cli):
+    names = MACHINE.replace("up", "=SUM(A1)").replace("care", "[bold]").replace("down", "a\x1b[2Jb")
+    _, out, _ = cli("solve", write("names.csv", names), "--out", "policy.csv")
+    assert ["=SUM(A1)", "[bold]"] in [line.split() for line in out.splitlines()]
+    assert "\x1b" not in out
+    assert read_rows("policy.csv")[0]["state"] == "'=SUM(A1)"
+
+
+def test_a_long_policy_is_shortened(cli):
+    _, out, _ = cli("solve", write("shop.toml", 'example = "weekly_inventory"'))
+    assert "... 71 more states" in out
+    assert len(out.splitlines()) < 30
+
+
+@pytest.mark.parametrize("command", [("solve", "--out"), ("convert",), ("compare", "--plot")])
+def test_an_output_never_replaces_an_input(cli, machine, command):
+    name, *option = command
+    assert_refused(cli(name, machine, *option, machine.resolve()), "would replace the input")
+    assert machine.read_text() == MACHINE
+
+
+def test_outputs_that_cannot_be_written_are_refused(cli, machine):
+    assert_refused(cli("solve", machine, "--out", "policy.xlsx"), "ends in .csv")
+    assert_refused(cli("solve", machine, "--out", machine / "policy.csv"), "another folder")
+    assert_refused(cli("convert", machine, "model.doc"), "model.doc")
+
+
+def test_convert_keeps_the_model_and_its_names(cli, machine):
+    for source, target in [(machine, "a.npz"), ("a.npz", "b.csv")]:
+        assert cli("convert", source, target, "--minimize").status == 0
+    expected = cli("solve", machine, "--json", "--minimize")
+    assert cli("solve", "b.csv", "--json") == expected
+
+
+def test_convert_exports_an_example(cli):
+    assert cli("convert", write("cab.toml", 'example = "taxicab"'), "cab.drn").status == 0
+    assert jaxmdp.solve(jaxmdp.load("cab.drn")).gain == pytest.approx(1588 / 119, rel=1e-6)
+
+
+def test_a_reward_model_is_chosen_by_name(cli, shared):
+    robot = shared / "formats" / "storm_drn" / "robot.drn"
+    expected = json.loads((shared / "formats" / "expected.json").read_text())
+    assert_refused(cli("solve", robot), "energy", "move")
+    answer = json.loads(cli("solve", robot, "--rewards", "energy", "--json").out)
+    gains = expected["storm_drn/robot.drn"]["rewards"]["energy"]["max"]
+    np.testing.assert_allclose(answer["gain"], gains, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["--version"], ["solve", "--help"]])
+def test_help_and_version_do_not_import_jax(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxmdp", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "jaxmdp" in done.stdout
+    assert "typer" in imported
+    assert "jax" not in imported
+
+
+def test_a_second_run_compiles_nothing_new(monkeypatch, tmp_path):
+    job = write("job.toml", 'example = "taxicab"\nsolve.method = "anchored"')
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv("JAX_LOG_COMPILES", "1")
+    runs = []
+    for _ in range(2):
+        command = [sys.executable, "-m", "jaxmdp", "solve", job]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        runs.append((sorted(Path("cache/jaxmdp").iterdir()), "cache hit" in done.stderr))
+    assert runs[1] == (runs[0][0], True)
