@@ -46,6 +46,11 @@ class Operands:
         )
         return cls(structure, core_ndims), leaves
 
+    def marked(self, leaves: Leaves) -> tuple[PyTree, ...]:
+        """The arguments again, with these leaves."""
+        pairs = zip(leaves, self.core_ndims, strict=True)
+        return self.structure.unflatten([x if k is None else Batched(x, k) for x, k in pairs])
+
     def shapes(self, leaves: Leaves) -> list[tuple[int, ...]]:
         """The batch axes of each leaf."""
         return [
@@ -53,8 +58,8 @@ class Operands:
             for leaf, core in zip(leaves, self.core_ndims, strict=True)
         ]
 
-    def batch_shape(self, leaves: Leaves) -> tuple[int, ...]:
-        shapes = self.shapes(leaves)
+    def batch_shape(self, leaves: Leaves, *others: tuple[int, ...]) -> tuple[int, ...]:
+        shapes = [*self.shapes(leaves), *others]
         try:
             return np.broadcast_shapes(*shapes)
         except ValueError:

@@ -121,8 +121,10 @@ def _run(
 ) -> dict[str, Array]:
     marked = start._make(Batched(x, ndim) for x, ndim in zip(start, (1, 0, 0), strict=True))
     given = Batched(alphas, 1), marked, temperature, Batched(laziness, 0)
-    operands, leaves = Operands.of(Batched(np.empty(mdp.batch_shape, bool), 0), *given)
-    _require_room(operands.batch_shape(leaves), mdp, alphas.shape[-1], keep_vectors)
+    operands, leaves = Operands.of(*given)
+    _require_room(
+        operands.batch_shape(leaves, mdp.batch_shape), mdp, alphas.shape[-1], keep_vectors
+    )
     options = {"reference": reference, "keep_vectors": bool(keep_vectors), "restarted": restarted}
     task = Task(scan.run, tuple(options.items()), differentiable=scan.run_checkpointed)
     return mdp._map(task, *given)

@@ -111,11 +111,12 @@ class MDP(ABC):
     @abstractmethod
     def _host_pairs(self) -> Pairs: ...
 
-    @abstractmethod
     def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:
         """This model padded so that its states divide evenly, and each split field's axis."""
+        raise NotImplementedError
 
-    def _unsplit_states(self) -> Self:
+    def _unpadded(self) -> Self:
+        """After `_split_states`: a model whose public fields have their true sizes."""
         return self
 
     def _pairs(self) -> Pairs:
@@ -137,7 +138,7 @@ class MDP(ABC):
             **{n: Batched(getattr(self, n), k) for n, k in self._LEAVES.items() if k is not None}
         )
 
-    def _members(self, indices: int | Int[Any, " k"]) -> Self:
+    def _members(self, indices: int | Int[Any, "..."]) -> Self:
         """The members with these flat indices; shared leaves stay shared where others are not."""
         operands, leaves = Operands.of(self._marked())
         batch, members = self.batch_shape, jax.numpy.asarray(indices)

@@ -96,7 +96,7 @@ class DenseMDP(MDP):
         present = {name: x for name in axes if (x := getattr(self, name)) is not None}
         return self._with(**{n: pad_axis(x, axes[n], size) for n, x in present.items()}), axes
 
-    def _unsplit_states(self) -> Self:
+    def _unpadded(self) -> Self:
         size = self.num_states
         return self._with(
             transitions=self.transitions[..., :size, :, :],

@@ -160,7 +160,7 @@ class FunctionMDP(MDP):
     def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:
         return self._with(_parts=parts), {}
 
-    def _unsplit_states(self) -> Self:
+    def _unpadded(self) -> Self:
         return self._with(_parts=1)
 
 

@@ -207,6 +207,9 @@ class SparseMDP(MDP):
         return Pairs(states[order].astype(int), actions[order].astype(int), rows, rewards[order])
 
     def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:
+        axes = {"_blocks": -1, "_layout": -1}
+        if self._layout.parts == parts:
+            return self, axes
         structure = (
             self.states,
             self.actions,
@@ -217,7 +220,4 @@ class SparseMDP(MDP):
         layout, places = arrange(states, actions, indptr, indices, self.num_states, parts)
         split = self._with(_layout=layout, _places=places)
         split = split._with(_blocks=split._laid_out(np.asarray(self.probabilities), self.dtype))
-        return split, {"_blocks": -1, "_layout": -1}
-
-    def _unsplit_states(self) -> Self:
-        return self if self._layout.size == self.num_states else self._split_states(1)[0]
+        return split, axes

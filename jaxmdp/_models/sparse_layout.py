@@ -29,7 +29,8 @@ class Layout:
     members: Int[Array, " grouped"] | None  # the states, group by group; None for a single group
     order: Int[Array, " size"] | None  # the inverse of `members`
     groups: tuple[tuple[int, int], ...] = dataclasses.field(metadata={"static": True})
-    size: int = dataclasses.field(metadata={"static": True})
+    size: int = dataclasses.field(metadata={"static": True})  # the states of one part
+    parts: int = dataclasses.field(default=1, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -140,6 +141,7 @@ def arrange(
         order,
         tuple(groups),
         size,
+        parts,
     )
     places = Places(position.astype(index_type), entries, indptr.astype(index_type))
     return jax.tree.map(constant, (layout, places))

@@ -24,7 +24,7 @@ class _State(NamedTuple):
     count: Int[Array, ""]
 
 
-def scatter_of(size: int, dtype: jnp.dtype) -> Vector:
+def _scattered(size: int, dtype: jnp.dtype) -> Vector:
     """Fixed numbers in [-1/2, 1/2] that have nothing to do with any model's structure."""
     bits = (jnp.arange(size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA77)
@@ -35,32 +35,24 @@ def _inner(a: Vector, b: Vector) -> Float[Array, ""]:
     return jnp.vdot(a, b, precision=lax.Precision.HIGHEST)
 
 
-def bicgstab(
-    apply: Callable[[Vector], Vector],
-    b: Vector,
-    reduction: Float[Array, ""] | float,
-    max_iterations: Int[Array, ""] | int,
-) -> tuple[Vector, Float[Array, ""]]:
-    """Solve `apply(x) = b` until the residual is `reduction` of `b`; x and the share reached.
-
-    A breakdown ends the run. The share is then not finite, and x is zero.
-    """
-    scale = jnp.abs(b).max()
-    scale = jnp.where(scale > 0, scale, 1)
-    b = b / scale
-    first = _inner(b, b)
-    # With b alone, a sparse right-hand side is soon orthogonal to every residual.
-    shadow = b + 0.1 * jnp.sqrt(first / len(b)) * scatter_of(len(b), b.dtype)
+def _until_breakdown(
+    apply: Callable[[Vector], Vector], s: _State, unfinished: Callable[[_State], Array]
+) -> _State:
+    size, dtype = len(s.x), s.x.dtype
+    # With the residual alone, a sparse one is soon orthogonal to all that follow.
+    shadow = s.residual + 0.1 * jnp.sqrt(s.square / size) * _scattered(size, dtype)
+    lost = (0.01 * jnp.finfo(dtype).eps) ** 2 * s.square
 
     def iterate(s: _State) -> _State:
         image = apply(s.direction)
         alpha = s.rho / _inner(shadow, image)
+        alpha = jnp.where(jnp.isfinite(alpha), alpha, 0)
         half = s.residual - alpha * image
         second = apply(half)
         omega = _inner(second, half) / _inner(second, second)
         omega = jnp.where(omega > 1, jnp.minimum(omega, 1e12), 1)  # NaN where `half` is exact
         residual = half - omega * second
-        rho = _inner(shadow, residual)
+        rho = jnp.where(alpha == 0, 0, _inner(shadow, residual))
         return _State(
             s.x + alpha * s.direction + omega * half,
             residual,
@@ -70,10 +62,33 @@ def bicgstab(
             s.count + 1,
         )
 
+    def go_on(t: _State) -> Array:
+        return unfinished(t) & ((t.rho**2 > lost * t.square) | (t.count == s.count))
+
+    start = s._replace(direction=s.residual, rho=_inner(shadow, s.residual))
+    return lax.while_loop(go_on, iterate, start)
+
+
+def bicgstab(
+    apply: Callable[[Vector], Vector],
+    b: Vector,
+    reduction: Float[Array, ""] | float,
+    max_iterations: Int[Array, ""] | int,
+) -> tuple[Vector, Float[Array, ""]]:
+    """Solve `apply(x) = b` until the residual is `reduction` of `b`; x and the share reached.
+
+    After a breakdown the method starts again from where it is. After an overflow the share is
+    not finite, and x is zero.
+    """
+    scale = jnp.abs(b).max()
+    scale = jnp.where(scale > 0, scale, 1)
+    b = b / scale
+    first = _inner(b, b)
+
     def unfinished(s: _State) -> Array:
         return (s.square > reduction**2 * first) & (s.square < jnp.inf) & (s.count < max_iterations)
 
-    start = _State(jnp.zeros_like(b), b, b, _inner(shadow, b), first, jnp.int32(0))
-    end = lax.while_loop(unfinished, iterate, start)
+    start = _State(jnp.zeros_like(b), b, b, first, first, jnp.int32(0))
+    end = lax.while_loop(unfinished, lambda s: _until_breakdown(apply, s, unfinished), start)
     reached = jnp.where(first == 0, 0, jnp.sqrt(end.square / first))
     return jnp.where(jnp.isfinite(reached), end.x * scale, 0), reached

@@ -1,0 +1,211 @@
+"""Models laid out over several devices, with JAX's own sharding."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree, Shaped
+
+from jaxmdp._arrays import ceil_div, is_eager, is_traced
+from jaxmdp._batching import Task, run_task
+from jaxmdp._models.base import MDP, Pairs
+from jaxmdp._models.split_table import AXIS, SplitTable
+from jaxmdp._models.table import Table
+from jaxmdp._operands import Leaves, Operands, select_members
+
+
+def shard(
+    mdp: MDP,
+    devices: Sequence[jax.Device] | None = None,
+    *,
+    axis: Literal["auto", "batch", "state"] = "auto",
+) -> MDP:
+    """Split a model over devices. Use the result like any other model; its sizes are the same.
+
+    Call it outside `jit`. On several hosts, every process calls it with the same model.
+
+    Args:
+        devices: by default all of `jax.devices()`.
+        axis: "batch" gives each device some members, with no communication until they are solved.
+            "state" gives each the rows of some states, and exchanges one vector a sweep. "auto"
+            is "batch" if there is more than one member.
+    """
+    if not isinstance(mdp, MDP):
+        raise TypeError(f"shard takes a model, not {type(mdp).__name__}")
+    if axis not in ("auto", "batch", "state"):
+        raise ValueError(f'axis must be "auto", "batch" or "state", not {axis!r}')
+    if not is_eager(mdp):
+        raise ValueError("call shard outside jit, vmap and grad; replace() works inside them")
+    devices = jax.devices() if devices is None else list(devices)
+    if not devices or len(set(devices)) != len(devices):
+        raise ValueError(f"devices must list at least one device, each once, not {devices}")
+    if isinstance(mdp, _Sharded):
+        mdp = mdp._whole()
+    members = math.prod(mdp.batch_shape)
+    if axis == "batch" and (not mdp.batch_shape or not members):
+        raise ValueError('this model has no batch to split; use axis="state"')
+    by_batch = axis == "batch" or (axis == "auto" and members > 1)
+    mesh = Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
+    return (SplitByBatch if by_batch else SplitByState)(mdp, mesh)
+
+
+def _place(x: Array, mesh: Mesh, axis: int | None = None) -> Array:
+    """Split `axis` of `x` over the mesh; with None, copy `x` to every device."""
+    names = [AXIS if axis is not None and k == axis % x.ndim else None for k in range(x.ndim)]
+    sharding = NamedSharding(mesh, PartitionSpec(*names))
+    if is_traced(x):
+        return lax.with_sharding_constraint(x, sharding)
+    if sharding.is_fully_addressable or not x.is_fully_addressable:
+        return jax.device_put(x, sharding)
+    return jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__)
+
+
+class _Sharded(MDP):
+    """A padded and placed model, behind the sizes and fields of the original."""
+
+    _inner: MDP
+    _mesh: Mesh
+
+    _LEAVES: ClassVar = {"_inner": None}
+    _STATIC: ClassVar[tuple[str, ...]] = ("minimize", "_mesh")
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in self._inner._FIELDS:
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+        return getattr(self._whole(), name)
+
+    def _whole(self) -> MDP:
+        raise NotImplementedError
+
+    @property
+    def num_states(self) -> int:
+        return self._inner.num_states
+
+    @property
+    def num_actions(self) -> int:
+        return self._inner.num_actions
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._inner.dtype
+
+    @property
+    def _pair_shape(self) -> tuple[int, ...]:
+        return self._inner._pair_shape
+
+    def replace(self, **fields: Any) -> Self:
+        return type(self)(self._whole().replace(**fields), self._mesh)  # type: ignore[call-arg]
+
+    def _table(self) -> Table:
+        return self._inner._table()
+
+    def _to_user(self, pairs: Shaped[Array, "*pairs"]) -> Array:
+        return self._inner._to_user(pairs)
+
+    def _from_user(self, pairs: Array) -> Shaped[Array, "*pairs"]:
+        return self._inner._from_user(pairs)
+
+    def _host_pairs(self) -> Pairs:
+        return self._whole()._host_pairs()
+
+
+class SplitByState(_Sharded):
+    def __init__(self, mdp: MDP, mesh: Mesh) -> None:
+        padded, axes = mdp._split_states(mesh.size)
+        placed = {
+            name: jax.tree.map(
+                partial(_place, mesh=mesh, axis=axes.get(name)), getattr(padded, name)
+            )
+            for name in padded._LEAVES
+        }
+        vars(self).update(_inner=padded._with(**placed), _mesh=mesh, minimize=mdp.minimize)
+
+    def _whole(self) -> MDP:
+        return self._inner._unpadded()
+
+    def _marked(self) -> Self:
+        return self._with(_inner=self._inner._marked())
+
+    def _table(self) -> Table:
+        return SplitTable(self._inner._table(), self._mesh, self.num_states, len(self._pair_shape))
+
+
+class SplitByBatch(_Sharded):
+    """The batch is flattened, and padded with copies of its last member. Shared leaves are copied."""
+
+    _batch: tuple[int, ...]
+
+    _STATIC = (*_Sharded._STATIC, "_batch")
+
+    def __init__(self, mdp: MDP, mesh: Mesh) -> None:
+        operands, leaves = Operands.of(mdp._marked())
+        batch = mdp.batch_shape
+        flat, split = _flattened(operands, leaves, batch, mesh.size)
+        placed = [_place(x, mesh, 0 if s else None) for x, s in zip(flat, split, strict=True)]
+        (inner,) = operands.structure.unflatten(placed)
+        vars(self).update(_inner=inner, _mesh=mesh, _batch=batch, minimize=mdp.minimize)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self._batch
+
+    def _whole(self) -> MDP:
+        return self._inner._members(np.arange(math.prod(self._batch)).reshape(self._batch))
+
+    def _members(self, indices: Any) -> Any:
+        return self._inner._members(indices)
+
+    def _map(self, task: Task, *arguments: PyTree) -> PyTree:
+        return _map_on_devices(task, self, *Operands.of(*arguments))
+
+
+def _flattened(
+    operands: Operands, leaves: Leaves, batch: tuple[int, ...], parts: int
+) -> tuple[list[Array], list[bool]]:
+    """The leaves with one batch axis that divides by `parts`, or with none; and which have one."""
+    size = math.prod(batch)
+    members = np.minimum(np.arange(ceil_div(size, parts) * parts), size - 1)
+    flat, split = [], []
+    for leaf, shape in zip(leaves, operands.shapes(leaves), strict=True):
+        core = leaf.shape[len(shape) :]
+        split.append(math.prod(shape) > 1 or (size == 1 and shape != ()))
+        if math.prod(shape) == len(members) and split[-1]:
+            flat.append(leaf.reshape(-1, *core))
+        else:
+            selected = select_members(leaf, shape, batch, members)
+            flat.append(
+                jnp.broadcast_to(selected, (len(members), *core)) if split[-1] else selected
+            )
+    return flat, split
+
+
+@partial(jax.jit, static_argnums=(0, 2))
+def _map_on_devices(task: Task, mdp: SplitByBatch, given: Operands, leaves: Leaves) -> PyTree:
+    """The whole loop runs inside `shard_map`: automatic partitioning would put collectives in it."""
+    batch, mesh = mdp._batch, mdp._mesh
+    wider = given.batch_shape(leaves, batch)
+    if wider != batch:  # the arguments bring batch axes of their own
+        members = np.broadcast_to(np.arange(math.prod(batch)).reshape(batch), wider)
+        mdp, batch = SplitByBatch(mdp._inner._members(members), mesh), wider
+    flat, _ = _flattened(given, leaves, batch, mesh.size)
+    operands, leaves = Operands.of(mdp._inner._marked(), *given.marked(flat))
+    specs = [PartitionSpec(AXIS) if shape else PartitionSpec() for shape in operands.shapes(leaves)]
+    results = jax.shard_map(
+        partial(run_task, task, operands),
+        mesh=mesh,
+        in_specs=(specs,),
+        out_specs=PartitionSpec(AXIS),
+        check_vma=False,
+    )(leaves)
+
+    def unpadded(x: Array) -> Array:
+        x = x[: math.prod(batch)].reshape(batch + x.shape[1:])
+        return _place(x, mesh) if mesh.is_multi_process else x  # so that every host can read it
+
+    return jax.tree.map(unpadded, results)
