@@ -1,0 +1,136 @@
+"""Bounds and an optimal policy for each state of a multichain model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmdp._arrays import is_eager
+from jaxmdp._errors import ModelError
+from jaxmdp._iteration import arguments
+from jaxmdp._iteration.backup import Operator
+from jaxmdp._models.base import MDP, Pairs
+from jaxmdp._multichain.gains import ComponentSolver
+from jaxmdp._multichain.graph import end_components, routes
+from jaxmdp._multichain.settling import Quotient
+from jaxmdp._multichain.stopping import STOP
+from jaxmdp._solving.advice import warn_unless_converged
+from jaxmdp._solving.results import MultichainSolution, Status
+from jaxmdp._solving.solve import read_max_steps, read_tol
+from jaxmdp._solving.tolerance import DEFAULTS, midpoint, typical_reward
+
+
+def solve_multichain(
+    mdp: MDP, *, tol: float | None = None, max_steps: int = 100_000
+) -> MultichainSolution:
+    """Solve one model whose optimal gain may differ by state, with bounds for each state.
+
+    Finds the maximal end components, bounds the gain of each, and maximises the expected gain of
+    the one in which the process settles. It runs partly on the host, so not under `jit`, `vmap`
+    or `grad`. A status other than `CONVERGED` emits a `ConvergenceWarning`.
+
+    Args:
+        tol: the gap to reach in every state. By default as in `solve`, where the gain's size is
+            the median over the states whose gain is not zero.
+        max_steps: the most sweeps to take, of both stages together.
+    """
+    arguments.model(mdp)
+    if not is_eager((mdp, tol, max_steps)):
+        raise ValueError(
+            "solve_multichain runs on the host, so it cannot be under jit, vmap or grad"
+        )
+    if mdp.batch_shape or np.ndim(tol) or np.ndim(max_steps):
+        raise ModelError(
+            f"solve_multichain takes one model, one tol and one max_steps, and the batch shape is "
+            f"{mdp.batch_shape}; call it on each member"
+        )
+    given, budget = read_tol(tol, mdp), int(read_max_steps(max_steps))
+    valid, typical, reward_error = map(np.asarray, _overview(mdp))
+    if valid:
+        share, floor = DEFAULTS[mdp.dtype.itemsize]
+        share, floor = (share, floor * float(typical)) if given is None else (0, float(given))
+        solution = _solve(mdp, share, floor, float(typical), float(reward_error), budget)
+    else:
+        nan = np.full(mdp.num_states, np.nan, mdp.dtype)
+        solution = _result(nan, nan, np.nan, Status.INVALID, 0, np.full(mdp.num_states, -1))
+    warn_unless_converged(solution, stacklevel=2)
+    return solution
+
+
+@jax.jit
+def _overview(mdp: MDP) -> tuple[Array, Array, Array | float]:
+    operator = Operator(mdp)
+    errors = operator.reward_error
+    error = 0.0 if errors is None else jnp.where(operator.exists, errors, 0).max()
+    return operator.is_valid(), typical_reward(operator), error
+
+
+def _solve(
+    mdp: MDP, share: float, floor: float, typical: float, reward_error: float, max_steps: int
+) -> MultichainSolution:
+    pairs = mdp._pairs()
+    if mdp.minimize:
+        pairs = pairs._replace(rewards=-pairs.rewards)
+    labels, is_inner = end_components(pairs.states, pairs.transitions)
+    inner, leaving = np.flatnonzero(is_inner), np.flatnonzero(~is_inner)
+    within = Pairs(*(field[inner] for field in pairs))
+    components = ComponentSolver(within, labels)
+    quotient = Quotient(pairs.states[leaving], pairs.transitions[leaving], labels)
+
+    # The default tolerance depends on the answer, so a second round may have to be tighter.
+    aim, steps = max(share * typical / 4, floor), 0
+    for _ in range(3):
+        gains = components.solve(aim / 2, max_steps - steps)
+        steps += gains.steps
+        with np.errstate(all="ignore"):  # whatever comes of it is checked
+            settled = quotient.settle(gains.lower, gains.upper, aim, max_steps - steps)
+        steps += settled.steps
+        lower = _round_down(settled.lower[labels] - reward_error, mdp.dtype)
+        upper = -_round_down(-settled.upper[labels] - reward_error, mdp.dtype)
+        sizes = np.maximum(lower, -upper)
+        sizes = np.sort(sizes[sizes > 0])
+        tol = mdp.dtype.type(max(share * sizes[(len(sizes) - 1) // 2] if len(sizes) else 0, floor))
+        converged = (upper - lower <= tol).all()
+        if converged or steps >= max_steps or aim <= tol:
+            break
+        aim = float(tol) / 2
+
+    chosen = np.append(inner, -1)[gains.choice]
+    exits = leaving[settled.choice[settled.choice != STOP]]
+    if len(exits):  # in a component that is left, all states travel to the one with the exit
+        route = routes(within.states, within.transitions, pairs.states[exits])
+        chosen = np.where(route < 0, chosen, inner[route])
+        chosen[pairs.states[exits]] = exits
+    if mdp.minimize:
+        lower, upper = -upper, -lower
+    stopped = Status.STEP_LIMIT if steps >= max_steps else Status.PRECISION_LIMIT
+    status = Status.CONVERGED if converged else stopped
+    return _result(lower, upper, tol, status, steps, pairs.actions[chosen])
+
+
+def _round_down(x: Float[np.ndarray, " S"], dtype: np.dtype) -> Float[np.ndarray, " S"]:
+    """Below `x`, and not subnormal, which JAX would read as zero."""
+    with np.errstate(over="ignore"):
+        below, tiny = np.nextafter(x.astype(dtype), -np.inf), np.finfo(dtype).tiny
+    return np.where(np.abs(below) < tiny, -tiny, below)
+
+
+def _result(
+    lower: Float[np.ndarray, " S"],
+    upper: Float[np.ndarray, " S"],
+    tol: float,
+    status: Status,
+    steps: int,
+    policy: Int[np.ndarray, " S"],
+) -> MultichainSolution:
+    low, high = jnp.asarray(lower), jnp.asarray(upper)
+    return MultichainSolution(
+        gain=midpoint(low, high),
+        lower=low,
+        upper=high,
+        tol=jnp.asarray(tol, lower.dtype),
+        status=jnp.int32(int(status)),
+        converged=jnp.asarray(status == Status.CONVERGED),
+        steps=jnp.int32(steps),
+        policy=jnp.asarray(policy, jnp.int32),
+    )
