@@ -24,12 +24,12 @@ SUFFIXES = {"csv": ".csv", "semicolons": ".csv", "tra": ".tra", "drn": ".drn"}
 def random_pairs(num_states: int) -> Iterator[tuple[int, int, float, list[tuple[int, float]]]]:
     """Each pair's state, action, reward and outcomes, with scattered successors."""
     rng = np.random.default_rng(0)
-    for state in range(num_states):
-        successors = rng.integers(num_states, size=(ACTIONS, SUCCESSORS)).tolist()
-        probabilities = rng.dirichlet(np.ones(SUCCESSORS), ACTIONS).tolist()
-        for action in range(ACTIONS):
-            outcomes = list(zip(successors[action], probabilities[action], strict=True))
-            yield state, action, round(100 * rng.random(), 2), outcomes
+    shape = (num_states * ACTIONS, SUCCESSORS)
+    successors = rng.integers(num_states, size=shape)
+    probabilities = rng.dirichlet(np.ones(SUCCESSORS), shape[0])
+    for pair, reward in enumerate(rng.uniform(0, 100, shape[0]).round(2).tolist()):
+        outcomes = list(zip(successors[pair].tolist(), probabilities[pair].tolist(), strict=True))
+        yield pair // ACTIONS, pair % ACTIONS, reward, outcomes
 
 
 def text(form: str, lines: int) -> Iterator[str]:
@@ -53,18 +53,18 @@ def text(form: str, lines: int) -> Iterator[str]:
             yield "".join(f"\t\t{j} : {p}\n" for j, p in outcomes)
 
 
-def measure(path: Path) -> tuple[float, float]:
-    """The seconds that a load takes, and the peak memory of the process in GB."""
+def measure(path: Path) -> tuple[float, float, float]:
+    """The wall and CPU seconds of a load, and the peak memory of the process in GB."""
     import jax
 
     from jaxmdp import load
 
     jax.config.update("jax_enable_x64", True)
-    start = time.perf_counter()
+    wall, cpu = time.perf_counter(), time.process_time()
     jax.block_until_ready(load(path))
-    seconds = time.perf_counter() - start
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return wall, cpu, peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def main() -> None:
@@ -73,7 +73,7 @@ def main() -> None:
     parser.add_argument("--formats", nargs="+", choices=SUFFIXES, default=list(SUFFIXES))
     arguments = parser.parse_args()
     context = multiprocessing.get_context("spawn")
-    print(f"{'format':<12}{'lines':>12}{'file MB':>9}{'seconds':>9}{'peak GB':>9}{'ratio':>7}")
+    print("format             lines  file MB  seconds    CPU  peak GB  ratio")
     for form in arguments.formats:
         times = []
         for lines in (arguments.lines // 10, arguments.lines):
@@ -82,10 +82,10 @@ def main() -> None:
                 with path.open("w") as file:
                     file.writelines(text(form, lines))
                 path.with_suffix(".state.rew").write_text("0 1\n")  # only a .tra looks for it
-                seconds, peak = pool.submit(measure, path).result()
+                seconds, cpu, peak = pool.submit(measure, path).result()
                 size = path.stat().st_size / 1e6
             times.append(seconds)
-            row = f"{form:<12}{lines:>12,}{size:>9.0f}{seconds:>9.1f}{peak:>9.2f}"
+            row = f"{form:<12}{lines:>12,}{size:>9.0f}{seconds:>9.1f}{cpu:>7.1f}{peak:>9.2f}"
             print(f"{row}{seconds / times[0]:>7.1f}", flush=True)
 
 

@@ -51,7 +51,11 @@ class _Rows:
         return f"{self.path}, line {self.line}"
 
     def counts(self, *lengths: int) -> list[int]:
-        if len(self.head) not in lengths or not all(map(is_index, self.head)):
+        if (
+            len(self.head) not in lengths
+            or not all(map(is_index, self.head))
+            or self.head[0] == "0"
+        ):
             raise ModelError(
                 f"{self.place}: expected a header of {' or '.join(map(str, lengths))} counts, "
                 f"not {quoted(' '.join(self.head))}"
@@ -118,10 +122,17 @@ class ExplicitReader:
         self.transitions = Transitions(columns["state"].places, self.labels, *found, probabilities)
 
     def model(self, options: Options) -> MDP:
-        rewards = np.zeros(len(self.transitions.states))
+        rewards, parts = np.zeros(len(self.transitions.states)), dict[bool, Path]()
         for file in self._reward_files(options.rewards):
             self.paths.append(file)
-            rewards += self._pair_rewards(file)
+            rows = _Rows(file)
+            per_state = len(rows.head) == 2 and file.suffix.lower() != ".trew"
+            if rows.head and parts.setdefault(per_state, file) != file:
+                raise ModelError(
+                    f"{file}: gives the same part of the rewards as {parts[per_state].name}; "
+                    "rename or remove one"
+                )
+            rewards += self._pair_rewards(rows, per_state)
         return self.transitions.model(
             rewards, minimize=options.sense(False), normalize=options.normalize
         )
@@ -152,15 +163,12 @@ class ExplicitReader:
         name = choose_rewards(self.path, models, choice)
         return [] if name is None else models[name]
 
-    def _pair_rewards(self, file: Path) -> Float[np.ndarray, " L"]:
-        rows, transitions = _Rows(file), self.transitions
-        suffix = file.suffix.lower()
-        per_state = len(rows.head) == 2 and suffix != ".trew"
-        keys = ["state"] if per_state else self.keys
-        header = bool(rows.head) and (
-            (self.prism and suffix in (".srew", ".trew"))
-            or (rows.head[0] == str(transitions.num_states))  # too large to be a state
-        )
+    def _pair_rewards(self, rows: _Rows, per_state: bool) -> Float[np.ndarray, " L"]:
+        transitions, keys = self.transitions, ["state"] if per_state else self.keys
+        header = self.prism and rows.path.suffix.lower() in (".srew", ".trew")
+        if header and not rows.head:
+            raise ModelError(f"{rows.path}: is empty; export it again")
+        header |= rows.head[:1] == [str(transitions.num_states)]  # too large to be a state
         columns = rows.columns([*keys, "reward"], header=header)
         values, places = exported_numbers(columns["reward"]), columns["state"].places
         if header:

@@ -20,7 +20,7 @@ _SPELLINGS = {  # best first, so that an extra column named "source" yields to "
     "cost": ("cost", "costs"),
 }
 _UNIT = re.compile(r"[(\[][^()\[\]]*[)\]]\s*$")
-_NOTE = re.compile(r"(?i)#|(grand )?(totals?|sum)\b|(notes?|source):")
+_NOTE = re.compile(r"(?i)#|```|(grand )?(totals?|sum)\b|(notes?|source):")
 _NUMBER = re.compile(r"\s*[+-]?[.,]?\d[\d.,/eE+%-]*\s*")
 
 

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxmdp
 from jaxmdp import Labels
@@ -34,6 +35,24 @@ def test_real_samples(shared, sample):
     assert len(jaxmdp.load_labels(folder / sample).states) == expected["num_states"]
 
 
+@pytest.mark.parametrize("sample", ["prism/robot.tra", "storm_drn/robot.drn"])
+@pytest.mark.parametrize("sense", ["max", "min"])
+def test_gains_of_real_samples(shared, sample, sense):
+    expected = json.loads((shared / "formats/expected.json").read_text())[sample]["rewards"]
+    mdp = jaxmdp.load(shared / "formats" / sample, rewards="energy", minimize=sense == "min")
+    states, _, matrix, rewards = mdp._pairs()
+    # The multichain linear program: the least g with g >= P g and g + h >= r + P h.
+    sign, own = -1 if mdp.minimize else 1, np.eye(mdp.num_states)[states]
+    drift = matrix.toarray() - own
+    result = scipy.optimize.linprog(
+        np.repeat([1, 0], mdp.num_states),
+        np.block([[drift, 0 * own], [-own, drift]]),
+        np.concatenate([0 * rewards, -sign * rewards]),
+        bounds=(None, None),
+    )
+    np.testing.assert_allclose(sign * result.x[: mdp.num_states], expected["energy"][sense])
+
+
 def test_prism_finds_its_rewards_and_names(tmp_path):
     mdp, labels, paths = read(put(tmp_path, PRISM))
     assert_model(mdp)
@@ -62,6 +81,15 @@ def test_reward_files_go_by_their_stated_name_and_their_own_model(tmp_path):
     assert_refused(path, "'tiem'", "'m', 'time'", rewards="tiem")
     assert_model(jaxmdp.load(path, rewards="time"), P, [0, 5, 5, 0])
     assert_model(jaxmdp.load(path, rewards="m.trew"))
+
+
+def test_one_reward_in_two_dialects_is_not_counted_twice(tmp_path):
+    assert_refused(put(tmp_path, PRISM | {"m.state.rew": "2 -10"}), "m.state.rew", "m.srew")
+
+
+def test_only_storm_leaves_zero_rewards_as_an_empty_file(tmp_path):
+    assert_model(jaxmdp.load(put(tmp_path, STORM | {"m.trans.rew": ""})), P, [0, 0, 0, -10])
+    assert_refused(put(tmp_path, PRISM | {"m.srew": "", "m.trans.rew": ""}), "m.srew: is empty")
 
 
 def test_no_rewards_are_zero_with_a_warning(tmp_path):

@@ -109,6 +109,16 @@ def test_a_header_cannot_claim_more_than_the_archive_holds(tmp_path):
     assert_refused(path, "claims the shape")
 
 
+@pytest.mark.parametrize("suffix", ["npz", "csv", "drn"])
+def test_a_function_model_is_saved_as_its_pairs(tmp_path, suffix):
+    def step(params, state, action, event):
+        return (state + event) % 2, 0.5, params * event
+
+    mdp = jaxmdp.FunctionMDP(step, 3.0, num_states=2, num_actions=1, num_events=2)
+    jaxmdp.save(tmp_path / f"m.{suffix}", mdp)
+    assert_model(jaxmdp.load(tmp_path / f"m.{suffix}"), np.full((2, 2), 0.5), [1.5, 1.5])
+
+
 def test_what_is_not_an_archive(tmp_path):
     assert_refused(put(tmp_path, {"m.npz": "state,action"}), "not an .npz archive")
 

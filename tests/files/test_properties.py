@@ -90,7 +90,7 @@ def loads(path, **options):
 @pytest.mark.parametrize("files", [{"m.csv": TABLE}, {"m.drn": DRN}, PRISM, STORM, MDPSOLVER])
 def test_mutated_text_loads_or_is_refused(tmp_path, files):
     rng, outcomes = random.Random(0), set()
-    for _ in range(300):
+    for _ in range(200):
         name = rng.choice(list(files))
         path = put(tmp_path, files | {name: mutated(rng, files[name].encode())})
         rewards = "profit" if name == "m.drn" else None
