@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 _COLORS = ("#D55E00", "#E69F00", "#0072B2", "#56B4E9", "#CC79A7", "#009E73", "#555555")
 _MAX_POINTS = 2000
 _MAX_PANELS = 3
+_MAX_TICKS = 6
 
 
 def draw_bounds(
@@ -104,10 +105,10 @@ def draw_states(figure: Figure, curves: Mapping[str, Float[np.ndarray, " S"]]) -
         else:
             levels, counts = np.unique(values, return_counts=True)
             if len(levels) <= 50:
-                axes.vlines(levels, 0, counts, color=_COLORS[2], linewidth=6)
+                axes.vlines(levels, 0.5, counts, color=_COLORS[2], linewidth=6)
             else:
                 axes.hist(values[np.isfinite(values)], bins=50, color=_COLORS[2])
-            axes.set(xlabel=name, ylabel="number of states", ylim=(0, None))
+            axes.set(xlabel=name, ylabel="number of states", yscale="log", ylim=(0.5, None))
 
 
 def _prepare(figure: Figure, width: float, height: float) -> None:
@@ -138,8 +139,10 @@ def _positions(axes: Axes, which: str, name: str, values: Sequence[Any]) -> np.n
     if all(np.ndim(value) == 0 for value in values):
         numbers = np.asarray(values, float)
         if np.all(np.isfinite(numbers)) and np.all(np.diff(numbers) > 0):
+            if len(numbers) <= _MAX_TICKS:
+                axis.set_ticks(numbers)
             return numbers
-    ticks = range(0, len(values), math.ceil(len(values) / 6))
+    ticks = range(0, len(values), math.ceil(len(values) / _MAX_TICKS))
     axis.set_ticks(ticks, [_tick(values[k]) for k in ticks], rotation=20 if which == "x" else 0)
     return np.arange(len(values))
 

@@ -10,8 +10,10 @@ from jaxtyping import Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxmdp import _memory
 from jaxmdp._iteration.iterate import iterate, trace_variant
 from jaxmdp._iteration.trace import Trace
+from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
 from jaxmdp.schedules import Schedule, power
 
@@ -114,6 +116,12 @@ def run(
             (f"schedule {k}", item) if callable(item) else (f"b = {item:g}", power(item))
             for k, item in given
         )
+    num_steps = inputs.positive_int("num_steps", num_steps, ValueError)
+    _memory.require(
+        (len(schedules) + 3) * num_steps * 6 * mdp.dtype.itemsize,
+        f"a comparison over {num_steps:,} steps",
+        "lower num_steps",
+    )
     states, actions, transitions, _ = mdp._pairs()
     traces = {
         "classic": trace_variant(mdp, num_steps, keep_vectors=False),

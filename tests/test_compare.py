@@ -116,5 +116,7 @@ def test_bad_arguments_are_refused():
         compare.run(examples.cycle(reward=[1, 2]), 5)
     with pytest.raises(ValueError, match="tol must be positive"):
         compare.run(examples.cycle(), 5, tol=0)
+    with pytest.raises(MemoryError, match="lower num_steps"):
+        compare.run(examples.cycle(), 2 * 10**9, schedules=np.linspace(0.6, 1, 1000))
     with pytest.raises(ValueError, match="laziness"):
         compare.value_iteration(examples.cycle(), 5, laziness=1.5)

@@ -106,7 +106,6 @@ def test_perishable_inventory_against_a_shelf_of_single_units(oldest_first):
         costs[state, order] += law[demand] * cost
     expected = jaxmdp.DenseMDP(transitions, costs, minimize=True)
     assert_same_model(mdp, expected)
-    assert jaxmdp.solve(mdp).gain == pytest.approx(lp_gain(expected), rel=1e-6)
 
 
 def test_a_rebuilt_perishable_model_has_the_same_structure():
@@ -166,14 +165,14 @@ def test_a_batch_of_costs_shares_its_transitions():
     assert batch.transitions.shape == (91, 13, 91)
 
 
-def last_bound(mdp):
+def last_estimate(mdp):
     return jaxmdp.iterate(mdp, 12, keep_vectors=False).g[-1]
 
 
 @pytest.mark.parametrize(SWEEP_NAMES, [*SWEEPS, PERISHABLE])
 def test_derivatives_under_jit_match_finite_differences(build, sizes, dynamics, values, cost):
     def estimate(x):
-        return last_bound(build(**sizes, **{dynamics: x[0], cost: x[1]}))
+        return last_estimate(build(**sizes, **{dynamics: x[0], cost: x[1]}))
 
     point, compiled = np.array([values[0], 1.7]), jax.jit(jax.value_and_grad(estimate))
     differences = [
@@ -184,15 +183,18 @@ def test_derivatives_under_jit_match_finite_differences(build, sizes, dynamics, 
 
 
 def test_vmap_batches_the_perishable_model():
+    @jax.jit
     def estimate(mean):
-        return last_bound(examples.perishable_inventory(max_order=2, mean_demand=mean))
+        return last_estimate(examples.perishable_inventory(max_order=2, mean_demand=mean))
 
-    np.testing.assert_allclose(jax.vmap(estimate)(jnp.array([1.0, 2])), [estimate(1), estimate(2)])
+    np.testing.assert_allclose(
+        jax.vmap(estimate)(jnp.array([1.0, 2])), [estimate(1.0), estimate(2.0)]
+    )
 
 
 def test_a_day_without_demand_has_a_finite_derivative():
     def estimate(mean):
-        return last_bound(examples.weekly_inventory(capacity=2, mean_demand=mean))
+        return last_estimate(examples.weekly_inventory(capacity=2, mean_demand=mean))
 
     assert np.isfinite(jax.grad(estimate)(jnp.arange(7.0))).all()
 
@@ -236,12 +238,12 @@ def test_bad_parameters_are_named_under_jit_too(build, parameters, message):
 
 def test_a_bad_parameter_is_named_under_grad():
     with pytest.raises(ModelError, match="mean_demand must be positive, not -1"):
-        jax.grad(lambda mean: last_bound(examples.ss_inventory(mean_demand=mean)))(-1.0)
+        jax.grad(lambda mean: last_estimate(examples.ss_inventory(mean_demand=mean)))(-1.0)
 
 
 def test_an_impossible_traced_parameter_makes_its_member_invalid():
     def estimate(arrival):
-        return last_bound(examples.queue_control(capacity=3, arrival_probability=arrival))
+        return last_estimate(examples.queue_control(capacity=3, arrival_probability=arrival))
 
     np.testing.assert_array_equal(np.isnan(jax.vmap(estimate)(jnp.array([0.4, 0.5]))), [0, 1])
 

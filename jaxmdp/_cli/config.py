@@ -3,6 +3,7 @@
 import difflib
 import math
 import os
+import re
 import reprlib
 import tomllib
 from collections.abc import Callable, Collection, Mapping
@@ -17,6 +18,9 @@ from jaxmdp._files.text import read_text
 
 MAX_MEMBERS = 10_000_000
 MAX_STEPS = 1_000_000_000
+
+# No-break spaces come with text copied from a web page. Those in quotes are part of a name.
+_ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[^\S \t\n]""")
 
 _Table = TypeVar("_Table", bound="Solve | Iterate | Compare | Source | _Range")
 
@@ -57,7 +61,7 @@ def _flag(default: bool | None) -> Any:
 
 def _text() -> Any:
     return _key(
-        None, "a name in quotes", lambda x: isinstance(x, str) and x.isprintable() and x != ""
+        None, "a name in quotes", lambda x: isinstance(x, str) and x != "" and "\0" not in x
     )
 
 
@@ -175,9 +179,11 @@ def _read(path: Path) -> Config:
     """The example's parameters are not checked here, but when the model is built."""
     text = read_text(path)
     try:
-        document = tomllib.loads(text)
+        document = tomllib.loads(_ODD_SPACE.sub(lambda found: found[1] or " ", text))
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid TOML: {error}{_syntax_hint(text)}") from None
+        raise InputError(
+            f"{path}: is not valid TOML: {error}{_syntax_hint(text, str(error))}"
+        ) from None
     try:
         return _config(path, document)
     except InputError as error:
@@ -192,12 +198,16 @@ def check_name(name: str, known: Collection[str], kind: str, place: str = "") ->
         raise InputError(f"unknown {kind} {name!r}{place}; {remedy}")
 
 
-def _syntax_hint(text: str) -> str:
-    if any(quote in text for quote in "\u201c\u201d\u201e\u2018\u2019"):
-        return "; use straight quotes"
-    if "\\" in text:
-        return "; write paths with / or in 'single quotes'"
-    return '; write lines such as name = "text", name = 1.5 or name = true, each name once'
+def _syntax_hint(text: str, message: str) -> str:
+    place = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    if any(quote in line for quote in "\u201c\u201d\u201e\u2018\u2019"):
+        remedy = "use straight quotes"
+    elif "\\" in line:
+        remedy = "write paths with / or in 'single quotes'"
+    else:
+        remedy = 'write lines such as name = "text", name = 1.5 or name = true, each name once'
+    return f", in {reprlib.repr(line)}; {remedy}"
 
 
 def _config(path: Path, document: dict[str, Any]) -> Config:
@@ -254,7 +264,8 @@ def _value(key: Field[Any], value: object, place: str) -> Any:
     if key.type is int and isinstance(value, float) and value.is_integer():
         value = int(value)  # TOML reads 1e6 as a float
     if not key.metadata["obeys"](value):
-        raise InputError(f"{place} must be {key.metadata['rule']}, not {reprlib.repr(value)}")
+        found = "the text " * isinstance(value, str) + reprlib.repr(value)
+        raise InputError(f"{place} must be {key.metadata['rule']}, not {found}")
     return value
 
 

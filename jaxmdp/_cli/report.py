@@ -3,6 +3,7 @@
 import decimal
 import json
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxmdp._solving.results import Status
 
 _MAX_ROWS = 20
 _DIGITS = 10
+_INTEGER = re.compile("0|-?[1-9][0-9]{0,14}")  # short enough for any reader of JSON
 _REMEDIES = {
     Status.STEP_LIMIT: "raise max_steps or tol",
     Status.PRECISION_LIMIT: "rounding blocks further progress; raise tol",
@@ -56,12 +58,15 @@ def as_json(problem: Problem, results: Results) -> str:
         document[name] = np.ma.masked_invalid(numbers).tolist()
     document["status"] = Status(results.status[0]).name
     document["multichain"] = results.multichain
-    if labels.actions:
-        policy = [labels.action_name(state, action) for state, action in enumerate(policy)]
-    document["policy"] = policy
+    document["policy"] = _typed([labels.action_name(*pair) for pair in enumerate(policy)])
     if labels.states:
-        document["states"] = labels.states
+        document["states"] = _typed(labels.states)
     return json.dumps(document, allow_nan=False)
+
+
+def _typed(names: Sequence[str]) -> Sequence[str | int]:
+    """Names that are all integers become numbers again."""
+    return list(map(int, names)) if all(map(_INTEGER.fullmatch, names)) else names
 
 
 def _single(problem: Problem, results: Results) -> Iterator[str]:

@@ -27,8 +27,8 @@ _GROUP_MEMBERS = 2**12  # the most members in a group on a CPU,
 _GROUP_ENTRIES = 2**23  # and the most numbers that they do not share
 _ACCELERATOR_FACTOR = 16
 _LEG_ENTRIES = 2**31  # the numbers that a first leg reads: seconds of work
-_LEG_STEPS = 4, 2**16
-_ENTRIES_PER_STATE = 512  # stands in for the work of a model that stores nothing
+_LEG_STEPS = 8, 2**16
+_ENTRIES_PER_STATE = 128  # stands in for the work of a model that stores nothing
 
 Rows = Int[np.ndarray, " group"]
 

@@ -19,6 +19,8 @@ MANY = "{ start = 0, stop = 1, num = 1_000_000 }"
         ("example = cycle", "not valid TOML: Invalid value (at line 1"),
         ("example = \u201ccycle\u201d", "use straight quotes"),
         ('file = "C:\\Users\\a.csv"', "write paths with /"),
+        ("```toml\n" + CYCLE, "in '```toml'; write lines such as"),
+        (CYCLE + '[solve]\ntol = "1e-3"', "must be a positive number, not the text '1e-3'"),
         ('exampel = "cycle"', "unknown key 'exampel'; did you mean 'example'?"),
         ('example = "cykle"', "unknown example 'cykle'; did you mean 'cycle'?"),
         ('example = "ProductSpace"', "choose from cycle, garnet"),
@@ -30,7 +32,7 @@ MANY = "{ start = 0, stop = 1, num = 1_000_000 }"
         (CYCLE + "[solve]\ntoll = 1", "unknown key 'toll' in [solve]; did you mean 'tol'?"),
         (CYCLE + "[solve]\ntol = nan", "tol in [solve] must be a positive number, not nan"),
         (CYCLE + "[solve]\nmax_steps = true", "max_steps in [solve] must be a whole number"),
-        (CYCLE + '[solve]\nmethod = "fast"', 'must be "auto" or "anchored", not \'fast\''),
+        (CYCLE + '[solve]\nmethod = "fast"', 'must be "auto" or "anchored", not the text \'fast\''),
         (CYCLE + "[iterate]\nb = 0", "b in [iterate] must be a number above 0"),
         (CYCLE + '[compare]\nb = [1, "x"]', "b in [compare] must be a list"),
         (CYCLE + "[solve]\n[iterate]", "[solve] and [iterate] exclude each other"),
@@ -78,6 +80,11 @@ def test_a_config_saved_on_windows_reads_the_same(encoding):
     original = CONFIGS / "inventory_sweep.toml"
     Path("JOB.TOML").write_text(original.read_text(), encoding=encoding, newline="\r\n")
     assert config.from_arguments(Path("JOB.TOML")).grid == config.from_arguments(original).grid
+
+
+def test_no_break_spaces_count_as_spaces_outside_quotes():
+    job = config.from_arguments(write("job.toml", '\xa0file\xa0=\xa0"a\xa0b.csv"'))
+    assert job.source.file == "a\xa0b.csv"
 
 
 def test_a_count_may_be_written_as_a_power_of_ten():

@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 from fractions import Fraction
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmdp
+from jaxmdp._cli.terminal import interruptible
 from tests.cli.conftest import MACHINE, assert_refused, read_rows, write
 
 TWO_ROOMS = """state,action,next_state,probability,reward
@@ -74,6 +76,29 @@ def test_float32_is_used_only_when_asked_for_and_settings_are_put_back(cli, mach
     status, out, err = cli("solve", machine, "--tol", 1e-9, "--float32")
     assert (status, "PRECISION_LIMIT" in out, "leave out float32" in err) == (1, True, True)
     assert dict(jax.config.values) == before
+
+
+def test_numbers_in_the_file_are_numbers_in_json(cli):
+    text = MACHINE.replace("up", "1").replace("down", "5").replace("push", "2")
+    numbered = write("numbered.csv", text.replace("care", "4").replace("repair", "9"))
+    answer = json.loads(cli("solve", numbered, "--json").out)
+    assert (answer["states"], answer["policy"]) == ([1, 5], [4, 9])
+
+
+def test_progress_shows_on_a_terminal_and_stays_off_stdout(cli, machine, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    _, out, err = cli("solve", machine, "--json")
+    assert json.loads(out)["status"] == "CONVERGED"
+    assert "done" in err
+
+
+def test_ctrl_c_is_left_to_the_system_only_while_computing():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with interruptible():
+        inside = signal.getsignal(signal.SIGINT)
+    after = signal.signal(signal.SIGINT, before)
+    assert (inside, after) == (signal.SIG_DFL, signal.default_int_handler)
 
 
 def test_rows_that_miss_one_need_normalize(cli):
