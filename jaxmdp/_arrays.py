@@ -40,11 +40,13 @@ def fold(combine: jnp.ufunc, x: Shaped[Array, "..."], axis: int = 0) -> Shaped[A
 def pairwise_sum(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     """A sum in which no term is rounded more than `pairwise_depth` times."""
     while (size := x.shape[axis]) > 1:
-        half = (size + 1) // 2
-        padding = [(0, 0)] * x.ndim
-        padding[axis] = (0, size % 2)
-        rest = jnp.pad(lax.slice_in_dim(x, half, size, axis=axis), padding)
-        x = lax.slice_in_dim(x, 0, half, axis=axis) + rest
+        ways = min(8, size)
+        length = ceil_div(size, ways)
+        terms = jnp.split(pad_axis(x, axis, ways * length), ways, axis)
+        while len(terms) > 1:
+            terms = [sum(terms[k + 1 : k + 2], terms[k]) for k in range(0, len(terms), 2)]
+        # Without the barrier XLA would write the whole tree out as one kernel, slow to compile.
+        x = terms[0] if length == 1 else lax.optimization_barrier(terms[0])
     return x.squeeze(axis)
 
 

@@ -18,3 +18,10 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the outside reference models are not beside this checkout")
     return folder
+
+
+@pytest.fixture(params=["blocked", "wide"])
+def batch_path(request, monkeypatch):
+    """Runs a test on the CPU's way through a batch, and again on the accelerators'."""
+    monkeypatch.setattr("jaxmdp._batching.force_wide", request.param == "wide")
+    return request.param

@@ -1,6 +1,5 @@
 """Models that are a JAX function, evaluated block by block and never stored."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -8,31 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax import lax
-from jax.sharding import PartitionSpec
-from jaxtyping import Array, Float, Int, PyTree, Shaped
+from jaxtyping import Array, PyTree, Shaped
 
 from jaxmdp import _memory
 from jaxmdp._arrays import (
-    by_platform,
-    ceil_div,
-    fold,
     is_traced,
     pad_axis,
-    pairwise_depth,
-    pairwise_sum,
-    take,
 )
 from jaxmdp._errors import ModelError
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP, Pairs
-from jaxmdp._models.table import RowFunction, Survey, Table, defuse, divide_by_sum, sums_to_one
+from jaxmdp._models.function_table import FunctionTable
 
 Step = Callable[[PyTree, Array, Array, Array], tuple[Any, Any, Any]]
-Outcomes = tuple[Int[Array, "E A n"], Float[Array, "E A n"], Float[Array, "E A n"]]
 
-_CPU_BLOCK_EVENTS = 2**17
-_ACCELERATOR_BLOCK_EVENTS = 2**24
 _ARRAYS_PER_PAIR = 4  # what a solve holds at the least
 
 
@@ -42,9 +30,8 @@ class FunctionMDP(MDP):
     Args:
         step: `step(params, state, action, event) -> (next_state, probability, reward)`, all
             scalars, written in JAX. The probabilities of a pair's events sum to one; if all are
-            0, the action does not exist. An event of probability 0 is ignored. Pass in `params`
-            whatever is differentiated or mapped, and reuse the same function object: a new one
-            compiles anew.
+            0, the action does not exist. An event of probability 0 is ignored. Pass what varies in
+            `params`, and reuse the same function object: a new one compiles anew.
         params: any pytree of arrays. `jax.vmap` over it gives a batch.
         minimize: whether the rewards are costs. Every result is then in costs.
 
@@ -58,9 +45,11 @@ class FunctionMDP(MDP):
     _sizes: tuple[int, int, int]
     _dtype: np.dtype
     _parts: int
+    _captured: list[Array]  # the traced values that `step` closes over
+    _pure_step: Callable[..., Any]  # `step`, with those as further arguments
 
-    _LEAVES: ClassVar = {"params": None}
-    _STATIC = ("step", "minimize", "_sizes", "_dtype", "_parts")
+    _LEAVES: ClassVar = {"params": None, "_captured": None}
+    _STATIC = ("step", "_pure_step", "minimize", "_sizes", "_dtype", "_parts")
     _FIELDS = ("step", "params", "num_states", "num_actions", "num_events", "minimize")
 
     def __init__(
@@ -89,7 +78,9 @@ class FunctionMDP(MDP):
         vars(self).update(
             step=step, params=params, minimize=bool(minimize), _sizes=sizes, _dtype=dtype, _parts=1
         )
-        if not is_traced(params):
+        pure, captured = jax.closure_convert(step, params, *[jnp.zeros((), int)] * 3)
+        vars(self).update(_pure_step=pure if captured else step, _captured=captured)
+        if not is_traced((params, captured)):
             with jax.ensure_compile_time_eval():
                 self._check_values()
 
@@ -111,8 +102,8 @@ class FunctionMDP(MDP):
 
     def _check_values(self) -> None:
         exists, fine = _inspect(self)
-        if is_traced(fine):
-            raise ModelError("step uses a traced value that is not in params; pass it in params")
+        if is_traced(fine):  # step closes over traced integers
+            return
         if (index := inputs.first_fault(~np.asarray(fine))) is not None:
             self._explain(*index)
         inputs.check_every_state_acts(np.asarray(exists))
@@ -134,7 +125,7 @@ class FunctionMDP(MDP):
         )
         raise ModelError(f"{place}: the expected reward does not fit in {self.dtype}")
 
-    def _table(self) -> "FunctionTable":
+    def _table(self) -> FunctionTable:
         return FunctionTable(self, None)
 
     def _from_user(self, pairs: Shaped[Array, "S A"]) -> Shaped[Array, "A S"]:
@@ -175,7 +166,7 @@ def _result_dtype(step: Step, params: PyTree) -> np.dtype:
     """Check the shapes and types of what `step` returns."""
     if not callable(step):
         raise ModelError(f"step must be a function (params, state, action, event), not {step!r}")
-    index = jax.ShapeDtypeStruct((), jnp.int32)
+    index = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
     result = jax.eval_shape(step, params, index, index, index)
     if not isinstance(result, tuple | list) or len(result) != 3:
         raise ModelError(f"step must return (next_state, probability, reward), not {result}")
@@ -193,111 +184,3 @@ def _inspect(mdp: FunctionMDP) -> tuple[Array, Array]:
     rewards, row_ok, _ = mdp._table().survey()
     exists = rewards != -jnp.inf
     return exists.any(0), (~exists | (row_ok & jnp.isfinite(rewards))).T
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class FunctionTable(Table):
-    mdp: FunctionMDP
-    policy: Int[Array, " S"] | None  # if given, the only action of each state
-    first: Int[Array, ""] | None = None
-
-    @property
-    def size(self) -> int:
-        return ceil_div(self.mdp.num_states, self.mdp._parts)
-
-    @property
-    def width(self) -> int:
-        return self.mdp.num_events
-
-    @property
-    def _height(self) -> int:
-        return self.mdp.num_actions if self.policy is None else 1
-
-    def outcomes(self, states: Int[Array, " n"]) -> Outcomes:
-        mdp = self.mdp
-        states = states.astype(jnp.int32)
-
-        def on_pair(state: Array, action: Array, event: Array) -> Outcomes:
-            following, p, r = mdp.step(mdp.params, state, action, event)
-            return jnp.asarray(following), jnp.asarray(p, mdp.dtype), jnp.asarray(r, mdp.dtype)
-
-        # Nested maps, so that what depends on the state alone is computed once for it.
-        if self.policy is None:
-            actions, axis = jnp.arange(mdp.num_actions, dtype=jnp.int32), None
-        else:
-            actions, axis = take(self.policy, states)[None], 0
-        over_states = jax.vmap(on_pair, (0, axis, None))
-        over_events = jax.vmap(jax.vmap(over_states, (None, 0, None)), (None, None, 0))
-        return over_events(states, actions, jnp.arange(mdp.num_events, dtype=jnp.int32))
-
-    def _map_states(self, function: Callable[[Array], PyTree]) -> PyTree:
-        """Join the results `[A, n]` of `function` on blocks of n states."""
-
-        def in_blocks(events: int) -> PyTree:
-            blocks = ceil_div(self.size, max(1, events // (self._height * self.width)))
-            size = ceil_div(self.size, blocks)
-            first = 0 if self.first is None else self.first
-
-            @jax.checkpoint  # reverse mode evaluates a block again instead of storing it
-            def on_block(block: Array) -> PyTree:
-                states = first + block * size + jnp.arange(size, dtype=jnp.int32)
-                return function(jnp.minimum(states, self.mdp.num_states - 1))
-
-            results = lax.map(on_block, jnp.arange(blocks, dtype=jnp.int32))
-            return jax.tree.map(
-                lambda y: y.swapaxes(0, 1).reshape(self._height, -1)[:, : self.size], results
-            )
-
-        if self.size * self._height * self.width <= _CPU_BLOCK_EVENTS:
-            return in_blocks(_CPU_BLOCK_EVENTS)
-        return by_platform(
-            lambda: in_blocks(_CPU_BLOCK_EVENTS), lambda: in_blocks(_ACCELERATOR_BLOCK_EVENTS)
-        )
-
-    def _inside(self, following: Int[Array, "*shape"]) -> tuple[Array, Int[Array, "*shape"]]:
-        """Which next states are in range, and all of them made safe to look up."""
-        inside = (following >= 0) & (following.astype(int) < self.mdp.num_states)
-        return inside, jnp.where(inside, following, 0).astype(jnp.int32)
-
-    def survey(self) -> Survey:
-        def on_states(states: Int[Array, " n"]) -> Survey:
-            following, p, r = self.outcomes(states)
-            p, r = defuse(p), -r if self.mdp.minimize else r
-            possible, finite = p > 0, jnp.isfinite(r)
-            terms = p * jnp.where(finite, r, 0)
-            sums = pairwise_sum(p, 0)
-            sound = ~possible | (finite & self._inside(following)[0])
-            missing = (sums == 0) | fold(jnp.maximum, possible & (r == -jnp.inf))
-            roundings = 2 * pairwise_depth(self.width) + 10
-            info = jnp.finfo(p.dtype)
-            error = 0.6 * info.eps * roundings * pairwise_sum(jnp.abs(terms), 0)
-            return Survey(
-                jnp.where(missing, -jnp.inf, divide_by_sum(pairwise_sum(terms, 0), sums)),
-                sums_to_one(sums, min(self.width, 64)) & fold(jnp.minimum, sound),
-                lax.stop_gradient(
-                    error
-                    + info.tiny
-                    * self.width
-                    * (1 + fold(jnp.maximum, jnp.where(finite, jnp.abs(r), 0)))
-                ),
-            )
-
-        return self._map_states(on_states)
-
-    def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
-        def on_states(states: Int[Array, " n"]) -> PyTree:
-            following, p, _ = self.outcomes(states)
-            there = take(x, self._inside(following)[1])
-            return function(defuse(p), there, take(x, states)[None, None], 0)
-
-        return self._map_states(on_states)
-
-    def actions(self) -> Int[Array, "A size"]:
-        return lax.broadcasted_iota(jnp.int32, (self._height, self.size), 0)
-
-    def follow(self, policy: Int[Array, " S"]) -> "FunctionTable":
-        return FunctionTable(self.mdp, policy)
-
-    def partition(self, axis_name: str) -> Any:
-        return jax.tree.map(lambda _: PartitionSpec(), self)

@@ -28,15 +28,22 @@ class Gains(NamedTuple):
 
 
 @jax.jit
-def _bounds(mdp: SparseMDP, v: Float[Array, " S"]) -> Bounds:
-    return sharp_bounds(Operator(mdp), v)
+def _bounds(mdp: SparseMDP, v: Float[Array, " S"], errors: Float[Array, " L"]) -> Bounds:
+    operator = Operator(mdp)
+    operator.reward_error = mdp._from_user(errors)
+    return sharp_bounds(operator, v)
 
 
 class ComponentSolver:
-    """`pairs` are those that stay within their component, and their rewards are maximised."""
+    """`pairs` are those that stay within their component, and their rewards are maximised.
 
-    def __init__(self, pairs: Pairs, labels: Int[np.ndarray, " S"]) -> None:
-        self._pairs, self._labels = pairs, labels
+    `errors` are the most by which the rewards may be off.
+    """
+
+    def __init__(
+        self, pairs: Pairs, errors: Float[np.ndarray, " L"], labels: Int[np.ndarray, " S"]
+    ) -> None:
+        self._pairs, self._errors, self._labels = pairs, errors, labels
         self._shared = np.flatnonzero(np.bincount(labels)[labels] > 1)  # the states not alone
         if not len(self._shared):
             return
@@ -47,6 +54,7 @@ class ComponentSolver:
         rows = sp.csr_array((rows.data, renumbered[rows.indices], rows.indptr), (len(kept), size))
         # With the pairs' own indices as action numbers, a policy is a choice of pairs.
         self._mdp = SparseMDP(renumbered[pairs.states[kept]], kept, rows, pairs.rewards[kept])
+        self._kept_errors = errors[kept]
         _, first, inverse = np.unique(labels[self._shared], return_index=True, return_inverse=True)
         self._components = Components(jnp.asarray(first[inverse], jnp.int32))
         self._values = jnp.zeros(size, self._mdp.dtype)
@@ -56,23 +64,26 @@ class ComponentSolver:
         pairs, labels = self._pairs, self._labels
         dtype = pairs.rewards.dtype
         # A state that is a component by itself earns its best reward.
-        choice, best = best_rows(pairs.states, pairs.rewards.astype(float), len(labels))
-        size = np.abs(np.where(choice < 0, 0, best))
-        margin = 4 * unit_roundoff(dtype) * size + float(np.finfo(dtype).tiny)
-        low, high, steps = best - margin, best + margin, 0
+        rewards = pairs.rewards.astype(float)
+        margin = (
+            4 * unit_roundoff(dtype) * np.abs(rewards) + self._errors + float(np.finfo(dtype).tiny)
+        )
+        choice, _ = best_rows(pairs.states, rewards, len(labels))
+        _, high = best_rows(pairs.states, rewards + margin, len(labels))
+        low, steps = (rewards - margin)[choice], 0
         if len(self._shared):
             # A levelled gap of tol / 2 leaves room for the margin of the levelling itself.
             limits = jnp.asarray(tol / 2, dtype), jnp.int32(max_steps)
             record = search(self._mdp, Settings(*limits, None, self._components), self._values)
             self._values, steps = record.point.v, int(record.steps)
-            bounds = _bounds(self._mdp, self._values)
+            bounds = _bounds(self._mdp, self._values, self._kept_errors)
             choice[self._shared] = bounds.policy
             low[self._shared], high[self._shared] = bounds.low, bounds.high
         lower, upper = np.full(labels.max() + 1, np.inf), np.full(labels.max() + 1, -np.inf)
         np.minimum.at(lower, labels, low)
         np.maximum.at(upper, labels, high)
         # No gain is beyond the rewards; this also stands in after an overflow.
-        limit = 2 * float(np.abs(pairs.rewards).max()) + float(np.finfo(dtype).tiny)
+        limit = (np.abs(rewards) + margin).max()
         inside = np.bincount(labels[pairs.states], minlength=len(lower)) > 0
         lower, upper = np.fmax(lower, -limit), np.fmin(upper, limit)
         return Gains(

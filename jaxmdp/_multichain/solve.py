@@ -45,11 +45,11 @@ def solve_multichain(
             f"{mdp.batch_shape}; call it on each member"
         )
     given, budget = read_tol(tol, mdp), int(read_max_steps(max_steps))
-    valid, typical, reward_error = map(np.asarray, _overview(mdp))
+    valid, typical, errors = jax.device_get(_overview(mdp))
     if valid:
         share, floor = DEFAULTS[mdp.dtype.itemsize]
         share, floor = (share, floor * float(typical)) if given is None else (0, float(given))
-        solution = _solve(mdp, share, floor, float(typical), float(reward_error), budget)
+        solution = _solve(mdp, share, floor, float(typical), errors, budget)
     else:
         nan = np.full(mdp.num_states, np.nan, mdp.dtype)
         solution = _result(nan, nan, np.nan, Status.INVALID, 0, np.full(mdp.num_states, -1))
@@ -58,15 +58,19 @@ def solve_multichain(
 
 
 @jax.jit
-def _overview(mdp: MDP) -> tuple[Array, Array, Array | float]:
+def _overview(mdp: MDP) -> tuple[Array, Array, Float[Array, "S A"] | None]:
     operator = Operator(mdp)
-    errors = operator.reward_error
-    error = 0.0 if errors is None else jnp.where(operator.exists, errors, 0).max()
-    return operator.is_valid(), typical_reward(operator), error
+    errors = jax.tree.map(mdp._to_user, operator.reward_error)
+    return operator.is_valid(), typical_reward(operator), errors
 
 
 def _solve(
-    mdp: MDP, share: float, floor: float, typical: float, reward_error: float, max_steps: int
+    mdp: MDP,
+    share: float,
+    floor: float,
+    typical: float,
+    reward_errors: Float[np.ndarray, "S A"] | None,
+    max_steps: int,
 ) -> MultichainSolution:
     pairs = mdp._pairs()
     if mdp.minimize:
@@ -74,7 +78,12 @@ def _solve(
     labels, is_inner = end_components(pairs.states, pairs.transitions)
     inner, leaving = np.flatnonzero(is_inner), np.flatnonzero(~is_inner)
     within = Pairs(*(field[inner] for field in pairs))
-    components = ComponentSolver(within, labels)
+    errors = (
+        np.zeros_like(within.rewards)
+        if reward_errors is None
+        else reward_errors[within.states, within.actions]
+    )
+    components = ComponentSolver(within, errors, labels)
     quotient = Quotient(pairs.states[leaving], pairs.transitions[leaving], labels)
 
     # The default tolerance depends on the answer, so a second round may have to be tighter.
@@ -85,8 +94,8 @@ def _solve(
         with np.errstate(all="ignore"):  # whatever comes of it is checked
             settled = quotient.settle(gains.lower, gains.upper, aim, max_steps - steps)
         steps += settled.steps
-        lower = _round_down(settled.lower[labels] - reward_error, mdp.dtype)
-        upper = -_round_down(-settled.upper[labels] - reward_error, mdp.dtype)
+        lower = _round_down(settled.lower[labels], mdp.dtype)
+        upper = -_round_down(-settled.upper[labels], mdp.dtype)
         sizes = np.maximum(lower, -upper)
         sizes = np.sort(sizes[sizes > 0])
         tol = mdp.dtype.type(max(share * sizes[(len(sizes) - 1) // 2] if len(sizes) else 0, floor))

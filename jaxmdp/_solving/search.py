@@ -115,7 +115,7 @@ def _judge_attempt(s: Search, before: Search, failed: Array) -> tuple[Search, Ar
         in_noise & _is_noise(point, 64), _PATIENCE_IN_NOISE, _doubled(_PATIENCE, s.attempts)
     )
     over = failed | (idle >= patience) | _is_hopeless(s)
-    strike = over & (in_noise | (s.damping < info.eps))
+    strike = over & (in_noise | (s.damping < 16 * info.eps))
     afresh = strike & (s.strikes == 0)
     fall_back = over & ~afresh
     blocked = strike & (s.strikes >= jnp.where(in_noise, 1, 2))

@@ -116,9 +116,10 @@ def _conclude(record: Record, minimize: bool) -> Solution:
     witness, tolerance = record.witness, record.tolerance
     converged = record.status == int(Status.CONVERGED)
     # The best bounds may come from two vectors. If they meet `tol` only together, no `values`
-    # prove it; the status must follow the bounds, so those of one vector are reported.
-    lower, values = witness.lower, record.point.v
-    upper = jnp.where(tolerance.is_met(lower, record.upper), witness.upper, record.upper)
+    # prove it. The status must follow the bounds, so these are then reported a little wider.
+    lower, upper, values = witness.lower, record.upper, record.point.v
+    wider = jnp.minimum(witness.upper, lower + 2 * tolerance.at(lower, upper))
+    upper = jnp.where(tolerance.is_met(lower, upper), jnp.maximum(upper, wider), upper)
     tol = tolerance.at(lower, upper)
     if minimize:
         lower, upper, values = -upper, -lower, 0 - values

@@ -1,0 +1,47 @@
+"""Run the notebooks, and every example in the README and the docs.
+
+The `python` blocks of a page run as one script, and each `jaxmdp ...` line of its `sh` blocks as a
+command, in an empty folder with a copy of configs/. Blocks marked `py` are not programs (signatures,
+or code for several hosts).
+"""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import nbclient
+import nbformat
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def run_page(page: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(ROOT / "configs", Path(folder, "configs"))
+        environment = os.environ | {"MPLBACKEND": "Agg", "XDG_CACHE_HOME": folder}
+        blocks = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+        script = "\n".join(code for language, code in blocks if language == "python")
+        lines = "\n".join(code for language, code in blocks if language == "sh")
+        commands = [["-c", script]] if script else []
+        for line in re.findall(r"(?:^|&& )(jaxmdp .*)", lines, re.M):
+            commands.append(["-m", *shlex.split(line, comments=True)])
+        for command in commands:
+            subprocess.run([sys.executable, *command], cwd=folder, env=environment, check=True)
+
+
+def run_notebook(path: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        notebook = nbformat.read(path, as_version=4)
+        nbclient.execute(notebook, cwd=folder, timeout=900, kernel_name="python3")
+
+
+if __name__ == "__main__":
+    everything = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    for path in map(Path, sys.argv[1:] or sorted(everything)):
+        print(f"== {path.name}", flush=True)
+        (run_notebook if path.suffix == ".ipynb" else run_page)(path)

@@ -1,0 +1,176 @@
+"""Time `solve` against pymdptoolbox, mdpsolver, Storm and mdpax, in float64 to a gap of 1e-6.
+
+    python benchmarks/against_peers.py [--workloads tandem ...] [--seed 1] [--scale 1.2]
+
+Needs the `bench` extra. mdpax brings CUDA wheels, so the first run installs it in an environment
+of its own. Every measurement runs in a fresh process; jaxmdp uses JAX's default device.
+"""
+
+import argparse
+import faulthandler
+import json
+import subprocess
+import sys
+import time
+import venv
+from pathlib import Path
+from typing import Any
+
+import measure
+import numpy as np
+import peers
+import workloads
+
+TOL = 1e-6
+AGREEMENT = 1e-5  # some peers' tolerances are relative, and some report a bound as the gain
+SAMPLE = {"mdpax": 4}  # how many members of a batch a peer solves; the others solve 64
+TARGETS = dict(zip(workloads.WORKLOADS, [25, 25, 12, 3, 250, 12], strict=True))
+
+Result = dict[str, Any]
+
+
+def run_ours(data: Any) -> Result:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from jaxmdp import DenseMDP, SparseMDP, solve
+
+    build, mdp = measure.timed(lambda: (DenseMDP if len(data) == 2 else SparseMDP)(*data))
+    first, solution = measure.timed(lambda: solve(mdp, tol=TOL))
+    assert solution.converged.all()
+    by_default = solve(mdp)
+    assert by_default.converged.all()
+    return {
+        "seconds": measure.best_seconds(lambda: solve(mdp, tol=TOL), 15),
+        "default": measure.best_seconds(lambda: solve(mdp), 15),
+        "jitted": measure.best_seconds(lambda: jax.jit(solve)(mdp)),
+        "build": build,
+        "first": first,
+        "steps": float(solution.steps.mean()),
+        "gains": np.ravel(solution.gain)[:64].tolist(),
+    }
+
+
+def run_peer(data: Any, job: Result) -> Result:
+    models, scale = [data], 1.0
+    if len(data) == 2:
+        count = SAMPLE.get(job["peer"], 64)
+        models, scale = [workloads.member(data, k) for k in range(count)], len(data[1]) / count
+    if job["workload"] in workloads.PERIODIC and job["peer"] != "Storm":
+        models = [peers.lazy(model, 0.5) for model in models]
+    build = peers.PEERS[job["peer"]][job["setting"]]
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < 5:
+        seconds, gains = 0.0, []
+        for solve in [build(model, TOL) for model in models]:
+            # This watchdog also ends a solve that never returns to Python.
+            faulthandler.dump_traceback_later(job["cap"], exit=True)
+            start = time.perf_counter()
+            gain, own_clock = solve()
+            seconds += time.perf_counter() - start if own_clock is None else own_clock
+            faulthandler.cancel_dump_traceback_later()
+            gains.append(float(gain))
+        times.append(seconds)
+    return {"seconds": scale * min(times), "scaled": scale > 1, "gains": gains}
+
+
+def fastest_setting(peer: str, job: Result, ours: Result, python: str) -> Result:
+    """The peer's best result. One that hit the cap counts with the cap as its time."""
+    results = []
+    for setting in peers.PEERS[peer]:
+        result = measure.in_fresh_process(
+            __file__, job | {"peer": peer, "setting": setting}, python
+        )
+        if "gains" in result:
+            error = max(abs(a - b) for a, b in zip(result["gains"], ours["gains"], strict=False))
+            result["disagreement"] = error
+            if not error <= AGREEMENT:
+                result = {"error": f"its gain is off by {error:.1e}"}
+        elif "Timeout (" in result["log"]:
+            result = {"seconds": job["cap"], "capped": True}
+        print(f"  {peer}, {setting}: {cell(result)} {result.get('error', '')}", file=sys.stderr)
+        results.append(result | {"setting": setting})
+    return min(results, key=lambda result: result.get("seconds", np.inf))
+
+
+def cell(result: Result) -> str:
+    if "error" in result:
+        return "failed"
+    if result.get("capped"):
+        return f"> {result['seconds']:g} (cap)"
+    return f"{result['seconds']:.3g}{' (scaled)' * result.get('scaled', False)}"
+
+
+def mdpax_python(folder: Path) -> str:
+    python = folder / "bin" / "python"
+    if not python.exists():
+        venv.create(folder, with_pip=True)
+    if subprocess.run([python, "-m", "pip", "show", "-q", "mdpax"]).returncode:
+        subprocess.run([python, "-m", "pip", "install", "-q", "mdpax", "scipy"], check=True)
+    return str(python)
+
+
+def report(names: list[str], ours: list[Result], theirs: list[dict[str, Result]]) -> None:
+    times, details, memory = [], [], []
+    for name, mine, others in zip(names, ours, theirs, strict=True):
+        best = min(others.values(), key=lambda result: result.get("seconds", np.inf), default={})
+
+        def ratio(seconds: float, best: Result = best) -> str:
+            return f"{'> ' * best.get('capped', False)}{best.get('seconds', np.nan) / seconds:.3g}x"
+
+        speeds = ratio(mine["seconds"]), f"{TARGETS[name]}x"
+        times.append([name, cell(mine), *map(cell, others.values()), *speeds])
+        seconds = (f"{mine[key]:.3g}" for key in ("build", "first"))
+        variants = (f"{mine[key]:.3g} ({ratio(mine[key])})" for key in ("default", "jitted"))
+        details.append([name, *seconds, *variants, f"{mine['steps']:.1f}"])
+        memory.append(
+            [name, *(f"{r['peak']:.2f}" if "peak" in r else "-" for r in (mine, *others.values()))]
+        )
+    columns = ["jaxmdp", *theirs[0]]
+    measure.print_table(["seconds", *columns, "over the fastest", "target"], times)
+    header = ["jaxmdp, seconds", "building", "first call", "default `tol`", "inside `jit`", "steps"]
+    measure.print_table(header, details)
+    measure.print_table(["peak GB of the process", *columns], memory)
+    errors = [
+        r["disagreement"] for others in theirs for r in others.values() if "disagreement" in r
+    ]
+    print(f"The gains differ from jaxmdp's by at most {max(errors, default=np.nan):.1e}.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    names = list(workloads.WORKLOADS)
+    parser.add_argument("--workloads", nargs="+", choices=names, default=names)
+    parser.add_argument("--peers", nargs="*", choices=list(peers.PEERS), default=list(peers.PEERS))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the models' sizes")
+    parser.add_argument("--cap", type=float, default=40, help="seconds for one solve by a peer")
+    parser.add_argument("--mdpax-env", type=Path, default=Path(".venv-mdpax"))
+    parser.add_argument("--job", type=json.loads, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if job := options.job:
+        data = workloads.make(job["workload"], job["seed"], job["scale"])
+        result = run_peer(data, job) if "peer" in job else run_ours(data)
+        print("\n" + json.dumps(result | {"peak": measure.peak_gb()}))
+        return
+
+    pythons = {
+        p: mdpax_python(options.mdpax_env) if p == "mdpax" else sys.executable
+        for p in options.peers
+    }
+    ours, theirs = [], []
+    for name in options.workloads:
+        job = {"workload": name, "seed": options.seed, "scale": options.scale, "cap": options.cap}
+        ours.append(measure.in_fresh_process(__file__, job))
+        if "error" in ours[-1]:
+            sys.exit(f"jaxmdp failed on {name}: {ours[-1]['error']}")
+        print(f"{name}: jaxmdp {cell(ours[-1])}", file=sys.stderr)
+        theirs.append(
+            {p: fastest_setting(p, job, ours[-1], python) for p, python in pythons.items()}
+        )
+    measure.describe_machine()  # last, since a process that has used a GPU keeps its memory
+    report(options.workloads, ours, theirs)
+
+
+if __name__ == "__main__":
+    main()

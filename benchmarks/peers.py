@@ -1,0 +1,180 @@
+"""The other solvers, each given its best chance on one model.
+
+A builder does all conversion, which is not timed, and returns a call that only solves. The call
+returns the gain and, where the peer keeps a clock of its own that leaves out more, its seconds.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from workloads import Sparse
+
+Solver = Callable[[], tuple[float, float | None]]
+
+
+def lazy(model: Sparse, laziness: float) -> Sparse:
+    """The aperiodicity transform, which keeps the gain. Value iteration needs it on periodic models."""
+    states, actions, rows, rewards = model
+    if not laziness:
+        return model
+    stay = sp.csr_matrix((np.ones(len(states)), (np.arange(len(states)), states)), rows.shape)
+    return states, actions, ((1 - laziness) * rows + laziness * stay).tocsr(), rewards
+
+
+def storm(model: Sparse, tol: float) -> Solver:
+    """At its default precision, a relative 1e-6. It has an aperiodicity transform of its own."""
+    import stormpy
+    from stormpy.datastructures import SparseMatrixBuilder
+    from stormpy.models import SparseMdp, SparseModelComponents, SparseRewardModel, StateLabeling
+
+    states, _, rows, rewards = model
+    rows = rows.sorted_indices()
+    pairs, size = rows.shape
+    builder = SparseMatrixBuilder[float](
+        rows=pairs,
+        columns=size,
+        entries=rows.nnz,
+        force_dimensions=True,
+        has_custom_row_grouping=True,
+        row_groups=size,
+    )
+    builder.add_next_values(
+        np.repeat(np.arange(pairs), np.diff(rows.indptr)).tolist(),
+        rows.indices.tolist(),
+        rows.data.tolist(),
+        np.searchsorted(states, np.arange(size)).tolist(),
+    )
+    labels = StateLabeling(size)
+    labels.add_label("init")
+    labels.add_label_to_state("init", 0)
+    shift = min(rewards.min(), 0)  # it is given no negative rewards
+    earned = SparseRewardModel[float](
+        optional_state_action_reward_vector=(rewards - shift).tolist()
+    )
+    parts = SparseModelComponents[float](
+        transition_matrix=builder.build(), state_labeling=labels, reward_models={"r": earned}
+    )
+    mdp, query = SparseMdp[float](parts), stormpy.parse_property('R{"r"}max=? [ LRA ]')
+
+    def solve() -> tuple[float, None]:
+        result = stormpy.model_checking(mdp, query, only_initial_states=False)
+        return result.get_value_vector()[0] + shift, None
+
+    return solve
+
+
+def mdpsolver(model: Sparse, tol: float, algorithm: str, parallel: bool) -> Solver:
+    import mdpsolver as library
+
+    _, _, rows, rewards = model
+    size = rows.shape[1]
+    actions = len(rewards) // size
+
+    def nested(entries: list[Any]) -> list[list[list[Any]]]:
+        pairs = [entries[a:b] for a, b in zip(rows.indptr[:-1], rows.indptr[1:], strict=True)]
+        return [pairs[k : k + actions] for k in range(0, len(pairs), actions)]
+
+    solver = library.model()
+    solver.mdp(
+        rewards=rewards.reshape(size, actions).tolist(),
+        tranMatProbs=nested(rows.data.tolist()),
+        tranMatColumns=nested(rows.indices.tolist()),
+    )
+
+    def solve() -> tuple[float, float]:
+        solver.solve(criterion="average", algorithm=algorithm, tolerance=tol, parallel=parallel)
+        v = np.array(solver.getValueVector())
+        residual = (rewards + rows @ v).reshape(size, actions).max(1) - v
+        return (residual.min() + residual.max()) / 2, solver.getRuntime() / 1e3
+
+    return solve
+
+
+def pymdptoolbox(model: Sparse, tol: float) -> Solver:
+    import mdptoolbox.mdp as library
+
+    _, _, rows, rewards = model
+    size = rows.shape[1]
+    actions = len(rewards) // size
+    by_action: Any = [rows[a::actions] for a in range(actions)]
+    if size <= 256:
+        by_action = np.array([matrix.toarray() for matrix in by_action])
+    library._util.check = lambda *_: None  # it would build a dense S x S matrix
+    solver = library.RelativeValueIteration(
+        by_action, rewards.reshape(size, actions), epsilon=tol, max_iter=10**7
+    )
+
+    def solve() -> tuple[float, None]:
+        solver.run()
+        return solver.average_reward, None
+
+    return solve
+
+
+def mdpax(model: Sparse, tol: float) -> Solver:
+    """Compiled before the clock starts, and with all states in one batch."""
+    import jax
+    import jax.numpy as jnp
+
+    jax.config.update("jax_enable_x64", True)
+    from mdpax.core.problem import Problem
+    from mdpax.solvers.relative_value_iteration import RelativeValueIteration
+
+    _, _, rows, rewards = model
+    size, lengths = rows.shape[1], np.diff(rows.indptr)
+    shape = size, len(rewards) // size, lengths.max()
+    filled = (np.arange(shape[2]) < lengths[:, None]).reshape(shape)
+    chances, successors = np.zeros(shape), np.zeros(shape, np.int32)
+    chances[filled], successors[filled] = rows.data, rows.indices
+    chances, successors, earned = map(
+        jnp.asarray, (chances, successors, rewards.reshape(shape[:2]))
+    )
+
+    class Tabular(Problem):
+        name = "tabular"
+
+        def _construct_state_space(self) -> jax.Array:
+            return jnp.arange(shape[0])
+
+        def _construct_action_space(self) -> jax.Array:
+            return jnp.arange(shape[1])
+
+        def _construct_random_event_space(self) -> jax.Array:
+            return jnp.arange(shape[2])
+
+        def state_to_index(self, state: jax.Array) -> jax.Array:
+            return state[0]
+
+        def random_event_probability(self, s: jax.Array, a: jax.Array, e: jax.Array) -> jax.Array:
+            return chances[s[0], a[0], e[0]]
+
+        def transition(self, s: jax.Array, a: jax.Array, e: jax.Array) -> tuple[Any, Any]:
+            return successors[s[0], a[0], e[0]][None], earned[s[0], a[0]]
+
+    solver = RelativeValueIteration(Tabular(), epsilon=tol, max_batch_size=size, verbose=0)
+    solver.solve(max_iterations=3)
+    solver._initialize_solver_state_elements()
+    return lambda: (float(solver.solve(max_iterations=10**7).info.gain), None)
+
+
+# For each peer, the settings of which the fastest counts.
+PEERS: dict[str, dict[str, Callable[[Sparse, float], Solver]]] = {
+    "pymdptoolbox": {"relative value iteration": pymdptoolbox},
+    "mdpsolver": {
+        f"{algorithm}{', parallel' * parallel}": partial(
+            mdpsolver, algorithm=algorithm, parallel=parallel
+        )
+        for algorithm, parallel in [
+            ("mpi", False),
+            ("mpi", True),
+            ("vi", False),
+            ("vi", True),
+            ("pi", True),
+        ]
+    },
+    "Storm": {"default": storm},
+    "mdpax": {"relative value iteration": mdpax},
+}

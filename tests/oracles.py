@@ -1,0 +1,125 @@
+"""Answers found without the library: exact fractions, linear programs and plain NumPy."""
+
+from fractions import Fraction
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+from scipy.special import logsumexp
+
+
+def solve_exactly(matrix, columns):
+    """Gauss-Jordan elimination on object arrays of fractions."""
+    rows = [[*a, *b] for a, b in zip(matrix.tolist(), columns.tolist(), strict=True)]
+    size = len(rows)
+    for k in range(size):
+        pivot = next(i for i in range(k, size) if rows[i][k])
+        rows[k], rows[pivot] = rows[pivot], rows[k]
+        rows[k] = [Fraction(x) / rows[k][k] for x in rows[k]]
+        for i in range(size):
+            if i != k and (factor := rows[i][k]):
+                rows[i] = [
+                    x - factor * y if y else x for x, y in zip(rows[i], rows[k], strict=True)
+                ]
+    return np.array([row[size:] for row in rows], object)
+
+
+def cesaro_limit(P):
+    size = len(P)
+    reach = np.linalg.matrix_power((P != 0) | np.eye(size, dtype=bool), size)
+    recurrent = (reach <= reach.T).all(1)
+    limit = np.zeros((size, size), object)
+    for members in {tuple(np.flatnonzero(reach[i])) for i in np.flatnonzero(recurrent)}:
+        block = np.ix_(members, members)
+        balance = np.eye(len(members), dtype=object) - P[block].T + 1
+        limit[block] = solve_exactly(balance, np.ones((len(members), 1), object)).T
+    if len(transient := np.flatnonzero(~recurrent)):
+        inside = np.eye(len(transient), dtype=object) - P[np.ix_(transient, transient)]
+        limit[transient] = solve_exactly(inside, P[transient] @ limit)
+    return limit
+
+
+class Exact:
+    """A dense model, to be maximised, with each row divided exactly by its sum."""
+
+    def __init__(self, P, R):
+        self.exists = -np.inf != R
+        exact = np.vectorize(Fraction, otypes=[object])
+        P = exact(np.where(self.exists[..., None], P, 1.0).astype(float))
+        self.P = P / P.sum(-1, keepdims=True)
+        self.R = exact(np.where(self.exists, R, 0.0).astype(float))
+        self.states = np.arange(len(R))
+        self._limits, self._optimal = {}, None
+
+    def limit(self, policy):
+        policy = tuple(map(int, policy))
+        assert self.exists[self.states, policy].all()
+        if policy not in self._limits:
+            self._limits[policy] = cesaro_limit(self.P[self.states, policy])
+        return self._limits[policy]
+
+    def gain(self, policy):
+        return self.limit(policy) @ self.R[self.states, policy]
+
+    def bias(self, policy):
+        matrix = (
+            np.eye(len(policy), dtype=object) - self.P[self.states, policy] + self.limit(policy)
+        )
+        return solve_exactly(matrix, (self.R[self.states, policy] - self.gain(policy))[:, None])[
+            :, 0
+        ]
+
+    def optimal_gain(self, hint=None):
+        """Multichain policy iteration, which proves its answer wherever it starts."""
+        policy = np.array(self.exists.argmax(1) if hint is None else hint)
+        while self._optimal is None:
+            gain = self.gain(policy)
+            scores, allowed = self.P @ gain, self.exists
+            if not (allowed & (scores > gain[:, None])).any():
+                allowed = allowed & (scores == gain[:, None])
+                scores = self.R + self.P @ self.bias(policy)
+            scores = np.where(allowed, scores, -np.inf)
+            better = scores.max(1) > scores[self.states, policy]
+            policy = np.where(better, scores.argmax(1), policy)
+            if not better.any():
+                self._optimal = gain
+        return self._optimal
+
+
+def within(lower, exact, upper):
+    """Whether floating bounds contain all these fractions. Python compares the two exactly."""
+    lower, upper = (np.broadcast_to(x, exact.shape).tolist() for x in (lower, upper))
+    return all(a <= g <= b for a, g, b in zip(lower, exact, upper, strict=True))
+
+
+def lp_gain(P, R):
+    """The optimal gain of each state, from the multichain linear program."""
+    states, actions = np.nonzero(-np.inf != R)
+    size = len(R)
+    own = sp.eye_array(size, format="csr")[states]
+    drift = sp.csr_array(P[states, actions]) - own
+    constraints = sp.block_array([[drift, None], [-own, drift]])
+    limits = np.concatenate([np.zeros(len(states)), -R[states, actions]])
+    result = linprog(np.repeat([1.0, 0.0], size), constraints, limits, bounds=(None, None))
+    assert result.success
+    return result.x[:size]
+
+
+def soft_gain(P, R, temperature):
+    """By policy iteration, for a model in which every state can be reached from every other."""
+    size, exists = len(R), -np.inf != R
+    P, v = np.where(exists[..., None], P, 0), np.zeros(size)
+    for _ in range(100):
+        q = R + P @ v
+        backup = temperature * logsumexp(q / temperature, axis=1)
+        policy = np.exp((q - backup[:, None]) / temperature)
+        policy /= policy.sum(1, keepdims=True)
+        v += np.linalg.solve(np.eye(size) - np.einsum("sa,sat->st", policy, P) + 1, backup - v)
+        v -= v[0]
+    residual = temperature * logsumexp((R + P @ v) / temperature, axis=1) - v
+    assert np.ptp(residual) < 1e-12 * max(1, temperature)
+    return residual.mean()
+
+
+def finite_difference(function, x, direction, step=1e-5):
+    return (function(x + step * direction) - function(x - step * direction)) / (2 * step)

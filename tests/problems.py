@@ -1,0 +1,134 @@
+"""Problems for the tests, and each of them as every kind of model.
+
+All have `STATES` states and `ACTIONS` actions, so that they share their compiled code.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from jaxmdp import DenseMDP, FunctionMDP, SparseMDP
+
+STATES, ACTIONS = 6, 3
+KINDS = ("dense", "sparse", "function")
+
+# The chain of period 2 with gain 43/120.
+PERIODIC_P = np.array([[0, 0, 0.7, 0.3], [0, 0, 0.2, 0.8], [0.5, 0.5, 0, 0], [0.9, 0.1, 0, 0]])[
+    :, None
+]
+PERIODIC_R = np.array([[1.0], [3.0], [0.0], [-2.0]])
+
+
+def random_model(seed=0, states=STATES, actions=ACTIONS, batch=()):
+    rng = np.random.default_rng(seed)
+    P = rng.dirichlet(np.full(states, 0.5), (*batch, states, actions))
+    return P, rng.normal(size=(*batch, states, actions)) + 1
+
+
+def _normalised(weights):
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def _named_problems():
+    P, R = random_model(1)
+    here, eye = np.arange(STATES), np.eye(STATES)
+    moves = eye[(here[:, None] + [-1, 0, 1]) % STATES]
+    phases = (here[:, None, None] + 1) % 3 == here % 3
+    halves = here[:, None, None] // 3 == here // 3
+    missing = np.where((here[:, None] + np.arange(ACTIONS)) % 3 == 0, -np.inf, R)
+    two_homes = np.where(np.isin(here, (0, 3))[:, None] & (np.arange(ACTIONS) == 1), 1.0, 0.0)
+    lure = (
+        two_homes * 0.5 + np.where((here == 4)[:, None] & (np.arange(ACTIONS) == 2), 3.0, 0.0) - 1
+    )
+    return {
+        "random": (P, R),
+        "periodic": (_normalised(P * phases), R),
+        "cycle": (eye[(here[:, None] + np.ones(ACTIONS, int)) % STATES], R),
+        "deterministic": (moves, R),
+        "slow": (0.999 * eye[:, None] + 0.001 * P, R),
+        "rare moves": ((1 - 1e-9) * eye[:, None] + 1e-9 * P, R),
+        "rarely joined": (_normalised(P * np.where(halves, 1, 1e-7)), R),
+        "transient": (_normalised(P * (here >= 2)), R),
+        "tied": (np.repeat(P[:, :1], ACTIONS, 1), np.repeat(R[:, :1], ACTIONS, 1)),
+        "two classes of one gain": (moves, two_homes),
+        "greedy start with two classes": (moves, lure + two_homes * here[:, None] / 10),
+        "missing actions": (np.where(missing[..., None] == -np.inf, 0, P), missing),
+        "penalty": (P, np.where(missing == -np.inf, -1e30, R)),
+        "mostly penalties": (P, np.where(missing == -np.inf, R, -1e30)),
+        "zero rewards": (P, 0 * R),
+        "negative rewards": (P, -np.abs(R) - 1),
+    }
+
+
+PROBLEMS = _named_problems()
+
+
+def _look_up(params, state, action, event):
+    return event, params[0][state, action, event], params[1][state, action]
+
+
+def build(kind, P, R, minimize=False):
+    """The same model in any storage; P and R may be traced. The sparse one stores its zeros."""
+    states, actions = R.shape[-2:]
+    if kind == "dense":
+        return DenseMDP(P, R, minimize=minimize)
+    if kind == "function":
+        sizes = {"num_states": states, "num_actions": actions, "num_events": states}
+        return FunctionMDP(_look_up, (P, R), **sizes, minimize=minimize)
+    pairs = np.divmod(np.arange(states * actions), actions)
+    full = sp.csr_array(np.full((states * actions, states), 1 / states))
+    mdp = SparseMDP(*pairs, full, np.zeros(states * actions), minimize=minimize)
+    flat = P.reshape(*P.shape[:-3], -1), R.reshape(*R.shape[:-2], -1)
+    return mdp.replace(probabilities=flat[0], rewards=flat[1])
+
+
+def as_table(x, states=STATES):
+    """A number for each pair of a model from `build`, as [S, A]."""
+    return jnp.reshape(x, (states, -1))
+
+
+def awkward_models(count, seed, states=5, actions=3):
+    """Small models with ties, cycles, rare moves, missing actions, penalties and odd scales."""
+    rng = np.random.default_rng(seed)
+    P = np.zeros((count, states, actions, states))
+    R = np.zeros((count, states, actions))
+    for p, r in zip(P, R, strict=True):
+        width, rare, whole = rng.integers(1, 4), rng.random() < 0.15, rng.random() < 0.4
+        for row in p.reshape(-1, states):
+            weights = rng.random(rng.integers(1, width + 1)) + 0.05
+            if rare and rng.random() < 0.5:
+                weights[0] *= 10.0 ** -rng.integers(3, 10)
+            np.add.at(row, rng.integers(states, size=len(weights)), weights / weights.sum())
+        p *= 1 + rng.choice([0, 0, 9e-6]) * rng.uniform(-1, 1, (states, actions, 1))
+        r[:] = rng.integers(-1, 2, r.shape) if whole else rng.normal(size=r.shape)
+        r[:] = (r + rng.choice([0, 0, 1e3])) * rng.choice([1, 1, 1e-12])
+        spared = np.arange(actions) == rng.integers(actions, size=(states, 1))
+        r[~spared & (rng.random(r.shape) < rng.choice([0, 0.3, 0.7]))] = -np.inf
+        if rng.random() < 0.1:
+            r[~spared & (rng.random(r.shape) < 0.2)] = -1e30
+    return P, R
+
+
+def load_case(path):
+    """An outside reference model, and its optimal gain in each state."""
+    with np.load(path) as case:
+        shape = len(case["states"]), int(case["num_states"])
+        rows = sp.csr_array((case["data"], case["indices"], case["indptr"]), shape)
+        minimize = str(case["sense"]) == "min"
+        mdp = SparseMDP(case["states"], case["actions"], rows, case["rewards"], minimize=minimize)
+        return mdp, case["gain"]
+
+
+def to_dense(mdp):
+    shape = mdp.num_states, mdp.num_actions
+    P, R, mask = np.zeros((*shape, shape[0])), np.zeros(shape), np.zeros(shape, bool)
+    pairs = np.asarray(mdp.states), np.asarray(mdp.actions)
+    P[pairs], R[pairs], mask[pairs] = mdp.transitions.toarray(), mdp.rewards, True
+    return DenseMDP(P, R, mask, minimize=mdp.minimize)
+
+
+def sparse_cycle(rewards):
+    size = len(rewards)
+    states = np.arange(size)
+    rows = sp.csr_array((np.ones(size), (states, (states + 1) % size)))
+    return SparseMDP(states, 0 * states, rows, rewards)

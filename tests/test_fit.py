@@ -1,0 +1,71 @@
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from jaxmdp import DenseMDP, evaluate, fit_rewards, solve
+from tests.problems import PROBLEMS, build
+
+P, R = PROBLEMS["missing actions"]
+
+
+def behaviour(mdp, temperature=1.0):
+    policy = solve(mdp, temperature=temperature).probabilities
+    return policy, evaluate(mdp, policy).occupancy
+
+
+@pytest.mark.parametrize(
+    ("kind", "minimize", "temperature"), [("dense", False, 1), ("sparse", True, 0.3)]
+)
+def test_the_defaults_match_the_occupancy(kind, minimize, temperature):
+    mdp = build(kind, P, -R if minimize else R, minimize)
+    _, occupancy = behaviour(mdp, temperature)
+    fit = fit_rewards(mdp, occupancy, temperature=temperature)
+    _, fitted = behaviour(mdp.replace(rewards=fit.rewards), temperature)
+    np.testing.assert_allclose(fitted, occupancy, atol=1e-3)
+    assert fit.losses.shape == (500,) and fit.losses[-1] < fit.losses[0]
+    np.testing.assert_array_equal(np.isinf(fit.rewards), np.isinf(mdp.rewards))
+
+
+def test_sampled_counts_are_brought_into_balance():
+    mdp = DenseMDP(P, R)
+    policy, occupancy = behaviour(mdp)
+    counts = np.random.default_rng(0).multinomial(5000, np.ravel(occupancy)).reshape(R.shape)
+    fit = fit_rewards(mdp, counts)
+    np.testing.assert_allclose(
+        fit.occupancy.sum(1), np.einsum("sa,sat->t", fit.occupancy, P), atol=1e-12
+    )
+    fitted, _ = behaviour(mdp.replace(rewards=fit.rewards))
+    np.testing.assert_allclose(fitted, counts / counts.sum(1, keepdims=True), atol=2e-3)
+    np.testing.assert_allclose(fitted, policy, atol=0.06)
+
+
+def test_a_reward_function_and_a_line_search():
+    features = np.random.default_rng(1).normal(size=(6, 3, 2))
+    mdp = DenseMDP(PROBLEMS["periodic"][0], features @ [1.5, -0.5])
+    options = {
+        "reward_fn": lambda p: features @ p["w"],
+        "params": {"w": jnp.zeros(2)},
+        "num_steps": 25,
+    }
+    options["optimizer"] = optax.lbfgs()
+    fit = fit_rewards(mdp, behaviour(mdp)[1], **options)
+    np.testing.assert_allclose(fit.params["w"], [1.5, -0.5], atol=1e-2)
+    shrunk = fit_rewards(mdp, behaviour(mdp)[1], regularization=1.0, **options)
+    assert np.linalg.norm(shrunk.params["w"]) < 1
+
+
+@pytest.mark.parametrize(
+    ("occupancy", "options", "message"),
+    [
+        (np.ones((6, 3)), {}, r"occupancy\[0, 0\] is positive, but that action does not exist"),
+        (np.zeros((6, 3)), {}, "all zeros"),
+        (-np.ones((6, 3)), {}, "at least 0"),
+        (np.ones((3, 6)), {}, r"must end in \(6, 3\)"),
+        (R > 0, {"reward_fn": jnp.exp}, "pass the params"),
+        (R > 0, {"params": np.zeros(2)}, "rewards to fit have shape"),
+    ],
+)
+def test_bad_input_is_named(occupancy, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit_rewards(DenseMDP(P, R), occupancy, **options)

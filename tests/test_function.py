@@ -1,0 +1,104 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmdp import FunctionMDP, ModelError, Status, iterate, solve
+
+
+def queue(params, state, action, event):
+    """Action 0 does not exist; an event of probability 0 points out of range at the ends."""
+    up = jnp.where(state < params["size"] - 1, params["arrival"], 0.0)
+    down = jnp.where(state > 0, 0.2 * action, 0.0)
+    probability = jnp.array([down, 1 - up - down, up])[event] * (action > 0)
+    return state + event - 1, probability, -(state + 2.0 * action**2)
+
+
+def make(step=queue, states=8, events=3, **params):
+    params = {"arrival": 0.2, "size": states} | params
+    return FunctionMDP(step, params, num_states=states, num_actions=3, num_events=events)
+
+
+def birth_death_gain(arrival, policy):
+    policy = np.array(policy)
+    weights = np.cumprod(np.append(1, arrival / (0.2 * policy[1:])))
+    return -weights @ (np.arange(len(policy)) + 2 * policy**2) / weights.sum()
+
+
+def test_vmap_over_params_is_a_batch_and_a_bad_member_is_invalid():
+    arrivals, sizes = jnp.array([0.1, 0.3, 0.2]), jnp.array([8, 8, 9])  # 9 leaves the range
+    with np.errstate(all="raise"):
+        result = jax.vmap(lambda p, n: solve(make(arrival=p, size=n)))(arrivals, sizes)
+    assert result.status.tolist() == [Status.CONVERGED, Status.CONVERGED, Status.INVALID]
+    assert (result.policy[:2] > 0).all() and (result.policy[2] == -1).all()
+    for k in range(2):
+        assert result.lower[k] <= birth_death_gain(arrivals[k], result.policy[k]) <= result.upper[k]
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        (lambda _, s, a, e: (s + e, 1 / 3, 0.0), "state 6, action 0, event 2: next state 8"),
+        (lambda _, s, a, e: (s - e, 1 / 3, 0.0), "state 0, action 0, event 1: next state -1"),
+        (lambda _, s, a, e: (jnp.int64(2**32), 1 / 3, 0.0), "next state 4294967296"),
+        (lambda _, s, a, e: (s, 0.3, 0.0), "state 0, action 0: the probabilities sum to 0.9"),
+        (lambda _, s, a, e: (s, e - 2 / 3, 0.0), "a probability is -0.66"),
+        (
+            lambda _, s, a, e: (s, 1 / 3, 1 / (s - 2)),
+            "state 2, action 0, event 0: the reward is inf",
+        ),
+        (lambda _, s, a, e: (s, (s != 5) / 3, 0.0), "state 5 has no action"),
+        (lambda _, s, a, e: (s / 1, 1 / 3, 0.0), "integer next_state"),
+        (lambda _, s, a, e: (s, jnp.ones(3), 0.0), "scalar probability"),
+        (lambda _, s, a, e: (s, 1.0), r"must return \(next_state"),
+    ],
+)
+def test_a_fault_is_named_inside_jit_too(step, message):
+    with pytest.raises(ModelError, match=message):
+        jax.jit(lambda: make(step))()
+
+
+def test_step_may_close_over_a_traced_value():
+    def gain(x):
+        return solve(make(lambda _, s, a, e: (e, 1 / 3, x**2 * s))).gain
+
+    assert jax.grad(gain)(1.5) == pytest.approx(3)
+
+
+def test_the_bounds_cover_cancellation_between_events():
+    def gamble(_, state, action, event):
+        return (
+            state,
+            jnp.float32(0.25),
+            jnp.array([1e8, -1e8, 1, 2], jnp.float32)[event * 2 % 3 + event // 3 * 3],
+        )
+
+    with pytest.warns(RuntimeWarning, match="PRECISION_LIMIT"):
+        solution = solve(make(gamble, states=1, events=4))
+    assert solution.lower <= 0.75 <= solution.upper
+
+
+def scatter(shift, state, action, event):
+    return (state * 7 + event * 13 + action) % 3001, 1 / 500, jnp.sin(state * shift) + action / 9
+
+
+def test_blocks_give_the_whole_and_no_events_are_stored():
+    mdp = FunctionMDP(scatter, 1.0, num_states=3001, num_actions=3, num_events=500)
+    s, a, e = np.ogrid[:3001, :3, :500]
+    following, _, rewards = (np.array(x) for x in scatter(1.0, s, a, e))
+    first = rewards.max(1)[:, 0]
+    second = (rewards[..., 0] + 0.5 * first[following].mean(2)).max(1)
+    np.testing.assert_allclose(iterate(mdp, 2).y[1], second, atol=1e-13)
+    gradient = jax.jit(jax.grad(lambda shift: solve(mdp.replace(params=shift)).gain))
+    assert gradient.lower(1.0).compile().memory_analysis().temp_size_in_bytes < 4 * following.size
+
+
+def test_a_model_beyond_memory_is_refused_at_once():
+    with pytest.raises(MemoryError, match="2,000,000,000 states"):
+        FunctionMDP(
+            queue,
+            {"arrival": 0.2, "size": 8},
+            num_states=2 * 10**9,
+            num_actions=10**4,
+            num_events=3,
+        )
