@@ -1,8 +1,9 @@
 """Small array tools that know nothing of decision processes."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, dataclass_transform
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +13,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 from jaxmdp import _memory
 
 T = TypeVar("T")
+Combine = Any  # jnp.add, jnp.maximum or jnp.minimum
 
 _UNROLL = 32  # XLA fuses a written-out reduction with its producer; `reduce` often it does not
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def pytree_dataclass(cls: type[T]) -> type[T]:
+    """A frozen chex dataclass, as type checkers can see it."""
+    return chex.dataclass(frozen=True, mappable_dataclass=False)(cls)
 
 
 def matvec(matrix: Float[Array, "*m n"], vector: Float[Array, " n"]) -> Float[Array, "*m"]:
@@ -26,8 +34,8 @@ def take(x: Shaped[Array, "... n"], indices: Int[Array, "..."]) -> Shaped[Array,
     return x.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def fold(combine: jnp.ufunc, x: Shaped[Array, "..."], axis: int = 0) -> Shaped[Array, "..."]:
-    """Reduce `axis` with `jnp.add`, `jnp.maximum` or `jnp.minimum`."""
+def fold(combine: Combine, x: Shaped[Array, "..."], axis: int = 0) -> Shaped[Array, "..."]:
+    """Reduce one axis."""
     if axis != 0 or x.shape[0] > _UNROLL:
         return combine.reduce(x, axis=axis)
     terms = list(x)
@@ -129,7 +137,8 @@ def jvp_of_leaves(
     leaves, structure = jax.tree.flatten(primals)
 
     def of_moving(values: dict[int, Array]) -> PyTree:
-        return function(structure.unflatten([values.get(k, x) for k, x in enumerate(leaves)]))
+        changed = [values.get(k, x) for k, x in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, changed))
 
     return jax.jvp(of_moving, ({k: leaves[k] for k in tangents},), (tangents,))
 

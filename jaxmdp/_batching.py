@@ -189,6 +189,20 @@ def _run_jitted(plan: Plan, leaves: Leaves) -> PyTree:
     )
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_stage(plan: Plan, stage: Callable[..., PyTree], leaves: Leaves, *first: PyTree) -> PyTree:
+    return plan.call(stage, leaves, *first)
+
+
+def _run_in_stages(plan: Plan, leaves: Leaves) -> PyTree:
+    """One member, whose second stage is compiled only if it is needed."""
+    task = plan.task
+    result = _run_stage(plan, task.run, leaves)
+    if task.pending is None or task.finish is None or not task.pending(result):
+        return result
+    return _run_stage(plan, task.finish, leaves, result)
+
+
 def _on_one_cpu(leaves: Leaves) -> bool:
     devices = {d for leaf in leaves if isinstance(leaf, jax.Array) for d in leaf.devices()}
     return len(devices) == 1 and devices.pop().platform == "cpu"
@@ -197,10 +211,13 @@ def _on_one_cpu(leaves: Leaves) -> bool:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _run_plan(plan: Plan, leaves: Leaves) -> PyTree:
     batch = plan.batch_shape(leaves)
-    threaded = batch != () and 0 not in batch and not plan.wide and not jax.config.jax_disable_jit
-    if threaded and is_eager(leaves) and _on_one_cpu(leaves):
-        return _run_threads(plan, leaves)
-    return _run_jitted(plan, leaves)
+    if not is_eager(leaves) or jax.config.values["jax_disable_jit"]:
+        return _run_jitted(plan, leaves)
+    if batch == ():
+        return _run_in_stages(plan, leaves)
+    if 0 in batch or plan.wide or not _on_one_cpu(leaves):
+        return _run_jitted(plan, leaves)
+    return _run_threads(plan, leaves)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxmdp._arrays import is_traced
+from jaxmdp._arrays import is_traced, pytree_dataclass
 from jaxmdp._batching import Task
 from jaxmdp._errors import ConvergenceWarning
 from jaxmdp._iteration import arguments
@@ -28,7 +27,7 @@ from jaxmdp._solving.solve import solve
 _SOLVE_STEPS = 2000  # for each warm-started solve
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Fit:
     """The result of `fit_rewards`.
 
@@ -71,7 +70,7 @@ def fit_rewards(
         params: where to start. Needed with `reward_fn`; otherwise zeros by default.
         temperature: that of the observed agent.
         regularization: adds this times half the squared norm of `params` to the loss.
-        optimizer: any Optax optimiser, line searches included. By default Adam with a decaying rate.
+        optimizer: any of Optax's, line searches included. By default Adam with a decaying rate.
     """
     arguments.model(mdp)
     num_steps = inputs.positive_int("num_steps", num_steps, ValueError)
@@ -183,7 +182,7 @@ def _descend(
 def _warn(statuses: np.ndarray) -> None:
     causes = {
         Status.INVALID: "the rewards stopped being finite; lower the learning rate",
-        Status.GAIN_VARIES: "the gain differs by state; the states must be able to reach each other",
+        Status.GAIN_VARIES: "the gain differs by state; the states must all communicate",
         Status.STEP_LIMIT: "a solve did not converge; raise the temperature",
     }
     for status, cause in causes.items():

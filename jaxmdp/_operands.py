@@ -23,6 +23,12 @@ class Batched:
     core_ndim: int = dataclasses.field(metadata={"static": True})
 
 
+def mark_fields(fields: Any, *core_ndims: int | None) -> Any:
+    """A named tuple with each field marked as `Batched`, or left alone where that is None."""
+    pairs = zip(fields, core_ndims, strict=True)
+    return fields._make(x if k is None else Batched(x, k) for x, k in pairs)
+
+
 def _is_batched(node: object) -> bool:
     return isinstance(node, Batched)
 
@@ -96,7 +102,7 @@ class Operands:
 
 
 def select_members(
-    leaf: Array, shape: tuple[int, ...], batch: tuple[int, ...], members: Int[Array, "*k"]
+    leaf: Array, shape: tuple[int, ...], batch: tuple[int, ...], members: Int[Any, "*k"]
 ) -> Array:
     """The part of `leaf`, whose batch axes are `shape`, for some flat indices into `batch`."""
     core = leaf.shape[len(shape) :]

@@ -30,7 +30,7 @@ def draw_bounds(
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=widths)[0]
     panels = left.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     left.suptitle("Bounds on the gain")
-    right.suptitle("Gap between the bounds")
+    right.suptitle("Gap between the bounds (its peaks, where it oscillates)")
     gap_axes = right.subplots()
     curves = [_envelope(*pair) for pair in bounds.values()]
     floor = _gap_floor(np.concatenate([upper - lower for _, lower, upper in curves]), tol)
@@ -42,6 +42,7 @@ def draw_bounds(
         panels[k].set(xscale="log", xlabel="step n" if k >= len(bounds) - columns else "")
         gaps = np.maximum(upper - lower, floor / 10)  # a gap of zero leaves through the bottom
         gap_axes.loglog(n, gaps, color=color, linewidth=1.3, label=_literal(name))
+        panels[k].tick_params(labelbottom=k >= len(bounds) - columns)
     for unused in panels[len(bounds) :]:
         unused.remove()
     if tol is not None:

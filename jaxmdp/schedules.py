@@ -14,16 +14,17 @@ The parameters of the schedules here may be traced, and arrays of them give a ba
 from collections.abc import Callable
 from typing import Any
 
-import chex
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxmdp._arrays import pytree_dataclass
 
 __all__ = ["Schedule", "constant", "power"]
 
 Schedule = Callable[[Any], Any]
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class _Power:
     b: Float[ArrayLike, "*batch"]
 
@@ -34,12 +35,12 @@ class _Power:
         return f"power({self.b})"
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class _Constant:
     alpha: Float[ArrayLike, "*batch"]
 
     def __call__(self, n: Float[ArrayLike, ""]) -> Float[Array, "*batch"]:
-        return self.alpha + jnp.zeros_like(n)
+        return jnp.zeros_like(n) + self.alpha
 
     def __repr__(self) -> str:
         return f"constant({self.alpha})"

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -120,3 +121,8 @@ def test_bad_arguments_are_refused():
         compare.run(examples.cycle(), 2 * 10**9, schedules=np.linspace(0.6, 1, 1000))
     with pytest.raises(ValueError, match="laziness"):
         compare.value_iteration(examples.cycle(), 5, laziness=1.5)
+
+
+def test_value_iteration_works_under_jit():
+    upper = jax.jit(lambda mdp: compare.value_iteration(mdp, 5).upper)(examples.cycle())
+    np.testing.assert_array_equal(upper, 1)

@@ -211,3 +211,21 @@ def test_extreme_temperatures_in_float32():
         occupancy, in_temperature = run(r, np.float32(temperature))
         assert occupancy.sum() == pytest.approx(1, abs=1e-5)
         assert in_temperature == pytest.approx(entropy, abs=1e-4)
+
+
+@pytest.mark.parametrize(("x64", "resolved"), [(True, 1e-14), (False, 1e-5)])
+def test_the_split_between_rarely_joined_groups_is_right_or_nan(x64, resolved):
+    rates = 10.0 ** -np.arange(3, 22)
+    blocks = np.kron(np.eye(2), np.full((2, 2), 0.5))
+    crossings = np.array([[0, -1, 1, 0], [0, 0, 0, 0], [3, 0, 0, -3], [0, 0, 0, 0]])
+    p = (blocks + rates[:, None, None] * crossings)[:, :, None]
+    r = np.tile([[1.0], [0], [1], [0]], (len(rates), 1, 1))
+    with jax.enable_x64(x64):
+        gradient = jax.jit(jax.grad(lambda r: solve(DenseMDP(p, r), max_steps=99).gain.sum()))(r)
+    for k, shares in enumerate(np.array(gradient)[..., 0]):
+        if rates[k] >= resolved or not np.isnan(shares).all():
+            expected = Exact(p[k], r[k]).limit([0] * 4)[0].astype(float)
+            accepted = 1e-6 if x64 else 1e-3  # the error beyond which a solve counts as failed
+            np.testing.assert_allclose(
+                shares, expected, atol=accepted * (1e-3 if rates[k] >= resolved else 1)
+            )

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -89,3 +91,12 @@ def test_a_chain_beyond_the_precision_gives_nan_and_a_warning():
 def test_a_bad_policy_is_named(policy, initial, message):
     with pytest.raises(ValueError, match=message):
         evaluate(DenseMDP(*PROBLEMS["missing actions"]), policy, initial=initial)
+
+
+def test_batches_of_factorisations_do_not_wait_for_each_other():
+    """Batched LAPACK calls that run side by side can deadlock, so none may reach a CPU."""
+    run = jax.jit(lambda p, r: evaluate(DenseMDP(p, r), np.zeros(5, int)))
+    calls = re.findall(
+        r"@lapack.*: \((tensor<[^>]*>)", run.lower(*awkward_models(9, seed=0)).as_text()
+    )
+    assert set(calls) == {"tensor<5x5xf64>"}

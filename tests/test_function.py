@@ -41,6 +41,7 @@ def test_vmap_over_params_is_a_batch_and_a_bad_member_is_invalid():
         (lambda _, s, a, e: (s + e, 1 / 3, 0.0), "state 6, action 0, event 2: next state 8"),
         (lambda _, s, a, e: (s - e, 1 / 3, 0.0), "state 0, action 0, event 1: next state -1"),
         (lambda _, s, a, e: (jnp.int64(2**32), 1 / 3, 0.0), "next state 4294967296"),
+        (lambda _, s, a, e: (s.astype(jnp.uint64) - 1, 1 / 3, 0.0), "state 0, .* out of range"),
         (lambda _, s, a, e: (s, 0.3, 0.0), "state 0, action 0: the probabilities sum to 0.9"),
         (lambda _, s, a, e: (s, e - 2 / 3, 0.0), "a probability is -0.66"),
         (

@@ -1,6 +1,7 @@
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 from jaxmdp import (
     ConvergenceWarning,
     DenseMDP,
+    FunctionMDP,
     ModelError,
     SparseMDP,
     Status,
@@ -107,3 +109,14 @@ def test_a_batch_and_jit_are_refused():
         solve_multichain(DenseMDP(P, R))
     with pytest.raises(ValueError, match="cannot be under jit"):
         jax.jit(solve_multichain)(DenseMDP(P[0], R[0]))
+
+
+def test_many_events_with_one_outcome_are_added_without_loss():
+    def step(_, state, action, event):
+        return jnp.where(state > 0, state, 1 + (event >= 6000)), 1 / 20_000, 1.0 * (state == 1)
+
+    with jax.enable_x64(False):
+        solution = solve_multichain(
+            FunctionMDP(step, (), num_states=3, num_actions=1, num_events=20_000)
+        )
+    assert float(solution.lower[0]) <= 0.3 <= float(solution.upper[0])

@@ -108,10 +108,11 @@ def test_certify_holds_for_any_vector():
         assert broken_promises(certify(build("dense", P, R), values)) == []
 
 
-def test_a_move_too_rare_for_float32_still_counts():
-    transitions = np.array([[[1, 1e-60]], [[0, 1]]])
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_a_move_too_rare_for_float32_still_counts(kind):
+    transitions = np.array([[[1.000001, 1e-60]], [[0, 1]]])
     with jax.enable_x64(False):
-        solution = solve(build("dense", transitions, np.array([[1.0], [0.0]])), max_steps=300)
+        solution = solve(build(kind, transitions, np.array([[1.0], [0.0]])), max_steps=300)
     assert solution.status != Status.GAIN_VARIES and solution.lower <= 0 <= solution.upper
 
 
@@ -135,3 +136,16 @@ def test_soft_bounds_hold_for_the_gain_and_for_the_probabilities(x64):
         earned = (policy * (rewards[k] - t * np.log(np.where(policy > 0, policy, 1)))).sum(1)
         chain = Exact(np.einsum("sa,sat->st", policy, transitions[k])[:, None], earned[:, None])
         assert min(chain.gain([0] * 6)) >= solution.lower[k] - 1e-12
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_states_with_nothing_but_a_penalty_do_not_inflate_the_tolerance(x64):
+    ring = np.eye(5)[[[1, 2], [0, 0], [0, 0], [0, 0], [0, 0]]]
+    avoidable = np.array([[0, -2], [-1e30, -1e30], [0, 0], [-1e30, -1e30], [-1e30, -1e30]])
+    unreachable = np.array([[0, 0], [1, 1], [-1e6, -1e6], [-1e6, -1e6], [-1e6, -1e6]])
+    with jax.enable_x64(x64):
+        solution = solve(build("dense", ring, np.stack([avoidable, unreachable])))
+    assert (solution.tol <= (2e-6 if x64 else 0.02)).all()
+    assert (solution.lower <= np.array([-1, 0.5])).all() and (
+        np.array([-1, 0.5]) <= solution.upper
+    ).all()

@@ -16,7 +16,7 @@ from jaxmdp._iteration import arguments, scan
 from jaxmdp._iteration.trace import Trace
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
-from jaxmdp._operands import Batched, Operands
+from jaxmdp._operands import Batched, Operands, mark_fields
 
 
 def iterate(
@@ -57,7 +57,7 @@ def iterate(
     if start is not None and y0 is not None:
         raise ValueError("start and y0 both say where to begin; pass only one")
     if start is None:
-        first, done = _fresh(mdp, y0), 0
+        first, done = _fresh(mdp, y0), inputs.constant(np.int32(0))
     else:
         first, done = _carried_on(mdp, start, schedule)
     if schedule is None:
@@ -67,7 +67,8 @@ def iterate(
             f"schedule must be a function of n, such as schedules.power(0.75), not {schedule!r}"
         )
     _require_room(mdp.batch_shape, mdp, num_steps, keep_vectors)
-    n = done + np.arange(1, num_steps + 1, dtype=np.int32)
+    with jax.ensure_compile_time_eval():  # a schedule in plain Python needs the numbers
+        n = done + jnp.arange(1, num_steps + 1, dtype=jnp.int32)
     fields = _run(
         mdp,
         _alphas(schedule, n, mdp.dtype),
@@ -103,7 +104,7 @@ def trace_variant(
         restarted=restarted,
     )
     # Only the classic iteration on the model itself is one that `iterate` can carry on.
-    classic = not restarted and not is_traced(lazy) and not np.any(lazy)
+    classic = not restarted and not is_traced(lazy) and not np.asarray(lazy).any()
     n = jnp.arange(1, num_steps + 1, dtype=jnp.int32)
     return _trace(fields, n, schedules.constant(1.0) if classic else None)
 
@@ -119,8 +120,7 @@ def _run(
     reference: int = 0,
     restarted: bool = False,
 ) -> dict[str, Array]:
-    marked = start._make(Batched(x, ndim) for x, ndim in zip(start, (1, 0, 0), strict=True))
-    given = Batched(alphas, 1), marked, temperature, Batched(laziness, 0)
+    given = Batched(alphas, 1), mark_fields(start, 1, 0, 0), temperature, Batched(laziness, 0)
     operands, leaves = Operands.of(*given)
     _require_room(
         operands.batch_shape(leaves, mdp.batch_shape), mdp, alphas.shape[-1], keep_vectors
@@ -181,7 +181,7 @@ def _alphas(schedule: schedules.Schedule, n: Int[Array, " N"], dtype: Any) -> Ar
         try:
             alphas = mapped(jnp.asarray(n, float))  # n ** 2 would overflow as an integer
         except (TypeError, IndexError):
-            alphas = mapped(jnp.asarray(n))  # it indexes an array
+            alphas = mapped(n)  # it indexes an array
     except (*needs_numbers, jax.errors.TracerIntegerConversionError):
         if is_traced(n):
             raise

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import chex
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmdp._arrays import is_concrete
+from jaxmdp._arrays import is_concrete, pytree_dataclass
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Trace:
     """The quantities of equation (2) at each step, as computed: they have no rounding margin.
 

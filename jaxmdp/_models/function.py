@@ -15,7 +15,7 @@ from jaxmdp._arrays import (
     pad_axis,
 )
 from jaxmdp._errors import ModelError
-from jaxmdp._models import inputs
+from jaxmdp._models import inputs, sparse_inputs
 from jaxmdp._models.base import MDP, Pairs
 from jaxmdp._models.function_table import FunctionTable
 
@@ -145,7 +145,8 @@ class FunctionMDP(MDP):
         following, p = (np.asarray(x)[:, actions, states] for x in outcomes[:2])
         events, pairs = np.nonzero(p)
         entries = p[events, pairs], (pairs, following[events, pairs])
-        rows = sp.csr_array(entries, (len(states), num_states))
+        rows = sparse_inputs.canonical(sp.coo_array(entries, (len(states), num_states)))
+        rows = rows.astype(self.dtype)
         return Pairs(states, actions, rows, rewards[states, actions] * (-1 if self.minimize else 1))
 
     def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:

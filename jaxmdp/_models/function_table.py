@@ -82,7 +82,8 @@ class FunctionTable(Table):
 
     def _inside(self, following: Int[Array, "*shape"]) -> tuple[Array, Int[Array, "*shape"]]:
         """Which next states are in range, and all of them made safe to look up."""
-        inside = (following >= 0) & (following.astype(int) < self.mdp.num_states)
+        following = following.astype(int)
+        inside = (following >= 0) & (following < self.mdp.num_states)
         return inside, jnp.where(inside, following, 0).astype(jnp.int32)
 
     def survey(self) -> Survey:
@@ -104,7 +105,7 @@ class FunctionTable(Table):
                     error
                     + info.tiny
                     * self.width
-                    * (1 + fold(jnp.maximum, jnp.where(finite, jnp.abs(r), 0)))
+                    * (1 + fold(jnp.maximum, jnp.where(possible & finite, jnp.abs(r), 0)))
                 ),
             )
 

@@ -34,7 +34,7 @@ def numbers(name: str, value: Any, error: type[ValueError] = ModelError) -> Any:
 
 
 def float_dtype(*values: Any) -> np.dtype:
-    """The widest floating type among the arrays, within JAX's setting; lists and integers follow."""
+    """The widest floating type among the arrays, within JAX's setting. Lists don't count."""
     sizes = [
         value.dtype.itemsize
         for value in values

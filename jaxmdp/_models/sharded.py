@@ -137,7 +137,7 @@ class SplitByState(_Sharded):
 
 
 class SplitByBatch(_Sharded):
-    """The batch is flattened, and padded with copies of its last member. Shared leaves are copied."""
+    """The batch is flattened and padded with its last member. Shared leaves go to each device."""
 
     _batch: tuple[int, ...]
 
@@ -187,7 +187,7 @@ def _flattened(
 
 @partial(jax.jit, static_argnums=(0, 2))
 def _map_on_devices(task: Task, mdp: SplitByBatch, given: Operands, leaves: Leaves) -> PyTree:
-    """The whole loop runs inside `shard_map`: automatic partitioning would put collectives in it."""
+    """The loop runs inside `shard_map`: automatic partitioning would put collectives in it."""
     batch, mesh = mdp._batch, mdp._mesh
     wider = given.batch_shape(leaves, batch)
     if wider != batch:  # the arguments bring batch axes of their own

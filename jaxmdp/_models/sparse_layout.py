@@ -7,10 +7,12 @@ the rest. With several parts, one for each device, every array holds the parts s
 """
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, Shaped
 
 from jaxmdp._arrays import ceil_div
 from jaxmdp._models.inputs import constant
@@ -64,7 +66,8 @@ def _group_states(
     part, local = np.divmod(np.arange(len(counts)), size)
     if counts.max() <= _PADDING * counts.mean():
         return [(int(counts.max()), size)], local, np.full(len(counts), size), None, None
-    groups, members = [], []
+    groups: list[tuple[int, int]] = []
+    members = []
     start, stride = np.empty_like(local), np.empty_like(local)
     order = np.zeros(parts * size, np.int32)
     classes = _classes(counts, 1)
@@ -124,7 +127,7 @@ def arrange(
         shapes.append((int(lengths[rows].max()), parts * number))
 
     total = sum(w * n for w, n in shapes)
-    index_type = np.int32 if total < 2**31 else np.int64
+    index_type: Any = np.int32 if total < 2**31 else np.int64
     if jax.dtypes.canonicalize_dtype(index_type) != index_type:
         raise MemoryError(f"{total:,} stored entries need 64-bit indices; turn on jax_enable_x64")
     entries = np.arange(len(indices), dtype=index_type)
@@ -133,21 +136,15 @@ def arrange(
     entries += np.repeat(first.astype(index_type), lengths)
     columns = np.zeros(total, np.int32)
     columns[entries] = indices
-    layout = Layout(
-        split_blocks(columns, shapes),
-        tuple(long_rows),
-        numbers,
-        members,
-        order,
-        tuple(groups),
-        size,
-        parts,
-    )
-    places = Places(position.astype(index_type), entries, indptr.astype(index_type))
-    return jax.tree.map(constant, (layout, places))
+    arrays = split_blocks(columns, shapes), tuple(long_rows), numbers, members, order
+    places = position.astype(index_type), entries, indptr.astype(index_type)
+    fields: list[Any] = [*jax.tree.map(constant, arrays), tuple(groups), size, parts]
+    return Layout(*fields), Places(*map(constant, places))
 
 
-def split_blocks(joined: Array, shapes: list[tuple[int, ...]]) -> tuple[Array, ...]:
+def split_blocks(
+    joined: Shaped[Any, "... total"], shapes: Sequence[tuple[int, ...]]
+) -> tuple[Any, ...]:
     """Cut the last axis into blocks of these shapes."""
     blocks, start = [], 0
     for width, rows in shapes:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._arrays import fold, pairwise_sum, take
+from jaxmdp._arrays import Combine, fold, is_positive, pairwise_sum, take
 from jaxmdp._models.sparse_layout import Layout
 from jaxmdp._models.table import (
     RowFunction,
@@ -64,7 +64,7 @@ class SparseTable(Table):
             )
         return results
 
-    def reduce(self, combine: jnp.ufunc, pairs: Shaped[Array, " pairs"]) -> Shaped[Array, " S"]:
+    def reduce(self, combine: Combine, pairs: Shaped[Array, " pairs"]) -> Shaped[Array, " S"]:
         results, start = [], 0
         for actions, states in self.layout.groups:
             group = pairs[start : start + actions * states].reshape(actions, states)
@@ -92,7 +92,8 @@ class SparseTable(Table):
         rows = defuse(take(self.blocks[0], chosen))
         columns = take(self.layout.columns[0], chosen)
         layout = Layout((columns,), (), policy, None, None, ((1, self.size),), self.size)
-        rows = divide_by_sum(rows, fold(jnp.add, rows)[None])
+        shares, tiny = divide_by_sum(rows, fold(jnp.add, rows)[None]), jnp.finfo(rows.dtype).tiny
+        rows = jnp.where(is_positive(rows) & (shares < tiny), tiny, shares)  # no edge may vanish
         return SparseTable(layout, (rows,), None, normalised=True)
 
     def partition(self, axis_name: str) -> Any:

@@ -8,11 +8,11 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
+from jaxmdp._arrays import Combine
 from jaxmdp._models.table import RowFunction, Survey, Table, last_axis
 
 AXIS = "jaxmdp"
@@ -69,7 +69,7 @@ class SplitTable(Table):
     def spread(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*#pairs"]:
         return self._on_parts(lambda part, x: part.spread(x), x)
 
-    def reduce(self, combine: jnp.ufunc, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, " S"]:
+    def reduce(self, combine: Combine, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, " S"]:
         def on_part(part: Table, pairs: Array) -> Array:
             return lax.all_gather(part.reduce(combine, pairs), AXIS, tiled=True)
 

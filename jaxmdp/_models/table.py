@@ -9,7 +9,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
-from jaxmdp._arrays import fold, pad_axis
+from jaxmdp._arrays import Combine, fold, pad_axis
 from jaxmdp._models.inputs import ROW_SUM_TOLERANCE
 
 # f(probabilities, x at the next states, x at the rows' own states, axis) reduces `axis`.
@@ -80,7 +80,7 @@ class Table(ABC):
         """The mean of `x` at the next state."""
         return self.map_rows(_mean, x)
 
-    def reduce(self, combine: jnp.ufunc, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, " S"]:
+    def reduce(self, combine: Combine, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, " S"]:
         """Combine the numbers of each state's actions."""
         return fold(combine, pairs)
 

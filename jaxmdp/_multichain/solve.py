@@ -10,9 +10,9 @@ from jaxmdp._errors import ModelError
 from jaxmdp._iteration import arguments
 from jaxmdp._iteration.backup import Operator
 from jaxmdp._models.base import MDP, Pairs
-from jaxmdp._multichain.gains import ComponentSolver
+from jaxmdp._multichain.gains import ComponentSolver, Gains
 from jaxmdp._multichain.graph import end_components, routes
-from jaxmdp._multichain.settling import Quotient
+from jaxmdp._multichain.settling import Quotient, Settled
 from jaxmdp._multichain.stopping import STOP
 from jaxmdp._solving.advice import warn_unless_converged
 from jaxmdp._solving.results import MultichainSolution, Status
@@ -39,7 +39,7 @@ def solve_multichain(
         raise ValueError(
             "solve_multichain runs on the host, so it cannot be under jit, vmap or grad"
         )
-    if mdp.batch_shape or np.ndim(tol) or np.ndim(max_steps):
+    if mdp.batch_shape or np.asarray(tol).ndim or np.ndim(max_steps):
         raise ModelError(
             f"solve_multichain takes one model, one tol and one max_steps, and the batch shape is "
             f"{mdp.batch_shape}; call it on each member"
@@ -86,8 +86,17 @@ def _solve(
     components = ComponentSolver(within, errors, labels)
     quotient = Quotient(pairs.states[leaving], pairs.transitions[leaving], labels)
 
-    # The default tolerance depends on the answer, so a second round may have to be tighter.
-    aim, steps = max(share * typical / 4, floor), 0
+    def policy_of(gains: Gains, settled: Settled) -> Int[np.ndarray, " S"]:
+        chosen = np.append(inner, -1)[gains.choice]
+        exits = leaving[settled.choice[settled.choice != STOP]]
+        if len(exits):  # in a component that is left, all states travel to the one with the exit
+            route = routes(within.states, within.transitions, pairs.states[exits])
+            chosen = np.where(route < 0, chosen, inner[route])
+            chosen[pairs.states[exits]] = exits
+        return pairs.actions[chosen]
+
+    # The default tolerance depends on the answer, so a later round may have to be tighter.
+    aim, steps, rounds = max(share * typical / 4, floor), 0, []
     for _ in range(3):
         gains = components.solve(aim / 2, max_steps - steps)
         steps += gains.steps
@@ -99,22 +108,18 @@ def _solve(
         sizes = np.maximum(lower, -upper)
         sizes = np.sort(sizes[sizes > 0])
         tol = mdp.dtype.type(max(share * sizes[(len(sizes) - 1) // 2] if len(sizes) else 0, floor))
-        converged = (upper - lower <= tol).all()
-        if converged or steps >= max_steps or aim <= tol:
+        gap = (upper - lower).max()
+        rounds.append((not gap <= tol, gap, lower, upper, tol, gains, settled))
+        if gap <= tol or steps >= max_steps or aim <= tol:
             break
         aim = float(tol) / 2
 
-    chosen = np.append(inner, -1)[gains.choice]
-    exits = leaving[settled.choice[settled.choice != STOP]]
-    if len(exits):  # in a component that is left, all states travel to the one with the exit
-        route = routes(within.states, within.transitions, pairs.states[exits])
-        chosen = np.where(route < 0, chosen, inner[route])
-        chosen[pairs.states[exits]] = exits
+    short, _, lower, upper, tol, gains, settled = min(rounds, key=lambda outcome: outcome[:2])
     if mdp.minimize:
         lower, upper = -upper, -lower
     stopped = Status.STEP_LIMIT if steps >= max_steps else Status.PRECISION_LIMIT
-    status = Status.CONVERGED if converged else stopped
-    return _result(lower, upper, tol, status, steps, pairs.actions[chosen])
+    status = stopped if short else Status.CONVERGED
+    return _result(lower, upper, tol, status, steps, policy_of(gains, settled))
 
 
 def _round_down(x: Float[np.ndarray, " S"], dtype: np.dtype) -> Float[np.ndarray, " S"]:

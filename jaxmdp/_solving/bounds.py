@@ -39,6 +39,7 @@ def _underflow(operator: Operator, size: Float[Array, ""]) -> Float[Array, ""]:
 
 def _softening_error(operator: Operator, dtype: jnp.dtype) -> Float[Array, " S"]:
     """The rounding of t log sum exp(. / t), apart from that of its last addition."""
+    assert operator.temperature is not None
     count = operator.total(operator.exists.astype(dtype))
     roundings = jnp.where(count > 1, 2 * count + 32 + 24 * jnp.log(count), 0)
     return unit_roundoff(dtype) * roundings * operator.temperature

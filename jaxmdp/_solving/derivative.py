@@ -21,7 +21,7 @@ from jaxmdp._batching import Task
 from jaxmdp._iteration.backup import Operator
 from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._models.base import MDP
-from jaxmdp._operands import Batched
+from jaxmdp._operands import Batched, mark_fields
 from jaxmdp._solving.chain import Chain, matrix_bytes
 from jaxmdp._solving.long_run import LongRun, quick_limit
 from jaxmdp._solving.results import Solution, Status
@@ -35,8 +35,7 @@ class _Policy(NamedTuple):
     valid: Bool[Array, ""]
 
     def marked(self, mdp: MDP) -> "_Policy":
-        ndims = 1, len(mdp._pair_shape), 0
-        return self._make(Batched(x, ndim) for x, ndim in zip(self, ndims, strict=True))
+        return mark_fields(self, 1, len(mdp._pair_shape), 0)
 
     def chain(self, operator: Operator) -> Chain:
         return Chain(operator, self.actions, self.probabilities)
@@ -69,8 +68,9 @@ def _is_pending(result: _Shares) -> Bool[Array, "..."]:
 def _shares(mdp: MDP, policy: _Policy) -> Float[Array, "*batch S"]:
     task = Task(_exact_shares, workspace=matrix_bytes(mdp))
     if mdp.num_states > _ALWAYS_FACTORISE:
-        stages = {"run": _quick_shares, "pending": _is_pending, "finish": _finish_shares}
-        task = dataclasses.replace(task, **stages, differentiable=_exact_shares)
+        task = Task(
+            _quick_shares, (), _is_pending, _finish_shares, _exact_shares, workspace=task.workspace
+        )
     return mdp._map(task, policy.marked(mdp)).shares
 
 

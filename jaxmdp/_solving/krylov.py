@@ -21,10 +21,10 @@ class _State(NamedTuple):
     direction: Vector
     rho: Float[Array, ""]
     square: Float[Array, ""]  # of the residual's norm
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
 
 
-def _scattered(size: int, dtype: jnp.dtype) -> Vector:
+def scattered(size: int, dtype: jnp.dtype) -> Vector:
     """Fixed numbers in [-1/2, 1/2] that have nothing to do with any model's structure."""
     bits = (jnp.arange(size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA77)
@@ -40,7 +40,7 @@ def _until_breakdown(
 ) -> _State:
     size, dtype = len(s.x), s.x.dtype
     # With the residual alone, a sparse one is soon orthogonal to all that follow.
-    shadow = s.residual + 0.1 * jnp.sqrt(s.square / size) * _scattered(size, dtype)
+    shadow = s.residual + 0.1 * jnp.sqrt(s.square / size) * scattered(size, dtype)
     lost = (0.01 * jnp.finfo(dtype).eps) ** 2 * s.square
 
     def iterate(s: _State) -> _State:
@@ -59,11 +59,11 @@ def _until_breakdown(
             residual + (rho / s.rho) * (alpha / omega) * (s.direction - omega * image),
             rho,
             _inner(residual, residual),
-            s.count + 1,
+            s.iterations + 1,
         )
 
     def go_on(t: _State) -> Array:
-        return unfinished(t) & ((t.rho**2 > lost * t.square) | (t.count == s.count))
+        return unfinished(t) & ((t.rho**2 > lost * t.square) | (t.iterations == s.iterations))
 
     start = s._replace(direction=s.residual, rho=_inner(shadow, s.residual))
     return lax.while_loop(go_on, iterate, start)
@@ -86,7 +86,11 @@ def bicgstab(
     first = _inner(b, b)
 
     def unfinished(s: _State) -> Array:
-        return (s.square > reduction**2 * first) & (s.square < jnp.inf) & (s.count < max_iterations)
+        return (
+            (s.square > reduction**2 * first)
+            & (s.square < jnp.inf)
+            & (s.iterations < max_iterations)
+        )
 
     start = _State(jnp.zeros_like(b), b, b, first, first, jnp.int32(0))
     end = lax.while_loop(unfinished, lambda s: _until_breakdown(apply, s, unfinished), start)

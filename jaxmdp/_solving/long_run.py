@@ -10,12 +10,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Int
 
 from jaxmdp._arrays import matvec, take
+from jaxmdp._solving import lu
 from jaxmdp._solving.chain import Chain
-from jaxmdp._solving.krylov import Vector, bicgstab
+from jaxmdp._solving.krylov import Vector, bicgstab, scattered
 
 # By the size of the floating type:
 _KRYLOV_REDUCTION = {8: 1e-5, 4: 1e-2}  # in one pass of refinement
@@ -43,7 +43,7 @@ def _refined(
     """Iterative refinement, whose last correction estimates the error. NaN if that is large."""
     eps = jnp.finfo(b.dtype).eps
 
-    def one_pass(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def one_pass(carry: tuple) -> tuple:
         x, last, _, count, _ = carry
         correction, sound = roughly(b - apply(x))
         x += correction
@@ -83,7 +83,7 @@ class LongRun:
         if self._direct:
             self._generator = chain.generator()
             to_root = self._settled[:, None] & (self._root[:, None] == states)
-            self._factors = lu_factor(lax.stop_gradient(to_root - self._generator))
+            self._factors = lu.factorise(to_root - self._generator)
 
     def _lift(self, x: Vector) -> Vector:
         """R x."""
@@ -107,13 +107,27 @@ class LongRun:
         flow = self._chain.transposed(self._chain.drift)
         return lambda x: self._collect(x) - flow(x)
 
+    def _left_accurately(self, x: Vector) -> Vector:
+        """x M from flows that cancel exactly, so that a rare one is not lost beside the others."""
+        flows = lax.optimization_barrier(x[:, None] * self._generator)
+        flows = jnp.where(jnp.eye(len(x), dtype=bool), 0, flows)
+        # Whole multiples of `unit` add up without rounding, and what is left over is tiny.
+        info, ones = jnp.finfo(x.dtype), jnp.ones_like(x)
+        room = jnp.maximum(2 * len(x) * info.eps * jnp.abs(flows).max(), info.tiny)
+        unit = jnp.ldexp(ones[0], jnp.frexp(room)[1])
+        whole = jnp.round(flows / unit) * unit
+        inflow = [matvec(part.T, ones) - matvec(part, ones) for part in (whole, flows - whole)]
+        return self._collect(x) - (inflow[0] + inflow[1])
+
     def _solver(self, left: bool) -> Callable[[object, Vector], Vector]:
         def solve(_: object, b: Vector) -> Vector:
-            apply = self._left() if left else self._right
+            apply = self._right
+            if left:
+                apply = self._left_accurately if self._direct else self._left()
 
             def roughly(residual: Vector) -> tuple[Vector, Array]:
                 if self._direct:
-                    return lu_solve(self._factors, residual, trans=int(left)), jnp.array(True)
+                    return lu.solve(self._factors, residual, transposed=left), jnp.array(True)
                 limit = min(4 * len(b) + 100, _KRYLOV_ITERATIONS)
                 reduction = _KRYLOV_REDUCTION[b.dtype.itemsize]
                 x, reached = bicgstab(apply, residual, reduction, limit)
@@ -133,7 +147,10 @@ class LongRun:
     def average(self, x: Vector) -> Vector:
         """P* x: the long-run average of `x` from each state."""
         in_class = self._lift(self.solve(x))
-        return jnp.where(self._settled, in_class, self.solve(in_class))
+        several = self._is_root.sum() > 1
+        elsewhere = self.solve(jnp.where(several, in_class, 0))
+        only = jnp.where(self._is_root, in_class, 0).sum()
+        return jnp.where(self._settled, in_class, jnp.where(several, elsewhere, only))
 
     def bias(self, x: Vector, average: Vector) -> Vector:
         """The solution of h = x - average + P h whose own long-run average is zero."""
@@ -145,6 +162,12 @@ class LongRun:
         several = wanted & (self._is_root.sum() > 1)  # with one class there is nothing to share out
         masses = self._collect(self._solve_left(jnp.where(several, initial, 0)))
         shares = self._solve_left(jnp.where(several, masses, wanted & self._is_root))
+        if self._direct:
+            # Where parts of the chain all but separate, a wrong split between them leaves no
+            # residual. A solve from the right does notice, so the two must agree on a probe.
+            probe = jnp.where(wanted, scattered(len(initial), initial.dtype), 0)
+            error = (shares * probe).sum() - (initial * self.average(probe)).sum()
+            shares += jnp.where(jnp.abs(error) <= _ACCEPTED_ERROR[probe.dtype.itemsize], 0, jnp.nan)
         return lax.stop_gradient(jnp.maximum(shares, 0)) + (shares - lax.stop_gradient(shares))
 
 
@@ -157,7 +180,7 @@ def quick_limit(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:
     size, dtype = chain.num_states, chain.dtype
     move, settled = chain.transposed(chain.apply), _SETTLED[dtype.itemsize]
 
-    def power_step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def power_step(carry: tuple) -> tuple:
         shares, last, count, _ = carry
         new = move(move(shares))
         change = jnp.abs(new - shares).sum()

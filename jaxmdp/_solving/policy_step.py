@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmdp._solving import lu
 from jaxmdp._solving.chain import Chain
 from jaxmdp._solving.components import Components
 from jaxmdp._solving.krylov import bicgstab
@@ -36,7 +37,7 @@ def policy_step(
         # The same x but for a constant: it is 0 in each leader, whose column stands for the gain.
         # Adding the mean to every entry instead would wipe out the digits of rare moves.
         leaders = components.leader_of(size)
-        x = jnp.linalg.solve(jnp.where(leaders[:, None] == jnp.arange(size), 1, matrix), b)
+        x = lu.solve(lu.factorise(jnp.where(leaders[:, None] == jnp.arange(size), 1, matrix)), b)
         x = jnp.where(leaders == jnp.arange(size), 0, x)
         failed = jnp.array(False)
     else:

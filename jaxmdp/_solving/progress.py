@@ -40,7 +40,7 @@ def _go_on(
 
 def _wait(search: Search) -> None:
     """Unlike `block_until_ready`, this lets a KeyboardInterrupt through."""
-    while not search.record.status.is_ready():
+    while not search.record.status.is_ready():  # type: ignore[attr-defined]
         time.sleep(0.002)
 
 
@@ -64,7 +64,8 @@ def solve_with_progress(mdp: MDP, settings: Settings, init: Batched, *, auto: bo
             gaps = np.asarray(record.upper) - np.asarray(record.witness.lower)
             gap = np.fmax.reduce(gaps[running] if running.any() else gaps, axis=None, initial=0)
             done = running.size - np.count_nonzero(running)
-            text = f"gap {gap:.2e}, {done:,}/{running.size:,} done, step {np.max(np.asarray(record.steps), initial=0):,}"
+            step = np.max(np.asarray(record.steps), initial=0)
+            text = f"gap {gap:.2e}, {done:,}/{running.size:,} done, step {step:,}"
             display.update(line, total=running.size, completed=done, description=text)
             if not running.any():
                 return record

@@ -3,11 +3,10 @@
 import enum
 from typing import Any
 
-import chex
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._arrays import is_concrete
+from jaxmdp._arrays import is_concrete, pytree_dataclass
 
 
 class Status(enum.IntEnum):
@@ -58,7 +57,7 @@ def _summary(result: "Solution | MultichainSolution") -> str:
     return "\n".join([title, *(f"  {key:<7}{text}" for key, text in rows.items())])
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Solution:
     """An answer with its proof.
 
@@ -91,7 +90,7 @@ class Solution:
         return _summary(self)
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class MultichainSolution:
     """Bounds for each state: `lower[i] <= g(i) <= upper[i]`, rounding included.
 
@@ -112,7 +111,7 @@ class MultichainSolution:
         return _summary(self)
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Certificate:
     """Bounds on the optimal gain from one vector, with the same promise as a `Solution`."""
 
@@ -122,7 +121,7 @@ class Certificate:
     probabilities: Float[Array, "..."] | None
 
 
-@chex.dataclass(frozen=True, mappable_dataclass=False)
+@pytree_dataclass
 class Evaluation:
     """What a given policy earns.
 

@@ -14,7 +14,7 @@ from jaxmdp._batching import Task
 from jaxmdp._iteration import arguments
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
-from jaxmdp._operands import Batched
+from jaxmdp._operands import Batched, mark_fields
 from jaxmdp._solving.advice import warn_unless_converged
 from jaxmdp._solving.components import Components
 from jaxmdp._solving.derivative import implicitly
@@ -95,8 +95,7 @@ def search(
     auto: bool = True,
     progress: bool = False,
 ) -> Record:
-    scalars = (Batched(x, 0) for x in settings[:3])
-    marked = settings._make((*scalars, settings.components))
+    marked = mark_fields(settings, 0, 0, 0, None)
     if progress:
         from jaxmdp._solving.progress import solve_with_progress  # rich is slow to import
 

@@ -10,6 +10,7 @@ from jaxmdp._iteration.backup import Operator
 
 # By the size of the floating type: the share of the gain, and the floor's share of a reward.
 DEFAULTS = {8: (1e-6, 1e-10), 4: (1e-4, 1e-5)}
+_LOSS_CAP = {8: 1e4, 4: 1e3}
 
 
 class Tolerance(NamedTuple):
@@ -27,7 +28,7 @@ class Tolerance(NamedTuple):
         return cls(jnp.full((), share, dtype), floor * typical_reward(operator))
 
     def at(self, lower: Float[Array, ""], upper: Float[Array, ""]) -> Float[Array, ""]:
-        gain = jnp.abs(midpoint(lower, upper))
+        gain = jnp.maximum(lower, -upper)  # its size is at least this
         return jnp.maximum(self.share * jnp.where(jnp.isfinite(gain), gain, 0), self.floor)
 
     def is_met(self, lower: Float[Array, ""], upper: Float[Array, ""]) -> Array:
@@ -42,7 +43,8 @@ def typical_reward(operator: Operator) -> Float[Array, ""]:
     """The median size of the states' best rewards, zeros left out, rounded down to a power of two.
 
     A penalty on an action that can be avoided never counts. States with nothing but penalties
-    could still be most of the nonzero ones, so the largest positive reward sets a cap.
+    could still be most of the nonzero ones, so there is a cap that no penalty can raise: a multiple
+    of the largest positive reward or, if there is none, of the smallest loss.
     """
     best = operator.top(operator.rewards)
     info, kind = jnp.finfo(best.dtype), f"int{8 * best.dtype.itemsize}"
@@ -55,6 +57,7 @@ def typical_reward(operator: Operator) -> Float[Array, ""]:
 
     median = lax.fori_loop(jnp.int32(0), jnp.int32(info.nexp), try_bit, jnp.int32(0))
     typical = lax.bitcast_convert_type(median.astype(kind) << info.nmant, best.dtype)
-    typical = jnp.where(best.max() > 0, jnp.minimum(typical, 1e6 * best.max()), typical)
+    least_loss = -operator.top(jnp.where(operator.rewards < 0, operator.rewards, -jnp.inf)).max()
+    cap = jnp.where(best.max() > 0, 16 * best.max(), _LOSS_CAP[best.dtype.itemsize] * least_loss)
     # With all best rewards zero the gain is zero, and zero values prove it.
-    return jnp.where(count > 0, typical, jnp.sqrt(info.tiny))
+    return jnp.where(count > 0, jnp.minimum(typical, cap), jnp.sqrt(info.tiny))
