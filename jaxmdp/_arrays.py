@@ -15,7 +15,7 @@ from jaxmdp import _memory
 T = TypeVar("T")
 Combine = Any  # jnp.add, jnp.maximum or jnp.minimum
 
-_UNROLL = 32  # XLA fuses a written-out reduction with its producer; `reduce` often it does not
+_RADIX = 8
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -34,9 +34,14 @@ def take(x: Shaped[Array, "... n"], indices: Int[Array, "..."]) -> Shaped[Array,
     return x.at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _write_out(x: Shaped[Array, "k ..."]) -> bool:
+    """A reduction runs faster term by term, fused with its producer, but is slower to compile."""
+    return len(x) <= (32 if x.size >= 2**14 else 8)
+
+
 def fold(combine: Combine, x: Shaped[Array, "..."], axis: int = 0) -> Shaped[Array, "..."]:
     """Reduce one axis."""
-    if axis != 0 or x.shape[0] > _UNROLL:
+    if axis != 0 or not _write_out(x):
         return combine.reduce(x, axis=axis)
     terms = list(x)
     total = terms[0]
@@ -45,21 +50,36 @@ def fold(combine: Combine, x: Shaped[Array, "..."], axis: int = 0) -> Shaped[Arr
     return total
 
 
-def pairwise_sum(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
-    """A sum in which no term is rounded more than `pairwise_depth` times."""
-    while (size := x.shape[axis]) > 1:
-        ways = min(8, size)
-        length = ceil_div(size, ways)
-        terms = jnp.split(pad_axis(x, axis, ways * length), ways, axis)
-        while len(terms) > 1:
-            terms = [sum(terms[k + 1 : k + 2], terms[k]) for k in range(0, len(terms), 2)]
-        # Without the barrier XLA would write the whole tree out as one kernel, slow to compile.
-        x = terms[0] if length == 1 else lax.optimization_barrier(terms[0])
-    return x.squeeze(axis)
+def label_of_largest(x: Float[Array, "k n"], labels: Int[Array, "k n"]) -> Int[Array, " n"]:
+    """The label of each column's first maximum.
+
+    It never compares with a maximum found before: XLA may compute `x` twice, rounded differently.
+    """
+    if not _write_out(x):
+        return jnp.take_along_axis(labels, x.argmax(0)[None], 0)[0]
+    largest, label = x[0], labels[0]
+    for row, names in zip(x[1:], labels[1:], strict=True):
+        largest, label = jnp.maximum(largest, row), jnp.where(row > largest, names, label)
+    return label
 
 
-def pairwise_depth(terms: int) -> int:
-    return (terms - 1).bit_length()
+def tree_sum(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """A sum in which no term is rounded more than `tree_depth` times, whatever XLA does."""
+    x = jnp.moveaxis(x, axis, 0)
+    while len(x) > 1:
+        half = ceil_div(len(x), 2)
+        x = x[:half] + pad_axis(x[half:], 0, half)  # this also keeps XLA from merging the sums
+        if half > _RADIX:
+            x = pad_axis(x, 0, ceil_div(half, _RADIX) * _RADIX)
+            x = x.reshape(_RADIX, -1, *x.shape[1:]).sum(0)
+    return x[0]
+
+
+def tree_depth(terms: int) -> int:
+    if terms == 1:
+        return 0
+    half = ceil_div(terms, 2)
+    return _RADIX + tree_depth(ceil_div(half, _RADIX)) if half > _RADIX else 1 + tree_depth(half)
 
 
 def is_positive(x: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
@@ -84,19 +104,20 @@ def choose(condition: Bool[Array, ""], yes: T, no: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_member(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
-    return condition.any()
+def most_of_any_member(x: Shaped[Array, "..."]) -> Shaped[Array, ""]:
+    """`x`, or under `vmap` its largest value in any member, which all then share."""
+    return x.max()
 
 
-@_in_any_member.def_vmap
-def _(size: int, batched: list[bool], condition: Bool[Array, "..."]) -> tuple[Array, bool]:
-    return _in_any_member(condition), False
+@most_of_any_member.def_vmap
+def _(size: int, batched: list[bool], x: Shaped[Array, "..."]) -> tuple[Array, bool]:
+    return most_of_any_member(x) if x.size else jnp.zeros((), x.dtype), False
 
 
 def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition`. Unlike `lax.cond` under `vmap`, free if no member needs it."""
     return lax.cond(
-        _in_any_member(condition),
+        most_of_any_member(condition),
         lambda: choose(condition, compute(), otherwise),
         lambda: otherwise,
     )

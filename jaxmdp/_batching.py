@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, PyTree
 from jaxmdp._arrays import by_platform, ceil_div, is_eager, jvp_of_leaves, moving_leaves
 from jaxmdp._operands import Leaves, Operands
 
-_BLOCK_BYTES = 512 * 1024  # the data of one block stays in a core's own cache
+_BLOCK_BYTES = 640 * 1024  # the data of one block stays in a core's own cache
 _MAX_BLOCK = 128
 _WIDE_GROUP_BYTES = 256 * 1024**2  # what an accelerator may spend on one group of slow members
 _CHUNKS_PER_THREAD = 4

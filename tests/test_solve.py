@@ -32,7 +32,7 @@ def holds(solution, name):
 def test_methods_models_and_problems(kind, method):
     for name, problem in PROBLEMS.items():
         if method == "auto" or name not in TOO_SLOW_TO_SWEEP:
-            solution = solve(build(kind, *problem), method=method)
+            solution = solve(build(kind, *problem), method=method, max_steps=10**6)
             assert holds(solution, name), name
             assert method == "anchored" or solution.steps < 60, name
 

@@ -93,8 +93,10 @@ def test_replace_checks_what_is_concrete():
     assert small().replace(actions=[0, 1, 0, 0]).num_actions == 2
 
 
-def test_uneven_rows_and_actions_agree_with_the_linear_program():
+def test_uneven_rows_and_actions_agree_with_the_linear_program(monkeypatch):
+    monkeypatch.setattr("jaxmdp._models.sparse_layout._BLOCK_COST", 100)
     mdp = uneven(40)
+    assert len(mdp._layout.groups) > 1 and mdp._layout.long_rows
     dense = to_dense(mdp)
     gain = lp_gain(np.array(dense.transitions), np.where(dense.mask, dense.rewards, -np.inf))
     solution = solve(mdp)

@@ -1,15 +1,16 @@
 """The Bellman operator T v = max_a [r + P v] of one model of any kind."""
 
+import copy
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmdp._arrays import label_of_largest
 from jaxmdp._models.base import MDP
-
-_NO_ACTION = jnp.iinfo(jnp.int32).max
 
 
 class Backup(NamedTuple):
@@ -46,6 +47,20 @@ class Operator:
             valid &= (self.temperature > 0) & (self.temperature < jnp.inf)
         return valid
 
+    def streamlined(self, dtype: DTypeLike) -> "Operator":
+        """A copy for many plain sweeps, in `dtype` if the table gains by that."""
+        other = copy.copy(self)
+        if (table := self.table.streamlined(dtype)) is not None:
+            other.table, other.rewards = table, self.rewards.astype(dtype)
+        return other
+
+    def with_rewards(self, rewards: Float[Array, "*pairs"], unit: Float[Array, ""]) -> "Operator":
+        """A copy with other rewards, in which they and the temperature are multiples of `unit`."""
+        other = copy.copy(self)
+        other.rewards = (rewards / unit).astype(self.rewards.dtype)
+        other.temperature = None if self.temperature is None else self.temperature / unit
+        return other
+
     def top(self, pairs: Array) -> Array:
         """The largest number among each state's actions."""
         return self.table.reduce(jnp.maximum, pairs)
@@ -66,10 +81,9 @@ class Operator:
 
     def greedy(self, q: Float[Array, "*pairs"]) -> Int[Array, " S"]:
         """The lowest action number that attains the maximum."""
-        # The barrier keeps XLA from computing q twice, with roundings that may differ.
-        q = lax.optimization_barrier(lax.stop_gradient(q))
-        best = self.exists & ~(q < self.table.spread(self.top(q)))
-        return self.table.reduce(jnp.minimum, jnp.where(best, self.table.actions(), _NO_ACTION))
+        q = lax.stop_gradient(q)
+        q = jnp.where(self.exists, jnp.fmax(q, jnp.finfo(q.dtype).min), -jnp.inf)
+        return self.table.by_state(label_of_largest, q, self.table.actions())
 
     def softmax(self, q: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
         odds = self._odds(q, lax.stop_gradient(self.top(q)))

@@ -61,7 +61,7 @@ def run(
     scan: Callable[..., Any] = lax.scan,
 ) -> dict[str, Array]:
     """The fields of a `Trace` that depend on the model, computed in relative form."""
-    operator = Operator(mdp, temperature)
+    operator = Operator(mdp, temperature).streamlined(mdp.dtype)
     sign = operator.sign
 
     def moving(x: Float[Array, " S"]) -> Float[Array, " S"]:

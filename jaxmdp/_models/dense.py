@@ -1,23 +1,18 @@
 """Models whose transitions are one array."""
 
-import dataclasses
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax import lax
-from jax.sharding import PartitionSpec
-from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 
-from jaxmdp._arrays import by_platform, ceil_div, fold, is_traced, matvec, pad_axis
+from jaxmdp._arrays import ceil_div, is_traced, matvec, pad_axis
 from jaxmdp._errors import ModelError
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP, Pairs
-from jaxmdp._models.table import RowFunction, Survey, Table, defuse, divide_by_sum, sums_to_one
-
-_BLOCK_ENTRIES = 2**16
+from jaxmdp._models.dense_table import DenseTable
+from jaxmdp._models.table import defuse
 
 
 class DenseMDP(MDP):
@@ -71,12 +66,14 @@ class DenseMDP(MDP):
     def dtype(self) -> np.dtype:
         return self.rewards.dtype
 
-    def _table(self) -> "DenseTable":
+    def _table(self) -> DenseTable:
         rewards = -self.rewards if self.minimize else self.rewards
         if self.mask is not None:
             rewards = jnp.where(self.mask, rewards, -jnp.inf)
-        rows = defuse(self.transitions).swapaxes(0, 1)
-        return DenseTable(rows, matvec(rows, jnp.ones(self.num_states, self.dtype)), rewards.T)
+        rows = defuse(self.transitions).reshape(-1, self.num_states)
+        # Ones that belong to the member: with shared ones, XLA copies a batch's rows once more.
+        sums = matvec(rows, (rows[0] >= 0).astype(self.dtype))
+        return DenseTable(rows, sums.reshape(rewards.shape).T, rewards.T)
 
     def _from_user(self, pairs: Shaped[Array, "S A"]) -> Shaped[Array, "A S"]:
         return pad_axis(pairs.T, 1, self.rewards.shape[-2])
@@ -152,71 +149,3 @@ def _check_values(p: Any, r: Any, mask: Any, dtype: np.dtype, minimize: bool) ->
             inputs.check_rows(np.where(mask, sums, 1), np.where(mask, smallest, 0), None, _place)
         else:
             inputs.check_rows(sums, smallest, exists, _place)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class DenseTable(Table):
-    """Actions come first, so that the maximum over them is taken of whole vectors."""
-
-    rows: Float[Array, "A size S"]
-    sums: Float[Array, "A size"]
-    rewards: Float[Array, "A size"] | None
-    first: Int[Array, ""] | None = None
-    stores_whole_rows: ClassVar[bool] = True
-
-    @property
-    def size(self) -> int:
-        return self.rows.shape[1]
-
-    @property
-    def width(self) -> int:
-        return self.rows.shape[2]
-
-    def survey(self) -> Survey:
-        assert self.rewards is not None
-        return Survey(self.rewards, sums_to_one(self.sums, self.width))
-
-    def actions(self) -> Int[Array, "A size"]:
-        return lax.broadcasted_iota(jnp.int32, self.sums.shape, 0)
-
-    def expect(self, x: Float[Array, " S"]) -> Float[Array, "A size"]:
-        return divide_by_sum(matvec(self.rows, x), self.sums)
-
-    def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
-        rows = self.rows.reshape(-1, self.width)
-        here = jnp.broadcast_to(self.spread(x), self.sums.shape).reshape(-1, 1)
-
-        def whole() -> PyTree:
-            return function(rows, x[None], here, 1)
-
-        def in_blocks() -> PyTree:  # on a CPU the terms of a sum are stored before they are added
-            return _map_blocks(lambda p, own: function(p, x[None], own, 1), rows, here)
-
-        results = whole() if rows.size <= _BLOCK_ENTRIES else by_platform(in_blocks, whole)
-        return jax.tree.map(lambda y: y.reshape(self.sums.shape), results)
-
-    def follow(self, policy: Int[Array, " S"]) -> "DenseTable":
-        chosen = policy, jnp.arange(self.size)
-        return DenseTable(self.rows[chosen][None], self.sums[chosen][None], None)
-
-    def matrix(self, weights: Float[Array, "A S"] | None) -> Float[Array, "S S"]:
-        scale = divide_by_sum(jnp.ones_like(self.sums) if weights is None else weights, self.sums)
-        return fold(jnp.add, self.rows * scale[..., None])
-
-    def partition(self, axis_name: str) -> Any:
-        return jax.tree.map(lambda _: PartitionSpec(None, axis_name), self)
-
-
-def _map_blocks(function: Any, rows: Float[Array, "n S"], here: Shaped[Array, "n 1"]) -> PyTree:
-    """Apply `function` to one block of rows after another; the last block overlaps."""
-    count = len(rows)
-    size = max(1, _BLOCK_ENTRIES // rows.shape[1])
-
-    def on_block(start: Array) -> PyTree:
-        return function(*(lax.dynamic_slice_in_dim(y, start, size) for y in (rows, here)))
-
-    blocks = ceil_div(count, size)
-    overlap = blocks * size - count
-    results = lax.map(on_block, jnp.minimum(jnp.arange(blocks) * size, count - size))
-    return jax.tree.map(lambda y: jnp.concatenate([y[:-1].ravel(), y[-1, overlap:]]), results)

@@ -10,7 +10,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._arrays import by_platform, ceil_div, fold, pairwise_depth, pairwise_sum, take
+from jaxmdp._arrays import by_platform, ceil_div, fold, take, tree_depth, tree_sum
 from jaxmdp._models.table import RowFunction, Survey, Table, defuse, divide_by_sum, sums_to_one
 
 Outcomes = tuple[Int[Array, "E A n"], Float[Array, "E A n"], Float[Array, "E A n"]]
@@ -92,14 +92,14 @@ class FunctionTable(Table):
             p, r = defuse(p), -r if self.mdp.minimize else r
             possible, finite = p > 0, jnp.isfinite(r)
             terms = p * jnp.where(finite, r, 0)
-            sums = pairwise_sum(p, 0)
+            sums = tree_sum(p, 0)
             sound = ~possible | (finite & self._inside(following)[0])
             missing = (sums == 0) | fold(jnp.maximum, possible & (r == -jnp.inf))
-            roundings = 2 * pairwise_depth(self.width) + 10
+            roundings = 2 * tree_depth(self.width) + 10
             info = jnp.finfo(p.dtype)
-            error = 0.6 * info.eps * roundings * pairwise_sum(jnp.abs(terms), 0)
+            error = 0.6 * info.eps * roundings * tree_sum(jnp.abs(terms), 0)
             return Survey(
-                jnp.where(missing, -jnp.inf, divide_by_sum(pairwise_sum(terms, 0), sums)),
+                jnp.where(missing, -jnp.inf, divide_by_sum(tree_sum(terms, 0), sums)),
                 sums_to_one(sums, min(self.width, 64)) & fold(jnp.minimum, sound),
                 lax.stop_gradient(
                     error

@@ -14,6 +14,7 @@ from jaxmdp._models import inputs, sparse_inputs
 from jaxmdp._models.base import MDP, Pairs
 from jaxmdp._models.sparse_layout import Layout, Places, arrange, split_blocks
 from jaxmdp._models.sparse_table import SparseTable
+from jaxmdp._models.table import DEFUSED, defuse
 
 
 class SparseMDP(MDP):
@@ -88,7 +89,7 @@ class SparseMDP(MDP):
 
     @property
     def probabilities(self) -> Float[Array, "*#batch nnz"]:
-        """The stored entries in canonical CSR order."""
+        """The stored entries in canonical CSR order. A NaN in an ignored row reads as 4."""
         return self._entries(self._blocks)
 
     @property
@@ -149,11 +150,14 @@ class SparseMDP(MDP):
         entries = self._places.entries
         if is_traced((p, entries)):
             joined = (
-                jnp.zeros(shape, dtype).at[..., entries].set(p.astype(dtype), unique_indices=True)
+                jnp.zeros(shape, dtype)
+                .at[..., entries]
+                .set(defuse(p.astype(dtype)), unique_indices=True)
             )
             return split_blocks(joined, shapes)
         on_host = np.zeros(shape, dtype)
         on_host[..., np.asarray(entries)] = p
+        on_host[~((on_host >= 0) & (on_host <= 2))] = DEFUSED
         return tuple(map(inputs.constant, split_blocks(on_host, shapes)))
 
     def _check_values(self, p: Any, r: Any, dtype: np.dtype, minimize: bool) -> None:
@@ -193,10 +197,7 @@ class SparseMDP(MDP):
         return take(pairs, self._places.pairs)
 
     def _from_user(self, pairs: Shaped[Array, " L"], padding: float = 0) -> Shaped[Array, " pairs"]:
-        empty = jnp.full(self._layout.actions.shape, padding, pairs.dtype)
-        return empty.at[self._places.pairs].set(
-            pairs, unique_indices=True, mode="promise_in_bounds"
-        )
+        return jnp.where(self._layout.actions >= 0, take(pairs, self._places.sources), padding)
 
     def _host_pairs(self) -> Pairs:
         states, actions, rewards = map(np.asarray, (self.states, self.actions, self.rewards))

@@ -7,6 +7,7 @@ the rest. With several parts, one for each device, every array holds the parts s
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxmdp._arrays import ceil_div
 from jaxmdp._models.inputs import constant
 
 _PADDING = 1.5  # the most by which one rectangle for everything may exceed its contents
+_BLOCK_COST = 2**17  # the padding that is worth one block less to compile and launch
 
 
 @jax.tree_util.register_dataclass
@@ -41,13 +43,20 @@ class Places:
     """Where the user's pairs and stored entries lie in a layout."""
 
     pairs: Int[Array, " L"]
+    sources: Int[Array, " pairs"]  # the inverse of `pairs`; 0 in the padding
     entries: Int[Array, " nnz"]  # in the blocks, flattened and joined
     indptr: Int[Array, " L+1"]
 
 
 def _classes(lengths: Int[np.ndarray, " n"], base: int) -> Int[np.ndarray, " n"]:
-    """0 up to `base`, then 1, 2, ... as the length doubles."""
-    return np.ceil(np.log2(np.maximum(lengths / base, 1))).astype(np.int8)
+    """0 up to `base`, and then higher as the length doubles. Small classes join the next."""
+    classes = np.ceil(np.log2(np.maximum(lengths / base, 1))).astype(np.int8)
+    labels = np.unique(classes[classes > 0])
+    for label, following in itertools.pairwise(labels):
+        members = classes == label
+        if members.sum() * lengths[classes == following].max() <= _BLOCK_COST:
+            classes[members] = following
+    return classes
 
 
 def _ranks(part: Int[np.ndarray, " n"], parts: int) -> tuple[Int[np.ndarray, " n"], int]:
@@ -64,13 +73,13 @@ def _group_states(
 ) -> tuple[list[tuple[int, int]], np.ndarray, np.ndarray, np.ndarray | None, np.ndarray | None]:
     """The groups; each state's first pair and the step to its next; `members` and `order`."""
     part, local = np.divmod(np.arange(len(counts)), size)
-    if counts.max() <= _PADDING * counts.mean():
+    if counts.max() * len(counts) <= _PADDING * counts.sum() + _BLOCK_COST // 16:
         return [(int(counts.max()), size)], local, np.full(len(counts), size), None, None
     groups: list[tuple[int, int]] = []
     members = []
     start, stride = np.empty_like(local), np.empty_like(local)
     order = np.zeros(parts * size, np.int32)
-    classes = _classes(counts, 1)
+    classes = _classes(16 * counts, 1)  # a pair stands for a row of entries
     for label in np.unique(classes):
         states = np.flatnonzero(classes == label)
         ranks, number = _ranks(part[states], parts)
@@ -86,7 +95,8 @@ def _main_width(lengths: Int[np.ndarray, " L"], num_pairs: int) -> int:
     """The width that makes a sweep cheapest, where a row outside the block costs extra."""
     widths, counts = np.unique(lengths, return_counts=True)
     costs = counts * (_PADDING * widths + 4)
-    return max(1, int(widths[np.argmin(widths * num_pairs + costs.sum() - np.cumsum(costs))]))
+    outside = costs.sum() - np.cumsum(costs) + 2 * _BLOCK_COST * (widths < widths[-1])
+    return max(1, int(widths[np.argmin(widths * num_pairs + outside)]))
 
 
 def arrange(
@@ -137,7 +147,9 @@ def arrange(
     columns = np.zeros(total, np.int32)
     columns[entries] = indices
     arrays = split_blocks(columns, shapes), tuple(long_rows), numbers, members, order
-    places = position.astype(index_type), entries, indptr.astype(index_type)
+    sources = np.zeros(len(numbers), index_type)
+    sources[position] = np.arange(len(position))
+    places = position.astype(index_type), sources, entries, indptr.astype(index_type)
     fields: list[Any] = [*jax.tree.map(constant, arrays), tuple(groups), size, parts]
     return Layout(*fields), Places(*map(constant, places))
 

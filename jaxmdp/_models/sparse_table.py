@@ -1,19 +1,20 @@
 """Apply a sparse model in the arrangement of `sparse_layout`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._arrays import Combine, fold, is_positive, pairwise_sum, take
+from jaxmdp._arrays import fold, is_positive, take, tree_sum
 from jaxmdp._models.sparse_layout import Layout
 from jaxmdp._models.table import (
     RowFunction,
     Survey,
     Table,
-    defuse,
     divide_by_sum,
     last_axis,
     sums_to_one,
@@ -24,7 +25,7 @@ from jaxmdp._models.table import (
 @dataclasses.dataclass(frozen=True)
 class SparseTable(Table):
     layout: Layout
-    blocks: tuple[Float[Array, "width rows"], ...]
+    blocks: tuple[Float[Array, "width rows"], ...]  # defused when they were stored
     rewards: Float[Array, " pairs"] | None
     first: Int[Array, ""] | None = None
     normalised: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -39,7 +40,7 @@ class SparseTable(Table):
 
     def survey(self) -> Survey:
         assert self.rewards is not None
-        sums = self.map_rows(lambda p, _, __, axis: pairwise_sum(p, axis), jnp.zeros(self.size))
+        sums = self.map_rows(lambda p, _, __, axis: tree_sum(p, axis), jnp.zeros(self.size))
         return Survey(self.rewards, sums_to_one(sums, min(self.width, 64)))
 
     def actions(self) -> Int[Array, " pairs"]:
@@ -52,7 +53,7 @@ class SparseTable(Table):
 
     def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
         def on_block(k: int, here: Array) -> PyTree:
-            return function(defuse(self.blocks[k]), take(x, self.layout.columns[k]), here[None], 0)
+            return function(self.blocks[k], take(x, self.layout.columns[k]), here[None], 0)
 
         here = self.spread(x)
         results = on_block(0, here)
@@ -64,11 +65,11 @@ class SparseTable(Table):
             )
         return results
 
-    def reduce(self, combine: Combine, pairs: Shaped[Array, " pairs"]) -> Shaped[Array, " S"]:
+    def by_state(self, function: Callable[..., Array], *pairs: Array) -> Shaped[Array, " S"]:
         results, start = [], 0
         for actions, states in self.layout.groups:
-            group = pairs[start : start + actions * states].reshape(actions, states)
-            results.append(fold(combine, group))
+            group = (x[start : start + actions * states].reshape(actions, states) for x in pairs)
+            results.append(function(*group))
             start += actions * states
         order = self.layout.order
         return results[0] if order is None else take(jnp.concatenate(results), order)
@@ -89,12 +90,18 @@ class SparseTable(Table):
         actions = self.layout.actions
         index = jnp.arange(len(actions), dtype=jnp.int32)
         chosen = self.reduce(jnp.maximum, jnp.where(actions == self.spread(policy), index, 0))
-        rows = defuse(take(self.blocks[0], chosen))
+        rows = take(self.blocks[0], chosen)
         columns = take(self.layout.columns[0], chosen)
         layout = Layout((columns,), (), policy, None, None, ((1, self.size),), self.size)
         shares, tiny = divide_by_sum(rows, fold(jnp.add, rows)[None]), jnp.finfo(rows.dtype).tiny
         rows = jnp.where(is_positive(rows) & (shares < tiny), tiny, shares)  # no edge may vanish
         return SparseTable(layout, (rows,), None, normalised=True)
+
+    def streamlined(self, dtype: DTypeLike) -> "SparseTable | None":
+        if dtype == self.blocks[0].dtype:
+            return None
+        blocks = (divide_by_sum(p, fold(jnp.add, p)[None]).astype(dtype) for p in self.blocks)
+        return SparseTable(self.layout, tuple(blocks), None, normalised=not self.layout.long_rows)
 
     def partition(self, axis_name: str) -> Any:
         return jax.tree.map(lambda leaf: last_axis(axis_name, leaf.ndim), self)

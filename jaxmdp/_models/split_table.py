@@ -12,7 +12,6 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._arrays import Combine
 from jaxmdp._models.table import RowFunction, Survey, Table, last_axis
 
 AXIS = "jaxmdp"
@@ -69,8 +68,8 @@ class SplitTable(Table):
     def spread(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*#pairs"]:
         return self._on_parts(lambda part, x: part.spread(x), x)
 
-    def reduce(self, combine: Combine, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, " S"]:
-        def on_part(part: Table, pairs: Array) -> Array:
-            return lax.all_gather(part.reduce(combine, pairs), AXIS, tiled=True)
+    def by_state(self, function: Callable[..., Array], *pairs: Array) -> Shaped[Array, " S"]:
+        def on_part(part: Table, *pairs: Array) -> Array:
+            return lax.all_gather(part.by_state(function, *pairs), AXIS, tiled=True)
 
-        return self._on_parts(on_part, pairs, from_pairs=True)[: self.num_states]
+        return self._on_parts(on_part, *pairs, from_pairs=True)[: self.num_states]

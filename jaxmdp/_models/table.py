@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from jaxmdp._arrays import Combine, fold, pad_axis
@@ -14,6 +16,9 @@ from jaxmdp._models.inputs import ROW_SUM_TOLERANCE
 
 # f(probabilities, x at the next states, x at the rows' own states, axis) reduces `axis`.
 RowFunction = Callable[[Array, Array, Array, int], PyTree]
+
+
+DEFUSED = 4
 
 
 class Survey(NamedTuple):
@@ -26,7 +31,7 @@ class Survey(NamedTuple):
 
 def defuse(probabilities: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Replace what is no probability by a finite number that makes its row's sum fail."""
-    return jnp.where((probabilities >= 0) & (probabilities <= 2), probabilities, 4)
+    return jnp.where((probabilities >= 0) & (probabilities <= 2), probabilities, DEFUSED)
 
 
 def sums_to_one(sums: Float[Array, "*pairs"], width: int) -> Bool[Array, "*pairs"]:
@@ -82,7 +87,11 @@ class Table(ABC):
 
     def reduce(self, combine: Combine, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, " S"]:
         """Combine the numbers of each state's actions."""
-        return fold(combine, pairs)
+        return self.by_state(partial(fold, combine), pairs)
+
+    def by_state(self, function: Callable[..., Array], *pairs: Array) -> Shaped[Array, " S"]:
+        """Apply `function` to rectangles [action, state] of pair arrays; it reduces the actions."""
+        return function(*pairs)
 
     def spread(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*#pairs"]:
         """Give each pair the number of its state."""
@@ -90,6 +99,11 @@ class Table(ABC):
 
     def follow(self, policy: Int[Array, " S"]) -> "Table | None":
         """The table of just these actions, if that is cheaper to apply than the whole."""
+        return None
+
+    def streamlined(self, dtype: DTypeLike) -> "Table | None":
+        """A table for many calls of `expect` in `dtype`, if one is worth making. Its other passes
+        over the rows are not to be used."""
         return None
 
     def matrix(self, weights: Float[Array, "*pairs"] | None) -> Float[Array, "S S"]:

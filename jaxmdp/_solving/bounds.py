@@ -9,10 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._arrays import pairwise_depth, pairwise_sum, when
+from jaxmdp._arrays import tree_depth, tree_sum, when
 from jaxmdp._iteration.backup import Operator
 from jaxmdp._models.table import divide_by_sum
 
@@ -46,8 +45,8 @@ def _softening_error(operator: Operator, dtype: jnp.dtype) -> Float[Array, " S"]
 
 
 def _drift_and_size(p: Array, there: Array, here: Array, axis: int) -> tuple[Array, Array]:
-    terms, sums = p * (there - here), pairwise_sum(p, axis)
-    drift, size = pairwise_sum(terms, axis), pairwise_sum(jnp.abs(terms), axis)
+    terms, sums = p * (there - here), tree_sum(p, axis)
+    drift, size = tree_sum(terms, axis), tree_sum(jnp.abs(terms), axis)
     return divide_by_sum(drift, sums), divide_by_sum(size, sums)
 
 
@@ -56,7 +55,7 @@ def pair_margin(
 ) -> Float[Array, "*pairs"]:
     """The most by which r + sum p (v_j - v_i) is off, where `size` is sum p |v_j - v_i|."""
     u = unit_roundoff(v.dtype)
-    margin = u * (2 * pairwise_depth(operator.table.width) + 12) * size
+    margin = u * (2 * tree_depth(operator.table.width) + 12) * size
     margin += 4 * u * jnp.abs(operator.rewards) + _underflow(operator, jnp.abs(v).max())
     if operator.reward_error is not None:
         margin += operator.reward_error
@@ -65,7 +64,7 @@ def pair_margin(
 
 def sharp_bounds(operator: Operator, v: Float[Array, " S"]) -> Bounds:
     """Bounds from differences of v, whose margin is small even where v is large."""
-    drift, size = lax.optimization_barrier(operator.table.map_rows(_drift_and_size, v))
+    drift, size = operator.table.map_rows(_drift_and_size, v)
     q = jnp.where(operator.exists, operator.rewards + drift, -jnp.inf)
     margin = pair_margin(operator, v, size)
     residual, high, policy = operator.maximum(q), operator.maximum(q + margin), operator.greedy(q)
@@ -86,7 +85,7 @@ def coarse_margin(
     width, u, size = operator.table.width, unit_roundoff(v.dtype), jnp.abs(v).max()
     if width * u > 0.01:  # errors of second order are no longer small
         return jnp.full((), jnp.inf, v.dtype)
-    margin = u * (3 * width + 16 * pairwise_depth(width) + 160) * size + 32 * u * residual_size
+    margin = u * (3 * width + 16 * tree_depth(width) + 160) * size + 32 * u * residual_size
     margin += 5 * _underflow(operator, size)
     if operator.temperature is not None:
         margin += 5 * _softening_error(operator, v.dtype).max()

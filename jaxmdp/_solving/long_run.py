@@ -20,7 +20,7 @@ from jaxmdp._solving.krylov import Vector, bicgstab, scattered
 # By the size of the floating type:
 _KRYLOV_REDUCTION = {8: 1e-5, 4: 1e-2}  # in one pass of refinement
 _ACCEPTED_ERROR = {8: 1e-6, 4: 1e-3}  # beyond which a solve has failed
-_SETTLED = {8: 1e-11, 4: 1e-6}  # the change at which the power method stops
+_SETTLED = {8: 1e-9, 4: 1e-6}  # the change at which the power method stops
 
 _PASSES = 12
 _KRYLOV_ITERATIONS = 200_000

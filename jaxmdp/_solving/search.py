@@ -93,7 +93,7 @@ def _propose(operator: Operator, settings: Settings, s: Search) -> PolicyStep:
     residual = jnp.where(s.afresh, rewards, s.point.residual)
     iterations = jnp.minimum(_doubled(_KRYLOV_ITERATIONS, s.attempts), min(4 * len(v) + 100, 2**30))
     change, failed = policy_step(
-        chain, settings.components, residual, s.damping, jnp.asarray(1e-2, v.dtype), iterations
+        chain, settings.components, residual, s.damping, iterations, s.attempts > 0
     )
     return PolicyStep(settings.components.pinned(v + change), failed)
 
@@ -119,7 +119,7 @@ def _judge_attempt(s: Search, before: Search, failed: Array) -> tuple[Search, Ar
     afresh = strike & (s.strikes == 0)
     fall_back = over & ~afresh
     blocked = strike & (s.strikes >= jnp.where(in_noise, 1, 2))
-    stalling = over | creeping | (idle == 4)
+    stalling = over | creeping
     damping = jnp.where(creeping, 1e-3 * s.damping, s.damping)
     s = s._replace(
         turn=jnp.where(fall_back, _doubled(_FIRST_TURN, 2 * s.attempts), 0),
