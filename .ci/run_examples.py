@@ -1,8 +1,8 @@
 """Run the notebooks, and every example in the README and the docs.
 
 The `python` blocks of a page run as one script, and each `jaxmdp ...` line of its `sh` blocks as a
-command, in an empty folder with a copy of configs/. Blocks marked `py` are not programs (signatures,
-or code for several hosts).
+command, in an empty folder with a copy of configs/. Blocks marked `py` are not programs:
+signatures, or code for several hosts.
 """
 
 import os

@@ -144,7 +144,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", choices=list(peers.PEERS), default=list(peers.PEERS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the models' sizes")
-    parser.add_argument("--cap", type=float, default=40, help="seconds for one solve by a peer")
+    parser.add_argument("--cap", type=float, default=15, help="seconds for one solve by a peer")
     parser.add_argument("--mdpax-env", type=Path, default=Path(".venv-mdpax"))
     parser.add_argument("--job", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()

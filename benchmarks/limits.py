@@ -53,8 +53,6 @@ if __name__ == "__main__":
     measure.describe_machine()
     first_calls()
     bandwidth, rate = machine()
-    print(
-        f"Memory is read at {bandwidth / 1e9:.1f} GB/s; a product runs at {rate / 1e9:.0f} GFlop/s.\n"
-    )
+    print(f"Memory: {bandwidth / 1e9:.1f} GB/s. Matrix product: {rate / 1e9:.0f} GFlop/s.\n")
     header = ["", "sweep, ms", "of the bandwidth", "of the product rate"]
     measure.print_table(header, [sweep(name, bandwidth, rate) for name in workloads.WORKLOADS])

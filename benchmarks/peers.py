@@ -16,7 +16,7 @@ Solver = Callable[[], tuple[float, float | None]]
 
 
 def lazy(model: Sparse, laziness: float) -> Sparse:
-    """The aperiodicity transform, which keeps the gain. Value iteration needs it on periodic models."""
+    """The aperiodicity transform: it keeps the gain, and lets value iteration converge."""
     states, actions, rows, rewards = model
     if not laziness:
         return model

@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxmdp._arrays import by_platform, ceil_div, is_eager, jvp_of_leaves, moving_leaves
+from jaxmdp._compiling import jit_for
 from jaxmdp._operands import Leaves, Operands
 
 _BLOCK_BYTES = 640 * 1024  # the data of one block stays in a core's own cache
@@ -118,7 +119,6 @@ def _block_size(plan: Plan, leaves: Leaves) -> int:
     return min(_MAX_BLOCK, 1 << (fitting.bit_length() - 1))
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _run_blocks(plan: Plan, count: int, leaves: Leaves, first: Array | int) -> PyTree:
     """The results of `count` members from `first` on, with one flat batch axis."""
     blocks = ceil_div(count, _block_size(plan, leaves))
@@ -159,7 +159,7 @@ def _run_threads(plan: Plan, leaves: Leaves) -> PyTree:
     chunks = min(_cores() * _CHUNKS_PER_THREAD, ceil_div(size, _block_size(plan, leaves)))
     count = ceil_div(size, chunks)
     starts = [np.int32(min(start, size - count)) for start in range(0, size, count)]
-    compiled = _run_blocks.lower(plan, count, leaves, starts[0]).compile()
+    compiled = jit_for(_run_blocks, leaves).lower(plan, count, leaves, starts[0]).compile()
     x64 = jax.enable_x64.value
 
     def work(start: np.int32) -> PyTree:
@@ -189,18 +189,17 @@ def _run_jitted(plan: Plan, leaves: Leaves) -> PyTree:
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _run_stage(plan: Plan, stage: Callable[..., PyTree], leaves: Leaves, *first: PyTree) -> PyTree:
     return plan.call(stage, leaves, *first)
 
 
 def _run_in_stages(plan: Plan, leaves: Leaves) -> PyTree:
     """One member, whose second stage is compiled only if it is needed."""
-    task = plan.task
-    result = _run_stage(plan, task.run, leaves)
+    task, run = plan.task, jit_for(_run_stage, leaves)
+    result = run(plan, task.run, leaves)
     if task.pending is None or task.finish is None or not task.pending(result):
         return result
-    return _run_stage(plan, task.finish, leaves, result)
+    return run(plan, task.finish, leaves, result)
 
 
 def _on_one_cpu(leaves: Leaves) -> bool:

@@ -1,6 +1,7 @@
 """Tests run in float64 on four CPU devices; float32 tests pass float32 arrays or turn x64 off."""
 
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 import jax
@@ -25,3 +26,16 @@ def batch_path(request, monkeypatch):
     """Runs a test on the CPU's way through a batch, and again on the accelerators'."""
     monkeypatch.setattr("jaxmdp._batching.force_wide", request.param == "wide")
     return request.param
+
+
+@pytest.fixture
+def use_krylov(monkeypatch):
+    """Call this to make small models take the path of large ones."""
+    with ExitStack() as stack:
+
+        def switch():
+            monkeypatch.setattr("jaxmdp._solving.chain.DIRECT_STATES", 0)
+            # This changes nothing in the library, but gives the test compiled code of its own.
+            stack.enter_context(jax.default_matmul_precision("highest"))
+
+        yield switch

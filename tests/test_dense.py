@@ -98,6 +98,12 @@ def test_the_row_of_a_missing_action_is_ignored():
     np.testing.assert_allclose(iterate(costs, 5).y, -expected)
 
 
+def test_new_rewards_cannot_revive_a_faulty_row():
+    mdp = DenseMDP(changed(P, (0, 0), 7), changed(R, (0, 0), -np.inf))
+    with pytest.raises(ModelError, match="state 0, action 0: the probabilities sum to 42"):
+        mdp.replace(rewards=R)
+
+
 def test_a_row_stands_for_itself_divided_by_its_sum():
     scaled = iterate(DenseMDP(P * (1 + 9e-6), R), 5)
     np.testing.assert_allclose(scaled.y, iterate(DenseMDP(P, R), 5).y, rtol=1e-13)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from jaxmdp import DenseMDP, certify, evaluate, iterate, schedules, solve
-from jaxmdp._solving import chain
 from tests.oracles import Exact, finite_difference
 from tests.problems import (
     KINDS,
@@ -98,9 +97,9 @@ def test_certify(soft):
         ("function", True, True),
     ],
 )
-def test_solve_in_everything(kind, soft, krylov, monkeypatch):
+def test_solve_in_everything(kind, soft, krylov, use_krylov):
     if krylov:
-        monkeypatch.setattr(chain, "DIRECT_STATES", 0)
+        use_krylov()
 
     def function(x):
         s = solve(tilted(x, kind, minimize=soft), tol=1e-12, temperature=x[2] if soft else None)

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from jaxmdp import ConvergenceWarning, DenseMDP, evaluate
-from jaxmdp._solving import chain
 from tests.oracles import Exact
 from tests.problems import KINDS, PROBLEMS, as_table, awkward_models, build, load_case, to_dense
 
@@ -46,9 +45,9 @@ def test_any_chain_structure_in_a_batch_and_under_vmap(batch_path):
 @pytest.mark.parametrize(
     ("kind", "krylov"), [*((k, False) for k in KINDS), ("sparse", True), ("function", True)]
 )
-def test_every_kind_with_actions_and_with_probabilities(kind, krylov, monkeypatch):
-    if krylov:  # with costs, which the other cases do not compile
-        monkeypatch.setattr(chain, "DIRECT_STATES", 0)
+def test_every_kind_with_actions_and_with_probabilities(kind, krylov, use_krylov):
+    if krylov:
+        use_krylov()
     uniform, policy = np.full(6, 1 / 6), np.array([1, 0, 0, 1, 2, 2])
     weights = np.random.default_rng(0).dirichlet(np.ones(3), 6)
     for name in ("random", "periodic", "cycle", "transient", "deterministic", "slow"):

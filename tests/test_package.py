@@ -5,7 +5,7 @@ import jaxmdp
 
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"_errors", "_memory", "_arrays", "_operands", "_batching", "schedules"},
+    {"_errors", "_memory", "_arrays", "_operands", "_compiling", "_batching", "schedules"},
     {"_models"},
     {"_iteration"},
     {"_solving"},

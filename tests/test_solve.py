@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxmdp import ConvergenceWarning, DenseMDP, Status, certify, solve
-from jaxmdp._solving import chain, search
+from jaxmdp._solving import search
 from jaxmdp._solving.policy_step import PolicyStep
 from tests.oracles import Exact, soft_gain, within
 from tests.problems import KINDS, PROBLEMS, build, load_case, random_model, to_dense
@@ -38,9 +38,9 @@ def test_methods_models_and_problems(kind, method):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_same_problems_with_krylov_steps(kind, monkeypatch):
-    monkeypatch.setattr(chain, "DIRECT_STATES", 0)
-    for name, (p, r) in PROBLEMS.items():  # costs, which no other test here compiles
+def test_the_same_problems_with_krylov_steps(kind, use_krylov):
+    use_krylov()
+    for name, (p, r) in PROBLEMS.items():
         solution = solve(build(kind, p, -r, minimize=True))
         assert holds(solution.replace(lower=-solution.upper, upper=-solution.lower), name), name
         assert solution.steps < 60, name
@@ -122,12 +122,12 @@ def test_the_default_tolerance():
     assert centred.tol == pytest.approx(8e-10)
 
 
-@pytest.mark.parametrize("max_steps", [0, 1, 2, 3])
+@pytest.mark.parametrize("max_steps", [0, 1, 2, 6, 10])
 def test_max_steps_is_obeyed_exactly(max_steps):
     with pytest.warns(ConvergenceWarning, match="STEP_LIMIT.*max_steps"):
-        solution = solve(DenseMDP(P, R), max_steps=max_steps)
+        solution = solve(DenseMDP(*random_model()), tol=1e-12, max_steps=max_steps)
     assert solution.steps == max_steps
-    assert within(solution.lower, Exact(P, R).optimal_gain(), solution.upper)
+    assert within(solution.lower, Exact(*random_model()).optimal_gain(), solution.upper)
 
 
 def test_a_varying_gain_is_proved_early():
@@ -178,14 +178,17 @@ def test_an_interrupt_ends_a_run_with_progress():
     options = {"method": "anchored", "progress": True}
     with pytest.warns(ConvergenceWarning):
         solve(mdp, max_steps=5, **options)
-    timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
+    # A second interrupt, in case the first lands in a garbage-collection hook and is dropped.
+    timers = [threading.Timer(t, os.kill, (os.getpid(), signal.SIGINT)) for t in (0.5, 20)]
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            timer.start()
+            for timer in timers:
+                timer.start()
             solve(mdp, max_steps=10**9, **options)
     finally:
-        timer.cancel()
+        for timer in timers:
+            timer.cancel()
         signal.signal(signal.SIGINT, before)
 
 

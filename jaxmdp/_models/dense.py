@@ -41,11 +41,26 @@ class DenseMDP(MDP):
     def __init__(
         self, transitions: Any, rewards: Any, mask: Any = None, *, minimize: bool = False
     ) -> None:
+        self._store(transitions, rewards, mask, minimize, rows_checked=False)
+
+    def _replace(self, fields: dict[str, Any]) -> Self:
+        # New rewards alone leave the rows as they were checked, unless they can revive an action.
+        offered = inputs.offered(self.rewards, self.minimize)
+        if fields.keys() != {"rewards"} or offered is None or not offered.all():
+            return super()._replace(fields)
+        mdp = self._with()
+        mdp._store(self.transitions, fields["rewards"], self.mask, self.minimize, rows_checked=True)
+        return mdp
+
+    def _store(
+        self, transitions: Any, rewards: Any, mask: Any, minimize: bool, *, rows_checked: bool
+    ) -> None:
         dtype = inputs.float_dtype(transitions, rewards)
-        p, r = inputs.numbers("transitions", transitions), inputs.numbers("rewards", rewards)
+        p = transitions if rows_checked else inputs.numbers("transitions", transitions)
+        r = inputs.numbers("rewards", rewards)
         allowed = None if mask is None else inputs.numbers("mask", mask)
         _check_shapes(p, r, allowed)
-        _check_values(p, r, allowed, dtype, bool(minimize))
+        _check_values(None if rows_checked else p, r, allowed, dtype, bool(minimize))
         with np.errstate(over="ignore"):  # only what is ignored can still overflow
             vars(self).update(
                 transitions=inputs.to_device(transitions, inputs.keep_edges(p, dtype), dtype),
@@ -142,7 +157,7 @@ def _check_values(p: Any, r: Any, mask: Any, dtype: np.dtype, minimize: bool) ->
     if not is_traced(r):
         inputs.check_rewards(r, exists, dtype, minimize, _place)
     inputs.check_every_state_acts((mask if is_traced(r) else exists).any(-1))
-    if not is_traced(p):
+    if p is not None and not is_traced(p):
         with np.errstate(invalid="ignore", over="ignore"):
             sums, smallest = p.sum(-1, dtype=np.float64), p.min(-1)
         if offered is None:

@@ -65,7 +65,7 @@ def keep_edges(probabilities: Any, dtype: np.dtype) -> Any:
     if is_traced(probabilities) or probabilities.dtype.itemsize <= dtype.itemsize:
         return probabilities
     with np.errstate(over="ignore"):
-        rounded = probabilities.astype(dtype)
+        rounded = np.array(probabilities, dtype)
     tiny = np.finfo(dtype).tiny
     rounded[(probabilities > 0) & (rounded < tiny)] = tiny
     return rounded
