@@ -28,5 +28,5 @@ def _jit(function: Callable[..., Any], quick: bool) -> Any:
 
 def jit_for(function: Callable[..., Any], arrays: Sequence[Array]) -> Any:
     """`function`, whose first two arguments are static, for use outside any other `jit`."""
-    small = sum(x.nbytes for x in arrays) <= _SMALL_BYTES
+    small = sum(getattr(x, "nbytes", 0) for x in arrays) <= _SMALL_BYTES  # some are scalars
     return _jit(function, small and _has_quick_generator())

@@ -23,7 +23,7 @@ from tests.problems import KINDS, awkward_models, build, load_case
 def side_by_side(P, R, minimize=False):
     """Many small models as one sparse model, which needs one compilation and not one each."""
     members, states, actions = np.nonzero(-np.inf != R)
-    rows = sp.block_diag([p[r != -np.inf] for p, r in zip(P, R, strict=True)])
+    rows = sp.block_diag([sp.coo_array(p[r != -np.inf]) for p, r in zip(P, R, strict=True)])
     rewards = R[members, states, actions] * (-1 if minimize else 1)
     return SparseMDP(members * R.shape[1] + states, actions, rows, rewards, minimize=minimize)
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxmdp import DenseMDP, certify, evaluate, iterate, shard, solve
+from jaxmdp import DenseMDP, certify, evaluate, iterate, load, save, shard, solve
 from tests.oracles import Exact, within
 from tests.problems import KINDS, PROBLEMS, build, random_model
 from tests.test_sparse import uneven
@@ -76,6 +76,12 @@ def test_an_uneven_sparse_model_split_by_state():
 
     gradient, policy = jax.jit(jax.grad(gain, has_aux=True))(mdp.rewards)
     np.testing.assert_allclose(gradient, evaluate(mdp, policy).occupancy, atol=1e-9)
+
+
+@pytest.mark.parametrize("axis", ["batch", "state"])
+def test_a_split_model_is_saved_at_its_true_size(axis, tmp_path):
+    save(tmp_path / "model.npz", shard(DenseMDP(P, R), axis=axis))
+    np.testing.assert_array_equal(load(tmp_path / "model.npz").transitions, P)
 
 
 def test_bad_arguments_are_named():

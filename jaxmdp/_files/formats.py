@@ -126,6 +126,7 @@ def write(
         raise ModelError(
             f"{path}: this format holds one model, not a batch of shape {mdp.batch_shape}; use .npz"
         )
+    mdp = mdp._whole()
     _check_labels(path, labels, mdp)
     with atomic_write(path, "wb" if suffix == ".npz" else "w", inputs=inputs) as file:
         _WRITERS[suffix](file, mdp, labels)

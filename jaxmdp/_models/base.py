@@ -119,6 +119,10 @@ class MDP(ABC):
         """After `_split_states`: a model whose public fields have their true sizes."""
         return self
 
+    def _whole(self) -> "MDP":
+        """The model as it was before any `shard`."""
+        return self
+
     def _pairs(self) -> Pairs:
         if is_traced(self):
             raise TypeError("this needs the model's numbers, so it cannot run under jit or grad")

@@ -45,8 +45,7 @@ def shard(
     devices = jax.devices() if devices is None else list(devices)
     if not devices or len(set(devices)) != len(devices):
         raise ValueError(f"devices must list at least one device, each once, not {devices}")
-    if isinstance(mdp, _Sharded):
-        mdp = mdp._whole()
+    mdp = mdp._whole()
     members = math.prod(mdp.batch_shape)
     if axis == "batch" and (not mdp.batch_shape or not members):
         raise ValueError('this model has no batch to split; use axis="state"')
@@ -79,9 +78,6 @@ class _Sharded(MDP):
         if name.startswith("_") or name not in self._inner._FIELDS:
             raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
         return getattr(self._whole(), name)
-
-    def _whole(self) -> MDP:
-        raise NotImplementedError
 
     @property
     def num_states(self) -> int:

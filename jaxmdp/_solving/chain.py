@@ -85,6 +85,11 @@ class Chain:
         """P x."""
         return self._mix(self._table.expect(x))
 
+    def streamlined(self) -> Callable[[Array], Array]:
+        """`apply`, for many calls."""
+        table = self._table.streamlined(self.dtype) if self._mixture is None else None
+        return self.apply if table is None else lambda x: self._mix(table.expect(x))
+
     def drift(self, x: Float[Array, " S"]) -> Float[Array, " S"]:
         """P x - x, from differences, so that rare moves keep their digits."""
         return self._mix(self._table.map_rows(_drift, x))

@@ -23,7 +23,8 @@ from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._models.base import MDP
 from jaxmdp._operands import Batched, mark_fields
 from jaxmdp._solving.chain import Chain, matrix_bytes
-from jaxmdp._solving.long_run import LongRun, quick_limit
+from jaxmdp._solving.long_run import LongRun
+from jaxmdp._solving.power_method import quick_limit
 from jaxmdp._solving.results import Solution, Status
 
 _ALWAYS_FACTORISE = 16  # with so few states the power method saves nothing

@@ -20,11 +20,9 @@ from jaxmdp._solving.krylov import Vector, bicgstab, scattered
 # By the size of the floating type:
 _KRYLOV_REDUCTION = {8: 1e-5, 4: 1e-2}  # in one pass of refinement
 _ACCEPTED_ERROR = {8: 1e-6, 4: 1e-3}  # beyond which a solve has failed
-_SETTLED = {8: 1e-9, 4: 1e-6}  # the change at which the power method stops
 
 _PASSES = 12
 _KRYLOV_ITERATIONS = 200_000
-_POWER_STEPS = 200
 
 
 def _fixed_point(spread: Callable[[Array], Array], x: Int[Array, " S"]) -> Int[Array, " S"]:
@@ -169,33 +167,3 @@ class LongRun:
             error = (shares * probe).sum() - (initial * self.average(probe)).sum()
             shares += jnp.where(jnp.abs(error) <= _ACCEPTED_ERROR[probe.dtype.itemsize], 0, jnp.nan)
         return lax.stop_gradient(jnp.maximum(shares, 0)) + (shares - lax.stop_gradient(shares))
-
-
-def quick_limit(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:
-    """The stationary law by the power method, and whether the chain mixes fast enough for that.
-
-    A distribution can also stand still because moves between parts of the chain are rare. So it
-    counts only if every state soon gives the likeliest state a fair part of its share.
-    """
-    size, dtype = chain.num_states, chain.dtype
-    move, settled = chain.transposed(chain.apply), _SETTLED[dtype.itemsize]
-
-    def power_step(carry: tuple) -> tuple:
-        shares, last, count, _ = carry
-        new = move(move(shares))
-        change = jnp.abs(new - shares).sum()
-        shrinking = (change < 0.7 * last) | (count < 2)
-        return new, change, count + 2, (change > settled) & shrinking & (count < _POWER_STEPS)
-
-    first = jnp.full(size, 1 / size, dtype), jnp.full((), 2, dtype), jnp.int32(0), jnp.array(True)
-    shares, change, count, _ = lax.while_loop(lambda carry: carry[-1], power_step, first)
-    shares /= shares.sum()
-
-    def unreached(carry: tuple[Array, Array]) -> Array:
-        return (change <= settled) & (carry[0].min() < 0.1 * shares.max()) & (carry[1] < count + 8)
-
-    likeliest = (jnp.arange(size) == shares.argmax()).astype(dtype)
-    visits, _ = lax.while_loop(
-        unreached, lambda c: (chain.apply(c[0]), c[1] + 1), (likeliest, jnp.int32(0))
-    )
-    return shares, (change <= settled) & (visits.min() >= 0.1 * shares.max())
