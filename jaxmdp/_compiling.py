@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 _SMALL_BYTES = 4 * 1024**2
 # Up to JAX 0.10, XLA has an older code generator for CPUs that takes half as long.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @cache

@@ -119,7 +119,7 @@ class LongRun:
 
     def _solver(self, left: bool) -> Callable[[object, Vector], Vector]:
         def solve(_: object, b: Vector) -> Vector:
-            apply = self._right
+            apply: Callable[[Vector], Vector] = self._right
             if left:
                 apply = self._left_accurately if self._direct else self._left()
 
