@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 from jaxmdp import _memory
 
 T = TypeVar("T")
+Vector = Float[Array, " S"]
 Combine = Any  # jnp.add, jnp.maximum or jnp.minimum
 
 _RADIX = 8

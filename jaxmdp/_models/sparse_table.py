@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._arrays import fold, is_positive, take, tree_sum
+from jaxmdp._arrays import Vector, fold, is_positive, take, tree_sum
 from jaxmdp._models.sparse_layout import Layout
 from jaxmdp._models.table import (
     RowFunction,
@@ -19,6 +19,8 @@ from jaxmdp._models.table import (
     last_axis,
     sums_to_one,
 )
+
+_FEW_SLOTS = 8  # so few are scattered faster one by one than together
 
 
 @jax.tree_util.register_dataclass
@@ -102,6 +104,24 @@ class SparseTable(Table):
             return None
         blocks = (divide_by_sum(p, fold(jnp.add, p)[None]).astype(dtype) for p in self.blocks)
         return SparseTable(self.layout, tuple(blocks), None, normalised=not self.layout.long_rows)
+
+    def mover(self, weights: Float[Array, " pairs"] | None) -> Callable[[Vector], Vector] | None:
+        if self.layout.long_rows or self.width > _FEW_SLOTS:
+            return None
+        rows = self.blocks[0]
+        if weights is not None:
+            rows = rows * divide_by_sum(weights, fold(jnp.add, rows))
+        slots = list(zip(rows, self.layout.columns[0], strict=True))
+
+        def move(x: Vector) -> Vector:
+            moved, x = jnp.zeros_like(x), self.spread(x)
+            for p, there in slots:
+                moved = moved.at[there].add(
+                    p * x, mode="promise_in_bounds", wrap_negative_indices=False
+                )
+            return moved
+
+        return move
 
     def partition(self, axis_name: str) -> Any:
         return jax.tree.map(lambda leaf: last_axis(axis_name, leaf.ndim), self)

@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
-from jaxmdp._arrays import Combine, fold, pad_axis
+from jaxmdp._arrays import Combine, Vector, fold, pad_axis
 from jaxmdp._models.inputs import ROW_SUM_TOLERANCE
 
 # f(probabilities, x at the next states, x at the rows' own states, axis) reduces `axis`.
@@ -104,6 +104,10 @@ class Table(ABC):
     def streamlined(self, dtype: DTypeLike) -> "Table | None":
         """A table for many calls of `expect` in `dtype`, if one is worth making. Its other passes
         over the rows are not to be used."""
+        return None
+
+    def mover(self, weights: Float[Array, "*pairs"] | None) -> Callable[[Vector], Vector] | None:
+        """x -> x P for a policy (None: from `follow`), if faster than transposing `expect`."""
         return None
 
     def matrix(self, weights: Float[Array, "*pairs"] | None) -> Float[Array, "S S"]:

@@ -1,14 +1,17 @@
 """The Markov chain of one policy, applied through the model's own table."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import entr
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Shaped
 
-from jaxmdp._arrays import fold, is_positive, matvec
+from jaxmdp._arrays import Vector, fold, is_positive, matvec
 from jaxmdp._iteration.backup import Operator
 from jaxmdp._models.base import MDP
 from jaxmdp._models.table import Table, divide_by_sum
@@ -41,6 +44,19 @@ def highest_next(
     if allowed is not None:
         pairs = jnp.where(allowed, pairs, _least(x))
     return jnp.maximum(x, table.reduce(jnp.maximum, pairs))
+
+
+def transposed(
+    function: Callable[[Vector], Vector], size: int, dtype: DTypeLike
+) -> Callable[[Vector], Vector]:
+    pullback = jax.vjp(function, jnp.zeros(size, dtype))[1]
+    return lambda x: pullback(x)[0]
+
+
+class Products(NamedTuple):
+    step: Callable[[Vector], Vector]  # x -> P x
+    move: Callable[[Vector], Vector]  # x -> x P
+    dtype: jnp.dtype
 
 
 class Chain:
@@ -85,18 +101,18 @@ class Chain:
         """P x."""
         return self._mix(self._table.expect(x))
 
-    def streamlined(self) -> Callable[[Array], Array]:
-        """`apply`, for many calls."""
-        table = self._table.streamlined(self.dtype) if self._mixture is None else None
-        return self.apply if table is None else lambda x: self._mix(table.expect(x))
+    def streamlined(self, dtype: DTypeLike) -> Products:
+        """For many calls. In `dtype` only where that is faster: gathers and scatters are not."""
+        if self.is_stored_whole:
+            matrix = self._table.matrix(self._mixture).astype(dtype)
+            return Products(partial(matvec, matrix), lambda x: matvec(x, matrix), matrix.dtype)
+        move = self._table.mover(self._mixture)
+        move = move or transposed(self.apply, self.num_states, self.dtype)
+        return Products(self.apply, move, self.dtype)
 
     def drift(self, x: Float[Array, " S"]) -> Float[Array, " S"]:
         """P x - x, from differences, so that rare moves keep their digits."""
         return self._mix(self._table.map_rows(_drift, x))
-
-    def transposed(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        pullback = jax.vjp(function, jnp.zeros(self.num_states, self.dtype))[1]
-        return lambda x: pullback(x)[0]
 
     def highest_next(self, x: Shaped[Array, " S"]) -> Shaped[Array, " S"]:
         allowed = None if self._mixture is None else is_positive(self._mixture)

@@ -9,74 +9,28 @@ parts, so reverse mode and higher orders follow from it.
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmdp._arrays import jvp_of_leaves, moving_leaves, when
+from jaxmdp._arrays import jvp_of_leaves, moving_leaves
 from jaxmdp._batching import Task
 from jaxmdp._iteration.backup import Operator
 from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._models.base import MDP
-from jaxmdp._operands import Batched, mark_fields
-from jaxmdp._solving.chain import Chain, matrix_bytes
+from jaxmdp._operands import Batched
 from jaxmdp._solving.long_run import LongRun
-from jaxmdp._solving.power_method import quick_limit
 from jaxmdp._solving.results import Solution, Status
+from jaxmdp._solving.shares import Policy, long_run_shares
 
-_ALWAYS_FACTORISE = 16  # with so few states the power method saves nothing
-
-
-class _Policy(NamedTuple):
-    actions: Int[Array, " S"]
-    probabilities: Float[Array, "..."] | None
-    valid: Bool[Array, ""]
-
-    def marked(self, mdp: MDP) -> "_Policy":
-        return mark_fields(self, 1, len(mdp._pair_shape), 0)
-
-    def chain(self, operator: Operator) -> Chain:
-        return Chain(operator, self.actions, self.probabilities)
-
-
-class _Shares(NamedTuple):
-    shares: Float[Array, " S"]
-    pending: Bool[Array, ""]
-
-
-def _quick_shares(mdp: MDP, policy: _Policy) -> _Shares:
-    shares, found = quick_limit(policy.chain(Operator(mdp)))
-    return _Shares(shares, policy.valid & ~found)
-
-
-def _exact_shares(mdp: MDP, policy: _Policy) -> _Shares:
-    uniform = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)
-    shares = LongRun(policy.chain(Operator(mdp))).limit(uniform, policy.valid)
-    return _Shares(shares, jnp.array(False))
-
-
-def _finish_shares(quick: _Shares, mdp: MDP, policy: _Policy) -> _Shares:
-    return when(quick.pending, lambda: _exact_shares(mdp, policy), quick)
-
-
-def _is_pending(result: _Shares) -> Bool[Array, "..."]:
-    return result.pending
-
-
-def _shares(mdp: MDP, policy: _Policy) -> Float[Array, "*batch S"]:
-    task = Task(_exact_shares, workspace=matrix_bytes(mdp))
-    if mdp.num_states > _ALWAYS_FACTORISE:
-        task = Task(
-            _quick_shares, (), _is_pending, _finish_shares, _exact_shares, workspace=task.workspace
-        )
-    return mdp._map(task, policy.marked(mdp)).shares
+# A solution, and which of its members plain sweeps did not solve.
+Solved = tuple[Solution, Bool[Array, "*batch"]]
 
 
 def _policy_backup(
-    mdp: MDP, temperature: Float[Array, ""] | None, values: Float[Array, " S"], policy: _Policy
+    mdp: MDP, temperature: Float[Array, ""] | None, values: Float[Array, " S"], policy: Policy
 ) -> Float[Array, " S"]:
     operator = Operator(mdp, temperature)
     chain = policy.chain(operator)
@@ -84,7 +38,7 @@ def _policy_backup(
     return blank_unless(policy.valid, (mdp, temperature), operator.sign * earned)
 
 
-def _values_change(mdp: MDP, policy: _Policy, excess: Float[Array, " S"]) -> Float[Array, " S"]:
+def _values_change(mdp: MDP, policy: Policy, excess: Float[Array, " S"]) -> Float[Array, " S"]:
     change = LongRun(policy.chain(Operator(mdp))).solve(excess)
     return change - change[0]
 
@@ -117,7 +71,7 @@ def _tangents(
     gain = (shares * b).sum(-1)
 
     @jax.checkpoint  # reverse mode then does none of this unless the values are used
-    def values_change(mdp: MDP, policy: _Policy, excess: Array) -> Array:
+    def values_change(mdp: MDP, policy: Policy, excess: Array) -> Array:
         return mdp._map(Task(_values_change, linear=True), policy, Batched(excess, 1))
 
     change = values_change(mdp, policy, b - gain[..., None])
@@ -134,8 +88,8 @@ def _tangents(
     return gain, change, jvp_of_leaves(probabilities, (*inputs, values), changes)[1]
 
 
-def _policy_of(solution: Solution) -> _Policy:
-    return _Policy(solution.policy, solution.probabilities, solution.status != int(Status.INVALID))
+def _policy_of(solution: Solution) -> Policy:
+    return Policy(solution.policy, solution.probabilities, solution.status != int(Status.INVALID))
 
 
 def _no_change(x: Array) -> Array | np.ndarray:
@@ -145,24 +99,23 @@ def _no_change(x: Array) -> Array | np.ndarray:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicitly(
-    solver: Callable[..., Solution], mdp: MDP, temperature: Array | None, settings: PyTree
-) -> Solution:
+    solver: Callable[..., Solved], mdp: MDP, temperature: Array | None, settings: PyTree
+) -> Solved:
     """`solver(mdp, temperature, settings)`, differentiable in the model and the temperature."""
     return solver(mdp, temperature, settings)
 
 
 @partial(implicitly.defjvp, symbolic_zeros=True)
-def _(
-    solver: Callable[..., Solution], primals: tuple, tangents: tuple
-) -> tuple[Solution, Solution]:
+def _(solver: Callable[..., Solved], primals: tuple, tangents: tuple) -> tuple[Solved, Solved]:
     mdp, temperature, _ = primals
-    solution = implicitly(solver, *primals)
-    still = jax.tree.map(_no_change, solution)
+    solution, slow = solved = implicitly(solver, *primals)
+    still = jax.tree.map(_no_change, solved)
     moving = moving_leaves(tangents[:2])
     if not moving:
-        return solution, still
-    shares = _shares(mdp, _policy_of(solution))
+        return solved, still
+    shares = long_run_shares(mdp, _policy_of(solution), slow)
     gain, values, probabilities = _tangents((mdp, temperature), moving, solution, shares)
-    return solution, dataclasses.replace(
-        still, gain=gain, lower=gain, upper=gain, values=values, probabilities=probabilities
+    change = dataclasses.replace(
+        still[0], gain=gain, lower=gain, upper=gain, values=values, probabilities=probabilities
     )
+    return solved, (change, still[1])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-Vector = Float[Array, " S"]
+from jaxmdp._arrays import Vector
 
 
 class _State(NamedTuple):
@@ -29,6 +29,11 @@ def scattered(size: int, dtype: jnp.dtype) -> Vector:
     bits = (jnp.arange(size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA77)
     return ((bits ^ (bits >> 13)) >> 8).astype(dtype) / 2**24 - 0.5
+
+
+def iteration_limit(size: int) -> int:
+    """After so many iterations a solve that has nothing to fall back on has failed."""
+    return min(4 * size + 100, 200_000)
 
 
 def _inner(a: Vector, b: Vector) -> Float[Array, ""]:
@@ -74,11 +79,13 @@ def bicgstab(
     b: Vector,
     reduction: Float[Array, ""] | float,
     max_iterations: Int[Array, ""] | int,
+    *,
+    in_maximum: bool = False,
 ) -> tuple[Vector, Float[Array, ""]]:
     """Solve `apply(x) = b` until the residual is `reduction` of `b`; x and the share reached.
 
     After a breakdown the method starts again from where it is. After an overflow the share is
-    not finite, and x is zero.
+    not finite, and x is zero. `in_maximum` stops by the largest entries instead of the norms.
     """
     scale = jnp.abs(b).max()
     scale = jnp.where(scale > 0, scale, 1)
@@ -86,13 +93,14 @@ def bicgstab(
     first = _inner(b, b)
 
     def unfinished(s: _State) -> Array:
-        return (
-            (s.square > reduction**2 * first)
-            & (s.square < jnp.inf)
-            & (s.iterations < max_iterations)
-        )
+        if in_maximum:
+            large = jnp.abs(s.residual).max() > reduction
+        else:
+            large = s.square > reduction**2 * first
+        return large & (s.square < jnp.inf) & (s.iterations < max_iterations)
 
     start = _State(jnp.zeros_like(b), b, b, first, first, jnp.int32(0))
     end = lax.while_loop(unfinished, lambda s: _until_breakdown(apply, s, unfinished), start)
+
     reached = jnp.where(first == 0, 0, jnp.sqrt(end.square / first))
     return jnp.where(jnp.isfinite(reached), end.x * scale, 0), reached

@@ -34,7 +34,9 @@ def open_solve(
         jnp.where(swept, witness.upper, jnp.inf),
     )
     witness = witness._replace(lower=lower, upper=upper)
-    record = Record(point, witness, upper, tolerance, steps + swept, jnp.int32(RUNNING))
+    record = Record(
+        point, witness, upper, tolerance, steps + swept, jnp.int32(RUNNING), jnp.array(False)
+    )
     record = record.stopped(~valid, Status.INVALID)
     record = record.stopped(tolerance.is_met(lower, upper), Status.CONVERGED)
     return record.stopped(record.steps >= settings.max_steps, Status.STEP_LIMIT)

@@ -1,35 +1,22 @@
 """A regularised step of policy iteration."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmdp._arrays import Vector
 from jaxmdp._solving import lu
 from jaxmdp._solving.chain import Chain
 from jaxmdp._solving.components import Components
-from jaxmdp._solving.krylov import Vector, bicgstab
+from jaxmdp._solving.poisson import solve_poisson
 
 _REDUCTION = 0.05  # of the residual, by the Krylov method: the policy will change anyway
-_POWER = 11  # a prime that is seldom a period, since I - P^period is singular
 
 
 class PolicyStep(NamedTuple):
     change: Float[Array, " S"]
     failed: Bool[Array, ""]
-
-
-def _power_to_use(step: Callable[[Vector], Vector], b: Vector, cautious: Array) -> Int[Array, ""]:
-    """How many steps of the chain to take between the Krylov method's inner products.
-
-    On a chain that diffuses, several cost no more steps in all, and save most of the rest. On one
-    that goes round they would only multiply the work. It diffuses if a vector soon barely changes.
-    """
-    smooth = lax.fori_loop(0, 8, lambda _, x: step(x), b / jnp.abs(b).max())
-    change = jnp.abs(step(smooth) - smooth).sum() / jnp.abs(smooth - smooth.mean()).sum()
-    return jnp.where(~cautious & (change < 0.25), jnp.int32(_POWER), 1)
 
 
 def policy_step(
@@ -61,16 +48,9 @@ def policy_step(
         def step(x: Vector) -> Vector:
             return chain.apply(x) - damping * x
 
-        power = _power_to_use(step, b, cautious)
-
-        def apply(y: Vector) -> Vector:
-            return (
-                y - lax.fori_loop(jnp.int32(0), power, lambda _, z: step(z), y) + components.mean(y)
-            )
-
-        # With Q for `step`, (I - Q)(I + Q + ... + Q^(power - 1)) is I - Q^power.
-        y, reached = bicgstab(apply, b, _REDUCTION, max_iterations // power)
-        x = lax.fori_loop(jnp.int32(1), power, lambda _, z: y + step(z), y)
+        x, reached = solve_poisson(
+            step, components.mean, b, _REDUCTION, max_iterations, cautious=cautious
+        )
         failed = ~(reached < 0.9)
     failed |= ~jnp.isfinite(x).all()
     return PolicyStep(jnp.where(failed, 0, x), failed)

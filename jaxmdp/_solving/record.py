@@ -51,6 +51,7 @@ class Record(NamedTuple):
     tolerance: Tolerance
     steps: Int[Array, ""]
     status: Int[Array, ""]
+    searched: Bool[Array, ""]  # whether the opening was not enough
 
     def including(self, point: Point, witness: Witness) -> "Record":
         # Only one vector's own bounds count as converged, because that vector is the proof.
@@ -63,6 +64,7 @@ class Record(NamedTuple):
             self.tolerance,
             self.steps + 1,
             jnp.where(met, int(Status.CONVERGED), self.status),
+            jnp.array(True),
         )
 
     def stopped(self, condition: Bool[Array, ""], status: Status) -> "Record":

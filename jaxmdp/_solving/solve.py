@@ -17,7 +17,7 @@ from jaxmdp._models.base import MDP
 from jaxmdp._operands import Batched, mark_fields
 from jaxmdp._solving.advice import warn_unless_converged
 from jaxmdp._solving.components import Components
-from jaxmdp._solving.derivative import implicitly
+from jaxmdp._solving.derivative import Solved, implicitly
 from jaxmdp._solving.opening import open_solve
 from jaxmdp._solving.record import Record, Settings
 from jaxmdp._solving.results import Solution, Status
@@ -66,7 +66,7 @@ def solve(
     solver = partial(_solve, auto=method == "auto", progress=progress)
     given = read_tol(tol, mdp), read_max_steps(max_steps), init
     temperature = arguments.temperature(temperature, mdp).value
-    solution = implicitly(solver, mdp, temperature, lax.stop_gradient(given))
+    solution, _ = implicitly(solver, mdp, temperature, lax.stop_gradient(given))
     if not is_traced(solution.status):
         warn_unless_converged(lax.stop_gradient(solution), stacklevel=2)
     return solution
@@ -104,10 +104,11 @@ def search(
     return mdp._map(task, marked, Batched(init, 1))
 
 
-def _solve(mdp: MDP, temperature: Array | None, given: tuple, **options: bool) -> Solution:
+def _solve(mdp: MDP, temperature: Array | None, given: tuple, **options: bool) -> Solved:
     tol, max_steps, init = given
     settings = Settings(tol, max_steps, temperature, Components())
-    return _conclude(search(mdp, settings, init, **options), mdp.minimize)
+    record = search(mdp, settings, init, **options)
+    return _conclude(record, mdp.minimize), record.searched
 
 
 @partial(jax.jit, static_argnums=1)
