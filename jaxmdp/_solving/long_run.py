@@ -3,9 +3,11 @@
 The gain, the bias and the limiting distribution all follow from solves with the M of `systems`.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxmdp._arrays import Vector
 from jaxmdp._solving.chain import Chain
@@ -26,11 +28,24 @@ class LongRun:
         """The x with M x = b."""
         return self._system.solve(b)
 
+    def _solve_twice(
+        self, b: Vector, between: Callable[[Vector], Vector], *, left: bool = False
+    ) -> Float[Array, "2 S"]:
+        """The solutions for `b` and for `between(the first)`, in a loop that is compiled once."""
+
+        def once(b: Vector, _: None) -> tuple[Vector, Vector]:
+            x = self._system.solve(b, left=left)
+            return between(x), x
+
+        return lax.scan(once, b, length=2)[1]
+
     def average(self, x: Vector) -> Vector:
         """P* x: the long-run average of `x` from each state."""
         classes, several = self._classes, self._classes.are_several
-        in_class = self._system.lift(self.solve(x))
-        elsewhere = self.solve(jnp.where(several, in_class, 0))
+        first, elsewhere = self._solve_twice(
+            x, lambda y: jnp.where(several, self._system.lift(y), 0)
+        )
+        in_class = self._system.lift(first)
         only = jnp.where(classes.is_root, in_class, 0).sum()
         return jnp.where(classes.settled, in_class, jnp.where(several, elsewhere, only))
 
@@ -41,11 +56,12 @@ class LongRun:
 
     def limit(self, initial: Vector, wanted: Bool[Array, ""]) -> Vector:
         """initial P*: the long-run share of each state. Zeros, at no cost, unless `wanted`."""
-        system = self._system
         several = wanted & self._classes.are_several  # with one class there is nothing to share out
-        masses = system.solve(jnp.where(several, initial, 0), left=True)
-        masses = system.collect(jnp.where(several, masses, wanted & self._classes.is_root))
-        shares = system.solve(masses, left=True)
+
+        def masses(x: Vector) -> Vector:
+            return self._system.collect(jnp.where(several, x, wanted & self._classes.is_root))
+
+        _, shares = self._solve_twice(jnp.where(several, initial, 0), masses, left=True)
         shares += jnp.where(wanted & ~self._agrees(initial, shares, wanted), jnp.nan, 0)
         return lax.stop_gradient(jnp.maximum(shares, 0)) + (shares - lax.stop_gradient(shares))
 
