@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
+from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
 
@@ -37,6 +38,35 @@ def cesaro_limit(P):
         inside = np.eye(len(transient), dtype=object) - P[np.ix_(transient, transient)]
         limit[transient] = solve_exactly(inside, P[transient] @ limit)
     return limit
+
+
+def stationary_law(P):
+    """Of an irreducible chain, by an elimination that never subtracts, so rare moves are kept."""
+    P = np.array(P, float)
+    for k in range(len(P) - 1, 0, -1):
+        entering = np.flatnonzero(P[:k, k])
+        P[entering, k] /= P[k, :k].sum()
+        P[entering, :k] += np.outer(P[entering, k], P[k, :k])
+    law = np.ones(len(P))
+    for k in range(1, len(P)):
+        law[k] = law[:k] @ P[:k, k]
+        law[: k + 1] /= law[: k + 1].sum()
+    return law
+
+
+def long_run_shares(P):
+    """From a uniform start, for a chain that is too large for fractions."""
+    count, labels = connected_components(sp.csr_array(P > 0), connection="strong")
+    closed = [labels == k for k in range(count) if not P[labels == k][:, labels != k].any()]
+    transient, shares = ~np.any(closed, 0), np.zeros(len(P))
+    masses = [1.0]
+    if len(closed) > 1:
+        inside = np.eye(transient.sum()) - P[np.ix_(transient, transient)]
+        visits = np.linalg.solve(inside.T, np.ones(len(inside)))
+        masses = [(c.sum() + visits @ P[np.ix_(transient, c)].sum(1)) / len(P) for c in closed]
+    for members, mass in zip(closed, masses, strict=True):
+        shares[members] = mass * stationary_law(P[np.ix_(members, members)])
+    return shares
 
 
 class Exact:
