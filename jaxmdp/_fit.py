@@ -63,9 +63,10 @@ def fit_rewards(
     Args:
         mdp: gives the transitions, the actions that exist, and whether to fit costs. Its rewards
             are not used otherwise. With a batch, the losses of the members are added.
-        occupancy: counts or shares of the state-action pairs, in the shape of the rewards. Counts
-            break flow balance, which would leave the loss unbounded, so the target is the
-            stationary occupancy of the policy that they imply (uniform in states never seen).
+        occupancy: counts or shares of the state-action pairs, in the shape of the rewards
+            (`[S, A]` for a `FunctionMDP`). Counts break flow balance, which would leave the loss
+            unbounded, so the target is the stationary occupancy of the policy that they imply
+            (uniform in states never seen).
         reward_fn: maps `params` to rewards. By default the parameters are the rewards.
         params: where to start. Needed with `reward_fn`; otherwise zeros by default.
         temperature: that of the observed agent.
@@ -74,10 +75,6 @@ def fit_rewards(
     """
     arguments.model(mdp)
     num_steps = inputs.positive_int("num_steps", num_steps, ValueError)
-    if not hasattr(mdp, "rewards"):
-        raise TypeError(
-            "fit_rewards needs a model with a table of rewards: a DenseMDP or SparseMDP"
-        )
     if temperature is None:
         raise ValueError("fit_rewards needs a positive temperature")
     if reward_fn is not None and params is None:
@@ -136,7 +133,7 @@ def _target(mdp: MDP, occupancy: Any) -> Float[Array, "..."]:
 
 @partial(jax.jit, static_argnums=(5, 6, 7))
 def _descend(
-    mdp: Any,
+    mdp: MDP,
     target: Float[Array, "..."],
     params: PyTree,
     temperature: Float[Array, ""],
@@ -146,15 +143,16 @@ def _descend(
     num_steps: int,
 ) -> tuple[Fit, Array]:
     sign = -1 if mdp.minimize else 1
-    absent = mdp.rewards == inputs.missing_reward(mdp.minimize)
+    missing = inputs.missing_reward(mdp.minimize)
+    absent = mdp._pair_rewards() == missing
 
     def rewards_of(params: PyTree) -> Float[Array, "..."]:
         rewards = params if reward_fn is None else reward_fn(params)
-        return jnp.where(absent, mdp.rewards, rewards.astype(mdp.dtype))
+        return jnp.where(absent, missing, rewards.astype(mdp.dtype))
 
     def loss(params: PyTree, values: Array) -> tuple[Array, tuple[Array, Array]]:
         rewards = rewards_of(params)
-        model = mdp.replace(rewards=rewards)
+        model = mdp._with_pair_rewards(rewards)
         solution = solve(model, temperature=temperature, init=values, max_steps=_SOLVE_STEPS)
         earned = (target * jnp.where(target > 0, rewards, 0)).sum()
         penalty = regularization / 2 * optax.tree.norm(params, squared=True)

@@ -4,7 +4,7 @@ import optax
 import pytest
 
 from jaxmdp import DenseMDP, evaluate, fit_rewards, solve
-from tests.problems import PROBLEMS, build
+from tests.problems import PROBLEMS, as_table, build
 
 P, R = PROBLEMS["missing actions"]
 
@@ -15,16 +15,18 @@ def behaviour(mdp, temperature=1.0):
 
 
 @pytest.mark.parametrize(
-    ("kind", "minimize", "temperature"), [("dense", False, 1), ("sparse", True, 0.3)]
+    ("kind", "minimize", "temperature"),
+    [("dense", False, 1), ("sparse", True, 0.3), ("function", True, 2)],
 )
 def test_the_defaults_match_the_occupancy(kind, minimize, temperature):
-    mdp = build(kind, P, -R if minimize else R, minimize)
+    rewards = -R if minimize else R
+    mdp = build(kind, P, rewards, minimize)
     _, occupancy = behaviour(mdp, temperature)
     fit = fit_rewards(mdp, occupancy, temperature=temperature)
-    _, fitted = behaviour(mdp.replace(rewards=fit.rewards), temperature)
+    _, fitted = behaviour(build(kind, P, as_table(fit.rewards), minimize), temperature)
     np.testing.assert_allclose(fitted, occupancy, atol=1e-3)
     assert fit.losses.shape == (500,) and fit.losses[-1] < fit.losses[0]
-    np.testing.assert_array_equal(np.isinf(fit.rewards), np.isinf(mdp.rewards))
+    np.testing.assert_array_equal(np.isinf(as_table(fit.rewards)), np.isinf(rewards))
 
 
 def test_sampled_counts_are_brought_into_balance():

@@ -108,6 +108,13 @@ class MDP(ABC):
     def _from_user(self, pairs: Shaped[Array, "..."]) -> Shaped[Array, "*pairs"]:
         """The inverse of `_to_user`, with zeros where the table has padding."""
 
+    def _pair_rewards(self) -> Float[Array, "..."]:
+        """The reward, or cost, of each pair, as users see it."""
+        return vars(self)["rewards"]
+
+    def _with_pair_rewards(self, rewards: Float[Array, "..."]) -> Self:
+        return self.replace(rewards=rewards)
+
     @abstractmethod
     def _host_pairs(self) -> Pairs: ...
 

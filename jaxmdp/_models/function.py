@@ -7,13 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, PyTree, Shaped
+from jaxtyping import Array, Float, PyTree, Shaped
 
 from jaxmdp import _memory
-from jaxmdp._arrays import (
-    is_traced,
-    pad_axis,
-)
+from jaxmdp._arrays import is_traced, pad_axis
 from jaxmdp._errors import ModelError
 from jaxmdp._models import inputs, sparse_inputs
 from jaxmdp._models.base import MDP, Pairs
@@ -131,6 +128,17 @@ class FunctionMDP(MDP):
     def _from_user(self, pairs: Shaped[Array, "S A"]) -> Shaped[Array, "A S"]:
         return pad_axis(pairs.T, 1, self._table().size * self._parts)
 
+    def _pair_rewards(self) -> Float[Array, "S A"]:
+        return self._to_user(self._table().survey().rewards) * (-1 if self.minimize else 1)
+
+    def _with_pair_rewards(self, rewards: Float[Array, "S A"]) -> Self:
+        if rewards.shape != self._pair_shape:
+            raise ModelError(
+                f"a FunctionMDP takes one table of rewards {self._pair_shape}, "
+                f"not {rewards.shape}; use jax.vmap for a batch"
+            )
+        return self.replace(step=_step_with_table, params=(self, rewards))
+
     def _host_pairs(self) -> Pairs:
         num_states, num_actions, num_events = self._sizes
         _memory.require(
@@ -154,6 +162,12 @@ class FunctionMDP(MDP):
 
     def _unpadded(self) -> Self:
         return self._with(_parts=1)
+
+
+def _step_with_table(params: tuple[FunctionMDP, Array], *indices: Array) -> tuple[Any, Any, Any]:
+    mdp, rewards = params
+    following, probability, _ = mdp._pure_step(mdp.params, *indices, *mdp._captured)
+    return following, probability, rewards[indices[:2]]
 
 
 def _parameter(leaf: Any) -> Array:

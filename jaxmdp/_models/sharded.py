@@ -107,6 +107,12 @@ class _Sharded(MDP):
     def _from_user(self, pairs: Array) -> Shaped[Array, "*pairs"]:
         return self._inner._from_user(pairs)
 
+    def _pair_rewards(self) -> Array:
+        return self._whole()._pair_rewards()
+
+    def _with_pair_rewards(self, rewards: Array) -> Self:
+        return type(self)(self._whole()._with_pair_rewards(rewards), self._mesh)  # type: ignore[call-arg]
+
     def _host_pairs(self) -> Pairs:
         return self._whole()._host_pairs()
 
