@@ -50,8 +50,7 @@ class Search(NamedTuple):
     @classmethod
     def begin(cls, record: Record, settings: Settings, *, auto: bool) -> "Search":
         point, zero = record.point, jnp.int32(0)
-        backed_up = settings.components.pinned(point.v + point.residual)
-        epoch, anchored = Epoch.begin(point.v).advance(point.v, backed_up, point.gap)
+        epoch, anchored = _anchored_step(Epoch.begin(point.v), point, settings)
         return cls(
             record,
             point,
@@ -66,6 +65,13 @@ class Search(NamedTuple):
             strikes=zero,
             afresh=jnp.array(False),
         )
+
+
+def _anchored_step(
+    epoch: Epoch, point: Point, settings: Settings
+) -> tuple[Epoch, Float[Array, " S"]]:
+    backed_up = settings.components.pinned(point.v + point.residual)
+    return epoch.advance(point.v, backed_up, point.gap)
 
 
 def _first_damping(v: Float[Array, " S"]) -> Float[Array, ""]:
@@ -142,8 +148,7 @@ def _is_hopeless(s: Search) -> Bool[Array, ""]:
 def _judge_turn(s: Search, settings: Settings, auto: bool) -> tuple[Search, Array, Array]:
     """The same after a step of the restarted iteration."""
     point, total = s.point, s.epoch.total
-    backed_up = settings.components.pinned(point.v + point.residual)
-    epoch, anchored = s.epoch.advance(point.v, backed_up, point.gap)
+    epoch, anchored = _anchored_step(s.epoch, point, settings)
     stuck = (s.idle >= jnp.maximum(16, total // 2)) & _is_noise(
         point, 8 + jnp.sqrt(total.astype(point.v.dtype))
     )
