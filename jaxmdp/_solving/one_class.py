@@ -19,7 +19,7 @@ from jaxmdp._solving.krylov import iteration_limit
 from jaxmdp._solving.poisson import solve_poisson
 from jaxmdp._solving.systems import ACCEPTED_ERROR
 
-_DIRECT_BOUND = {8: 1e-9, 4: 1e-3}  # the largest that is accepted, by the type's size
+_DIRECT_BOUND = {8: 1e-9, 4: 1e-4}  # the largest that is accepted, by the type's size
 _LOOSEST_AIM = 1e-8  # the sum of |x P - x| that a Krylov solve aims at is never larger
 _PASSES = 3
 _FAINT = 1e-18  # a chance that says only that the target can be reached
