@@ -5,20 +5,28 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, Shaped
 
 from jaxmdp._arrays import Vector, take
 from jaxmdp._solving.chain import Chain
 
+_SEARCH_ROUNDS = 1024
 
-def _fixed_point(spread: Callable[[Array], Array], x: Int[Array, " S"]) -> Int[Array, " S"]:
-    """Spread labels until they stay. They only grow, so this takes at most S rounds."""
 
-    def one_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+def _fixed_point(
+    spread: Callable[[Array], Array], x: Shaped[Array, " S"], most_rounds: int | None = None
+) -> tuple[Shaped[Array, " S"], Bool[Array, ""]]:
+    """Spread labels until they stay, and say if they did. They only grow, so S rounds will do."""
+
+    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         new = spread(carry[0])
-        return new, (new != carry[0]).any()
+        return new, (new != carry[0]).any(), carry[2] + 1
 
-    return lax.while_loop(lambda carry: carry[1], one_round, (x, x.min() < x.max()))[0]
+    first = x, x.min() < x.max(), jnp.int32(0)
+    x, moving, _ = lax.while_loop(
+        lambda c: c[1] & (c[2] <= (most_rounds or len(x))), one_round, first
+    )
+    return x, ~moving
 
 
 class Classes(NamedTuple):
@@ -35,23 +43,23 @@ class Classes(NamedTuple):
             return take(highest, highest)
 
         states = jnp.arange(chain.num_states, dtype=jnp.int32)
-        root = _fixed_point(spread_and_jump, states)  # the highest state within reach
-        settled = root == -_fixed_point(chain.highest_next, -root)
+        root, _ = _fixed_point(spread_and_jump, states)  # the highest state within reach
+        settled = root == -_fixed_point(chain.highest_next, -root)[0]
         return cls(root, settled, settled & (root == states))
 
     @property
     def are_several(self) -> Bool[Array, ""]:
         return self.is_root.sum() > 1
 
-    def recurrent(self, chain: Chain) -> Bool[Array, " S"]:
-        """The states of the classes themselves: those that a root can reach."""
+    def recurrent(self, chain: Chain) -> tuple[Bool[Array, " S"], Bool[Array, ""]]:
+        """States of the classes themselves, those near the roots; and whether that is all."""
         move = chain.streamlined(chain.dtype).move
         large = jnp.finfo(chain.dtype).max / 16  # so that no rare move underflows
 
         def spread(reached: Array) -> Array:
             return reached | (move(reached.astype(chain.dtype) * large) > 0)
 
-        return _fixed_point(spread, self.is_root)
+        return _fixed_point(spread, self.is_root, _SEARCH_ROUNDS)
 
     def from_roots(self, x: Vector) -> Vector:
         """For each settled state, the number of its root."""

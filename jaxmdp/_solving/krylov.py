@@ -33,7 +33,7 @@ def scattered(size: int, dtype: jnp.dtype) -> Vector:
 
 def iteration_limit(size: int) -> int:
     """After so many iterations a solve that has nothing to fall back on has failed."""
-    return min(4 * size + 100, 200_000)
+    return min(8 * size + 400, 200_000)
 
 
 def _inner(a: Vector, b: Vector) -> Float[Array, ""]:

@@ -73,7 +73,7 @@ class LongRun:
         if isinstance(system, Factorised):
             error = (shares * probe).sum() - (initial * self.average(probe)).sum()
             return jnp.abs(error) <= accepted
-        probe = jnp.where(system.recurrent, probe, 0)
+        probe = jnp.where(system.closed, probe, 0)
         error = (shares * (probe - system.lift(system.without_transients().solve(probe)))).sum()
         # The probe's averages over large parts differ by little: by about the norm of the shares.
         allowed = accepted * jnp.linalg.norm(shares) + 8 * jnp.finfo(shares.dtype).eps

@@ -85,8 +85,10 @@ def _times_by_krylov(products: Products, shares: Vector, imbalance: Vector) -> V
         return _times_by_height(target, height, step(height) - height)
 
     # Plain steps do for a chain that goes round. One that diffuses would need far too many.
-    times = jnp.full(size, _time_by_steps(step, source))
-    return when(~_will_do(shares, imbalance, times) & (times[0] < jnp.inf), by_height, times)
+    time = _time_by_steps(step, source)
+    times = jnp.full(size, time)
+    too_long = (time > size) & (time < jnp.inf) & ~_will_do(shares, imbalance, times)
+    return jnp.minimum(times, when(too_long, by_height, times))
 
 
 def _by_krylov(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:

@@ -1,4 +1,9 @@
-"""Solve with I - P, from either side, for a chain that is too large to factorise."""
+"""Solve with I - P, from either side, for a chain that is too large to factorise.
+
+The Krylov method runs on I - Q, where Q is a mean of consecutive powers of P. That saves most of
+its inner products. On a chain that diffuses, a single power is fastest. On any other, the mean of
+several also damps the part of a vector that goes round, whatever the period is.
+"""
 
 from collections.abc import Callable
 
@@ -9,18 +14,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmdp._arrays import Vector
 from jaxmdp._solving.krylov import bicgstab
 
-_POWER = 11  # a prime that is seldom a period, since I - P^period is singular
+# The highest power, and how many are averaged.
+_DIFFUSING = 11, 1  # a prime that is seldom a period, since I - P^period is singular
+_ANY_CHAIN = 16, 12
 
 
-def _power_to_use(step: Callable[[Vector], Vector], b: Vector) -> Int[Array, ""]:
-    """How many steps of the chain to take between the Krylov method's inner products.
-
-    On a chain that diffuses, several cost no more steps in all, and save most of the rest. On one
-    that goes round they would only multiply the work. It diffuses if a vector soon barely changes.
-    """
+def _diffuses(step: Callable[[Vector], Vector], b: Vector) -> Bool[Array, ""]:
+    """Whether a vector soon barely changes."""
     smooth = lax.fori_loop(0, 8, lambda _, x: step(x), b / jnp.abs(b).max())
-    change = jnp.abs(step(smooth) - smooth).sum() / jnp.abs(smooth - smooth.mean()).sum()
-    return jnp.where(change < 0.25, jnp.int32(_POWER), 1)
+    return jnp.abs(step(smooth) - smooth).sum() < 0.25 * jnp.abs(smooth - smooth.mean()).sum()
 
 
 def solve_poisson(
@@ -35,13 +37,19 @@ def solve_poisson(
 ) -> tuple[Vector, Float[Array, ""]]:
     """An x for which x - step(x) is b less a constant, and the share of b that is left over.
 
-    `mean` gives that constant its shape. If `cautious`, it takes no powers of the chain.
+    `mean` gives that constant its shape. An iteration counts as two steps of the chain. If
+    `cautious`, the chain is not taken to diffuse.
     """
-    power = jnp.where(cautious, 1, _power_to_use(step, b))
+    choices = jnp.array([_DIFFUSING, _ANY_CHAIN], jnp.int32)
+    highest, count = jnp.where(_diffuses(step, b) & jnp.logical_not(cautious), *choices)
+
+    def horner(y: Vector, degree: Array, coefficient: Callable[[Array], Array]) -> Vector:
+        """The coefficients are in units of 1 / count, from the highest power down."""
+        y = y / count
+        return lax.fori_loop(jnp.int32(1), degree + 1, lambda k, z: step(z) + coefficient(k) * y, y)
 
     def apply(y: Vector) -> Vector:
-        return y - lax.fori_loop(jnp.int32(0), power, lambda _, z: step(z), y) + mean(y)
+        return y - horner(y, highest, lambda k: k < count) + mean(y)
 
-    # With Q for `step`, (I - Q)(I + Q + ... + Q^(power - 1)) is I - Q^power.
-    y, reached = bicgstab(apply, b, reduction, max_iterations // power, in_maximum=in_maximum)
-    return lax.fori_loop(jnp.int32(1), power, lambda _, z: y + step(z), y), reached
+    y, reached = bicgstab(apply, b, reduction, max_iterations // highest, in_maximum=in_maximum)
+    return horner(y, highest - 1, lambda k: jnp.minimum(k + 1, count)), reached  # (I - Q) / (I - P)

@@ -130,23 +130,24 @@ class Factorised(System):
 
 
 class Iterative(System):
-    """R sends each state evenly to its whole class. With the root alone, M would have a norm of
-    sqrt(S), and in float32 the Krylov method would lose all its digits."""
+    """R sends each state evenly to many of its class. With the root alone, M would have a norm
+    of sqrt(S), and in float32 the Krylov method would lose all its digits."""
 
     _exact_passes = False
 
     def __init__(self, chain: Chain, classes: Classes) -> None:
         self._chain, self._classes = chain, classes
-        self.recurrent = classes.recurrent(chain)
-        sizes = classes.from_roots(classes.to_roots(self.recurrent.astype(jnp.int32)))
-        self._weights = jnp.where(self.recurrent, 1 / sizes.astype(chain.dtype), 0)
+        recurrent, complete = classes.recurrent(chain)
+        self.closed = jnp.where(complete, recurrent, classes.settled)  # holds all of the classes
+        sizes = classes.from_roots(classes.to_roots(recurrent.astype(jnp.int32)))
+        self._weights = jnp.where(recurrent, 1 / sizes.astype(chain.dtype), 0)
         self._largest = classes.settled & (classes.root == classes.root[sizes.argmax()])
         self._within: Bool[Array, " S"] | None = None
 
     def without_transients(self) -> "Iterative":
-        """The system of the recurrent states alone, with the identity for the others."""
+        """The system of the `closed` states alone, with the identity for the others."""
         system = copy.copy(self)
-        system._within = self.recurrent
+        system._within = self.closed
         return system
 
     def _sums(self, x: Vector) -> Vector:
