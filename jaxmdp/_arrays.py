@@ -124,6 +124,15 @@ def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> 
     )
 
 
+def hashable(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` as `jit` takes it for a static argument. A wrapped one compiles anew."""
+    try:
+        hash(function)
+    except TypeError:
+        return lambda *arguments: function(*arguments)
+    return function
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

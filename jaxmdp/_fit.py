@@ -12,7 +12,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxmdp._arrays import is_traced, pytree_dataclass
+from jaxmdp._arrays import hashable, is_traced, pytree_dataclass
 from jaxmdp._batching import Task
 from jaxmdp._errors import ConvergenceWarning
 from jaxmdp._iteration import arguments
@@ -93,6 +93,7 @@ def fit_rewards(
     shape = jax.eval_shape(reward_fn or jnp.asarray, params).shape
     if shape[-len(mdp._pair_shape) :] != mdp._pair_shape:
         raise ValueError(f"the rewards to fit have shape {shape}; it must end in {mdp._pair_shape}")
+    reward_fn = None if reward_fn is None else hashable(reward_fn)
     fit, statuses = _descend(mdp, target, params, softness, weight, reward_fn, optimizer, num_steps)
     if not is_traced(statuses):
         _warn(np.asarray(statuses))

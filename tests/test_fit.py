@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -42,11 +44,21 @@ def test_sampled_counts_are_brought_into_balance():
     np.testing.assert_allclose(fitted, policy, atol=0.06)
 
 
+@dataclasses.dataclass
+class Linear:
+    """Like most layers of a network, it can be called but not hashed."""
+
+    features: np.ndarray
+
+    def __call__(self, params):
+        return self.features @ params["w"]
+
+
 def test_a_reward_function_and_a_line_search():
     features = np.random.default_rng(1).normal(size=(6, 3, 2))
     mdp = DenseMDP(PROBLEMS["periodic"][0], features @ [1.5, -0.5])
     options = {
-        "reward_fn": lambda p: features @ p["w"],
+        "reward_fn": Linear(features),
         "params": {"w": jnp.zeros(2)},
         "num_steps": 25,
     }

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,3 +105,16 @@ def test_a_model_beyond_memory_is_refused_at_once():
             num_actions=10**4,
             num_events=3,
         )
+
+
+def test_a_step_that_cannot_be_hashed():
+    @dataclasses.dataclass
+    class Coin:
+        chances: jax.Array
+
+        def __call__(self, params, state, action, event):
+            return event, self.chances[event], 1.0 * state * action
+
+    sizes = {"num_states": 2, "num_actions": 2, "num_events": 2}
+    mdp = FunctionMDP(Coin(jnp.array([0.25, 0.75])), (), **sizes)
+    assert solve(mdp).gain == pytest.approx(0.75)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, PyTree, Shaped
 
 from jaxmdp import _memory
-from jaxmdp._arrays import is_traced, pad_axis
+from jaxmdp._arrays import hashable, is_traced, pad_axis
 from jaxmdp._errors import ModelError
 from jaxmdp._models import inputs, sparse_inputs
 from jaxmdp._models.base import MDP, Pairs
@@ -62,6 +62,11 @@ class FunctionMDP(MDP):
         given = {"num_states": num_states, "num_actions": num_actions, "num_events": num_events}
         sizes = tuple(inputs.positive_int(name, size) for name, size in given.items())
         params = jax.tree.map(_parameter, params)
+        if not callable(step):
+            raise ModelError(
+                f"step must be a function (params, state, action, event), not {step!r}"
+            )
+        step = hashable(step)
         dtype = _result_dtype(step, params)
         _memory.require(
             sizes[0] * sizes[1] * dtype.itemsize * _ARRAYS_PER_PAIR,
@@ -179,8 +184,6 @@ def _parameter(leaf: Any) -> Array:
 
 def _result_dtype(step: Step, params: PyTree) -> np.dtype:
     """Check the shapes and types of what `step` returns."""
-    if not callable(step):
-        raise ModelError(f"step must be a function (params, state, action, event), not {step!r}")
     index = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
     result = jax.eval_shape(step, params, index, index, index)
     if not isinstance(result, tuple | list) or len(result) != 3:
