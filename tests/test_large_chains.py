@@ -12,6 +12,7 @@ from jaxmdp import DenseMDP, SparseMDP, evaluate, solve
 from jaxmdp._iteration.backup import Operator
 from jaxmdp._solving.chain import DIRECT_STATES, Chain
 from jaxmdp._solving.one_class import one_class_limit
+from jaxmdp._solving.power_method import quick_limit
 from tests.oracles import long_run_shares
 
 SIDE, WIDTH = 34, 4
@@ -59,6 +60,23 @@ def two_queues():
     return matrix(HERE[:, None] + np.transpose(moves), [0.28, 0.33, 0.33, 0.06])
 
 
+def ring():
+    """It diffuses, and has period 2."""
+    return matrix((HERE[:, None] + [1, -1]) % SIZE, [0.6, 0.4] + 0.1 * (HERE[:, None] % 3))
+
+
+def sticky_state(scale):
+    """The last state is entered rarely, from anywhere, and left rarely, for the likeliest one."""
+    rng, others = np.random.default_rng(4), HERE[:-1]
+    P = matrix(np.transpose([rng.permutation(others) for _ in range(3)]), [0.4, 0.3, 0.3])
+    leaving = scale / SIZE
+    P = np.pad(P, (0, 1))
+    P[others, -1] = leaving / len(others) + 2e-9
+    P[-1, [0, -1]] = leaving, 1 - leaving
+    P[1, [0, P[1].argmax()]] = P[1].max(), 0
+    return P / P.sum(1, keepdims=True)
+
+
 def two_wells(barrier):
     """No move is rare, but a walk seldom gets from one well to the other."""
     offset = HERE - HALF
@@ -82,6 +100,7 @@ ONE_CLASS = {
     "period 100": partial(periodic, 100),
     "one cycle": partial(periodic, SIZE),
     "two queues": two_queues,
+    "a ring": ring,
 }
 ORDINARY = ONE_CLASS | {
     "a rare exit": partial(halves, 1e-6, 0),
@@ -90,6 +109,7 @@ ORDINARY = ONE_CLASS | {
 NEARLY_SPLIT = {
     **{f"rate {x}": partial(halves, x, 3 * x) for x in (1e-5, 1e-8, 1e-13, 1e-16)},
     **{f"a bridge of {x}": partial(halves, x, 3 * x, 1) for x in (1e-6, 1e-13)},
+    **{f"sticky {x}": partial(sticky_state, x) for x in (0.01, 0.03, 0.1)},
     "two wells": partial(two_wells, 60),
 }
 
@@ -132,6 +152,17 @@ def test_right_where_the_precision_allows_and_otherwise_nan(x64):
             found = errors(name)
             right = found <= ACCURACY[x64]
             assert (right if name in resolved else right | np.isnan(found)).all(), (name, found)
+
+
+def test_the_power_method_is_not_fooled_by_a_state_that_is_rarely_left():
+    run = jax.jit(
+        lambda mdp: quick_limit(Chain(Operator(mdp), jnp.zeros(SIZE, "int32")), jnp.array(True))
+    )
+    for name in ["fast", *NEARLY_SPLIT]:
+        P, shares = case(name)
+        found, settled = run(model(P))
+        assert settled == (name == "fast"), name
+        assert not settled or np.abs(found - shares).max() <= 1e-8
 
 
 @jax.jit

@@ -19,11 +19,6 @@ _SHORT_ROW = 16  # too short to fill the vector registers
 _FEW_ACTIONS = 4  # so few rows are read faster, as vectors, than one is gathered
 
 
-def row_sums(rows: Float[Array, "n S"]) -> Float[Array, " n"]:
-    # Ones that belong to the member: with shared ones, XLA copies a batch's rows once more.
-    return matvec(rows, (rows[0] >= 0).astype(rows.dtype))
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DenseTable(Table):
@@ -85,7 +80,8 @@ class DenseTable(Table):
                 rows = jnp.where(policy[:, None] == action, choices[:, action], rows)
         else:
             rows = self.rows.at[states * actions + policy].get(mode="promise_in_bounds")
-        return DenseTable(rows, row_sums(rows)[None], None)
+        sums = fold(jnp.add, jnp.where(self.actions() == policy[None], self.sums, 0))
+        return DenseTable(rows, sums[None], None)
 
     def streamlined(self, dtype: DTypeLike) -> "DenseTable":
         scale = divide_by_sum(jnp.ones_like(self.sums), self.sums).T.reshape(-1, 1)
