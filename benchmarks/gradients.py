@@ -1,28 +1,68 @@
-"""The cost of the gain with its gradient in the rewards, as a multiple of the solve alone."""
+"""The cost of the gain with its gradient, as a multiple of the solve alone.
+
+The two are timed in turn, and the median of their ratios is given, so that a machine whose speed
+drifts treats both alike.
+"""
+
+import argparse
+import statistics
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import measure
+import numpy as np
 import workloads
 
 from jaxmdp import DenseMDP, SparseMDP, solve
 
-
-def gain(rewards: jax.Array, mdp: DenseMDP | SparseMDP) -> jax.Array:
-    return solve(mdp.replace(rewards=rewards)).gain.sum()
+PAIRS = 15
 
 
-def compare(name: str) -> list[str]:
-    data = workloads.make(name)
-    mdp = (DenseMDP if len(data) == 2 else SparseMDP)(*data)
+class Case(NamedTuple):
+    in_transitions: bool = False
+    temperature: float | None = None
+    jit: bool = True
+
+
+CASES = {
+    "rewards": Case(),
+    "rewards, outside `jit`": Case(jit=False),
+    "rewards, temperature 0.1": Case(temperature=0.1),
+    "transitions": Case(in_transitions=True),
+}
+
+
+def ratio(mdp: DenseMDP | SparseMDP, case: Case) -> float:
+    field = "rewards"
+    if case.in_transitions:
+        field = "transitions" if isinstance(mdp, DenseMDP) else "probabilities"
+
+    def gain(x: jax.Array, mdp: DenseMDP | SparseMDP) -> jax.Array:
+        return solve(mdp.replace(**{field: x}), temperature=case.temperature).gain.sum()
+
     alone, both = (
-        measure.best_seconds(lambda f=f: f(mdp.rewards, mdp))
-        for f in (jax.jit(gain), jax.jit(jax.value_and_grad(gain)))
+        partial(jax.jit(f) if case.jit else f, getattr(mdp, field), mdp)
+        for f in (gain, jax.value_and_grad(gain))
     )
-    return [name, f"{alone:.3f}", f"{both:.3f}", f"{both / alone:.2f}x"]
+    assert np.isfinite(alone()) and np.isfinite(both()[1]).all()
+    return statistics.median(measure.timed(both)[0] / measure.timed(alone)[0] for _ in range(PAIRS))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the models' sizes")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    measure.describe_machine()
+    rows = []
+    for name in workloads.WORKLOADS:
+        data = workloads.make(name, options.seed, options.scale)
+        mdp = (DenseMDP if len(data) == 2 else SparseMDP)(*data)
+        rows.append([f"`{name}`", *(f"{ratio(mdp, case):.2f}x" for case in CASES.values())])
+    measure.print_table(["Gradient in the", *CASES], rows)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    measure.describe_machine()
-    header = ["inside `jit`", "solve, s", "with gradient, s", "ratio"]
-    measure.print_table(header, [compare(name) for name in workloads.WORKLOADS])
+    main()
