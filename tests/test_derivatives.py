@@ -171,6 +171,24 @@ def test_fast_periodic_and_nearly_split_members_of_one_batch(batch_path):
         np.testing.assert_allclose(gradient[k, :, 0], law, atol=1e-8)
 
 
+@pytest.mark.parametrize("batch", [(2, 2), (2, 1), (1, 2), (1, 1)])
+def test_two_derivatives_in_transitions_that_members_own_or_share(batch):
+    p = np.linspace(0.1, 0.4, np.prod(batch)).reshape(batch)
+    earned = np.array([[1.0, 2], [3, 5]])
+
+    def total(p):
+        leaving = jnp.stack([p, jnp.full(batch, 0.8)], -1)[..., None]
+        rewards = earned[..., None, None] * np.array([[1], [0]])
+        return solve(DenseMDP(jnp.stack([1 - leaving, leaving], -1), rewards), tol=1e-12).gain.sum()
+
+    both = jax.jit(lambda p: (jax.grad(total)(p), jax.jacrev(jax.grad(total))(p)))
+    first, second = both(p)
+    weight = earned.sum(tuple(k for k in (0, 1) if batch[k] == 1), keepdims=True)
+    np.testing.assert_allclose(first, -0.2 * weight / (p + 0.2) ** 2, rtol=1e-9)
+    curvature = np.diag((0.4 * weight / (p + 0.2) ** 3).ravel())
+    np.testing.assert_allclose(second.reshape(p.size, -1), curvature, atol=1e-8)
+
+
 def test_a_cycle_of_200_states():
     mdp = sparse_cycle(RNG.random(200))
     gradient = jax.grad(lambda r: solve(mdp.replace(rewards=r)).gain)(mdp.rewards)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from jaxmdp import DenseMDP, SparseMDP, evaluate, solve
 from jaxmdp._iteration.backup import Operator
+from jaxmdp._models.sparse_moves import gathering
 from jaxmdp._solving.chain import DIRECT_STATES, Chain
 from jaxmdp._solving.one_class import one_class_limit
 from jaxmdp._solving.power_method import quick_limit
@@ -198,5 +199,24 @@ def test_a_sparse_chain_moves_a_distribution_as_its_matrix_does(randomised):
     policy, x = rng.integers(counts), rng.random(len(counts))
     weights = rng.random(len(states)) if randomised else 1.0 * (actions == policy[states])
     chain = Chain(Operator(mdp), jnp.array(policy), jnp.array(weights) if randomised else None)
-    moved = jax.jit(chain.streamlined(mdp.dtype).move)(x)
-    np.testing.assert_allclose(moved, (x[states] * weights) @ rows, atol=1e-13)
+    for lasting in (False, True):
+        moved = jax.jit(chain.streamlined(mdp.dtype, lasting=lasting).move)(x)
+        np.testing.assert_allclose(moved, (x[states] * weights) @ rows, atol=1e-13)
+
+
+@pytest.mark.parametrize("actions", [1, 2])
+def test_gathered_moves_lose_no_entry_however_many_lead_to_one_state(actions):
+    rng, size = np.random.default_rng(4), 30
+    even = np.array([rng.permutation(size) for _ in range(3 * actions)]).reshape(3, -1)
+    columns = np.stack([even] * 3).astype(np.int32)
+    rows, x = rng.random(columns.shape), rng.random(size)
+    columns[1:, 0, 0] = columns[0, 0, 1]  # one too many, unless its chance is zero
+    rows[2, 0, 0] = 0
+
+    def moved(rows, columns):
+        return gathering(rows, columns, lambda x: jnp.tile(x, actions), size)(jnp.array(x))
+
+    terms = rows * np.tile(x, actions)
+    expected = [np.bincount(c.ravel(), t.ravel()) for c, t in zip(columns, terms, strict=True)]
+    np.testing.assert_allclose(list(map(jax.jit(moved), rows, columns)), expected, rtol=1e-14)
+    np.testing.assert_allclose(jax.vmap(moved)(rows, columns), expected, rtol=1e-14)

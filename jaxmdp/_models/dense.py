@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float, Shaped
 
-from jaxmdp._arrays import ceil_div, is_traced, matvec, pad_axis
+from jaxmdp._arrays import ceil_div, is_traced, pad_axis
 from jaxmdp._errors import ModelError
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP, Pairs
+from jaxmdp._models.dense_rows import row_sums
 from jaxmdp._models.dense_table import DenseTable
 from jaxmdp._models.table import defuse
 
@@ -86,9 +87,7 @@ class DenseMDP(MDP):
         if self.mask is not None:
             rewards = jnp.where(self.mask, rewards, -jnp.inf)
         rows = defuse(self.transitions).reshape(-1, self.num_states)
-        # Ones that belong to the member: with shared ones, XLA copies a batch's rows once more.
-        sums = matvec(rows, (rows[0] >= 0).astype(self.dtype))
-        return DenseTable(rows, sums.reshape(rewards.shape).T, rewards.T)
+        return DenseTable(rows, row_sums(rows).reshape(rewards.shape).T, rewards.T)
 
     def _from_user(self, pairs: Shaped[Array, "S A"]) -> Shaped[Array, "A S"]:
         return pad_axis(pairs.T, 1, self.rewards.shape[-2])

@@ -12,11 +12,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jaxmdp._arrays import by_platform, ceil_div, fold, matvec
+from jaxmdp._models.dense_rows import products_and_sums, row_sums
 from jaxmdp._models.table import RowFunction, Survey, Table, divide_by_sum, sums_to_one
 
 _BLOCK_ENTRIES = 2**16
 _SHORT_ROW = 16  # too short to fill the vector registers
-_FEW_ACTIONS = 4  # so few rows are read faster, as vectors, than one is gathered
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +56,9 @@ class DenseTable(Table):
         products = self._as_pairs(matvec(self.rows, x))
         return products if self.form == "normalised" else divide_by_sum(products, self.sums)
 
+    def expect_once(self, x: Float[Array, " S"]) -> Float[Array, "A size"]:
+        return self._as_pairs(divide_by_sum(*products_and_sums(self.rows, x)))
+
     def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
         here = jnp.repeat(self.own(x), len(self.sums))[:, None]
 
@@ -72,16 +75,10 @@ class DenseTable(Table):
 
     def follow(self, policy: Int[Array, " S"]) -> "DenseTable":
         actions, states = len(self.sums), jnp.arange(self.size, dtype=jnp.int32)
-        policy = jnp.clip(policy, 0, actions - 1)
-        if actions <= _FEW_ACTIONS:
-            choices = self.rows.reshape(self.size, actions, self.width)
-            rows = choices[:, 0]
-            for action in range(1, actions):
-                rows = jnp.where(policy[:, None] == action, choices[:, action], rows)
-        else:
-            rows = self.rows.at[states * actions + policy].get(mode="promise_in_bounds")
-        sums = fold(jnp.add, jnp.where(self.actions() == policy[None], self.sums, 0))
-        return DenseTable(rows, sums[None], None)
+        chosen = states * actions + jnp.clip(policy, 0, actions - 1)
+        rows = self.rows.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        # Summed anew, so that work on one policy never reads the other rows.
+        return DenseTable(rows, row_sums(rows)[None], None)
 
     def streamlined(self, dtype: DTypeLike) -> "DenseTable":
         scale = divide_by_sum(jnp.ones_like(self.sums), self.sums).T.reshape(-1, 1)

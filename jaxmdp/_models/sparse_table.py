@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._arrays import Vector, fold, is_positive, take, tree_sum
+from jaxmdp._arrays import fold, is_positive, take, tree_sum
 from jaxmdp._models.sparse_layout import Layout
+from jaxmdp._models.sparse_moves import Move, gathering, scattering
 from jaxmdp._models.table import (
     RowFunction,
     Survey,
@@ -105,23 +106,15 @@ class SparseTable(Table):
         blocks = (divide_by_sum(p, fold(jnp.add, p)[None]).astype(dtype) for p in self.blocks)
         return SparseTable(self.layout, tuple(blocks), None, normalised=not self.layout.long_rows)
 
-    def mover(self, weights: Float[Array, " pairs"] | None) -> Callable[[Vector], Vector] | None:
+    def mover(self, weights: Float[Array, " pairs"] | None, *, lasting: bool) -> Move | None:
         if self.layout.long_rows or self.width > _FEW_SLOTS:
             return None
         rows = self.blocks[0]
         if weights is not None:
             rows = rows * divide_by_sum(weights, fold(jnp.add, rows))
-        slots = list(zip(rows, self.layout.columns[0], strict=True))
-
-        def move(x: Vector) -> Vector:
-            moved, x = jnp.zeros_like(x), self.spread(x)
-            for p, there in slots:
-                moved = moved.at[there].add(
-                    p * x, mode="promise_in_bounds", wrap_negative_indices=False
-                )
-            return moved
-
-        return move
+        if lasting:
+            return gathering(rows, self.layout.columns[0], self.spread, self.size)
+        return scattering(rows, self.layout.columns[0], self.spread)
 
     def partition(self, axis_name: str) -> Any:
         return jax.tree.map(lambda leaf: last_axis(axis_name, leaf.ndim), self)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
@@ -29,9 +30,14 @@ class Survey(NamedTuple):
     reward_error: Float[Array, "*pairs"] | None = None  # where the rewards had to be computed
 
 
+@jax.custom_jvp
 def defuse(probabilities: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Replace what is no probability by a finite number that makes its row's sum fail."""
     return jnp.where((probabilities >= 0) & (probabilities <= 2), probabilities, DEFUSED)
+
+
+# The same test in other words. Given one test with two uses, XLA would store all its answers.
+defuse.defjvps(lambda change, _, p: jnp.where(jnp.clip(p, 0, 2) == p, change, 0))
 
 
 def sums_to_one(sums: Float[Array, "*pairs"], width: int) -> Bool[Array, "*pairs"]:
@@ -85,6 +91,10 @@ class Table(ABC):
         """The mean of `x` at the next state."""
         return self.map_rows(_mean, x)
 
+    def expect_once(self, x: Float[Array, " S"]) -> Float[Array, "*pairs"]:
+        """`expect`, for a single call that is to be differentiated in the rows."""
+        return self.expect(x)
+
     def reduce(self, combine: Combine, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, " S"]:
         """Combine the numbers of each state's actions."""
         return self.by_state(partial(fold, combine), pairs)
@@ -106,8 +116,13 @@ class Table(ABC):
         over the rows are not to be used."""
         return None
 
-    def mover(self, weights: Float[Array, "*pairs"] | None) -> Callable[[Vector], Vector] | None:
-        """x -> x P for a policy (None: from `follow`), if faster than transposing `expect`."""
+    def mover(
+        self, weights: Float[Array, "*pairs"] | None, *, lasting: bool
+    ) -> Callable[[Vector], Vector] | None:
+        """x -> x P for a policy (None: from `follow`), if faster than transposing `expect`.
+
+        A `lasting` one is called hundreds of times, so it may take some work to make.
+        """
         return None
 
     def matrix(self, weights: Float[Array, "*pairs"] | None) -> Float[Array, "S S"]:

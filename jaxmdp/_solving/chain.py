@@ -86,7 +86,9 @@ class Chain:
 
     def mean_of(self, pairs: Float[Array, "*pairs"]) -> Float[Array, " S"]:
         """Average a pair array of the whole model over the policy's actions."""
-        return self._operator.total(self.weights * jnp.where(self._operator.exists, pairs, 0))
+        terms = self.weights * jnp.where(self._operator.exists, pairs, 0)
+        # Not `fold`, whose transpose makes a whole array for each action.
+        return self._operator.table.by_state(lambda x: x.sum(0), terms)
 
     def bonus(self) -> Float[Array, " S"] | float:
         """What the policy's entropy earns in each state."""
@@ -101,13 +103,19 @@ class Chain:
         """P x."""
         return self._mix(self._table.expect(x))
 
-    def streamlined(self, dtype: DTypeLike) -> Products:
-        """For many calls. In `dtype` only where that is faster: gathers and scatters are not."""
-        if self.is_stored_whole:
+    def streamlined(self, dtype: DTypeLike, *, lasting: bool = False) -> Products:
+        """For many calls, or hundreds if `lasting`.
+
+        `step` may round to `dtype`. `move` does only if the result says so: scatters gain nothing.
+        """
+        if self.is_stored_whole and (dtype != self.dtype or self._mixture is not None):
             matrix = self._table.matrix(self._mixture).astype(dtype)
             return Products(partial(matvec, matrix), lambda x: matvec(x, matrix), matrix.dtype)
-        move = self._table.mover(self._mixture)
+        move = self._table.mover(self._mixture, lasting=lasting)
         move = move or transposed(self.apply, self.num_states, self.dtype)
+        rough = dtype != self.dtype and self._mixture is not None
+        if rough and (table := self._table.streamlined(dtype)) is not None:
+            return Products(lambda x: self._mix(table.expect(x.astype(dtype))), move, self.dtype)
         return Products(self.apply, move, self.dtype)
 
     def drift(self, x: Float[Array, " S"]) -> Float[Array, " S"]:

@@ -34,7 +34,8 @@ def _policy_backup(
 ) -> Float[Array, " S"]:
     operator = Operator(mdp, temperature)
     chain = policy.chain(operator)
-    earned = chain.mean_of(operator(operator.sign * values).q) + chain.bonus()
+    q = operator.rewards + operator.table.expect_once(operator.sign * values)
+    earned = chain.mean_of(q) + chain.bonus()
     return blank_unless(policy.valid, (mdp, temperature), operator.sign * earned)
 
 

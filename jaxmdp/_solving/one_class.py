@@ -93,7 +93,7 @@ def _times_by_krylov(products: Products, shares: Vector, imbalance: Vector) -> V
 
 def _by_krylov(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:
     size, accepted = chain.num_states, ACCEPTED_ERROR[chain.dtype.itemsize]
-    products = chain.streamlined(chain.dtype)
+    products = chain.streamlined(chain.dtype, lasting=True)
 
     def one_pass(carry: tuple) -> tuple:
         shares, imbalance, times, count = carry
