@@ -155,10 +155,14 @@ def test_right_where_the_precision_allows_and_otherwise_nan(x64):
             assert (right if name in resolved else right | np.isnan(found)).all(), (name, found)
 
 
-def test_the_power_method_is_not_fooled_by_a_state_that_is_rarely_left():
-    run = jax.jit(
-        lambda mdp: quick_limit(Chain(Operator(mdp), jnp.zeros(SIZE, "int32")), jnp.array(True))
-    )
+@pytest.mark.parametrize("randomised", [False, True])  # the second is checked in float32
+def test_the_power_method_is_not_fooled_by_a_state_that_is_rarely_left(randomised):
+    @jax.jit
+    def run(mdp):
+        weights = jnp.ones_like(mdp.rewards) if randomised else None
+        chain = Chain(Operator(mdp), jnp.zeros(SIZE, "int32"), weights)
+        return quick_limit(chain, jnp.array(True))
+
     for name in ["fast", *NEARLY_SPLIT]:
         P, shares = case(name)
         found, settled = run(model(P))
