@@ -11,15 +11,18 @@ if TYPE_CHECKING:
     from jaxmdp import examples as examples
     from jaxmdp import interop as interop
     from jaxmdp import schedules as schedules
+    from jaxmdp._api.certify import certify as certify
+    from jaxmdp._api.evaluate import evaluate as evaluate
+    from jaxmdp._api.fit_rewards import Fit as Fit
+    from jaxmdp._api.fit_rewards import fit_rewards as fit_rewards
+    from jaxmdp._api.iterate import iterate as iterate
+    from jaxmdp._api.solve import solve as solve
     from jaxmdp._errors import ConvergenceWarning as ConvergenceWarning
     from jaxmdp._errors import ModelError as ModelError
     from jaxmdp._files import Labels as Labels
     from jaxmdp._files import load as load
     from jaxmdp._files import load_labels as load_labels
     from jaxmdp._files import save as save
-    from jaxmdp._fit import Fit as Fit
-    from jaxmdp._fit import fit_rewards as fit_rewards
-    from jaxmdp._iteration.iterate import iterate as iterate
     from jaxmdp._iteration.trace import Trace as Trace
     from jaxmdp._models.base import MDP as MDP
     from jaxmdp._models.dense import DenseMDP as DenseMDP
@@ -27,14 +30,11 @@ if TYPE_CHECKING:
     from jaxmdp._models.sharded import shard as shard
     from jaxmdp._models.sparse import SparseMDP as SparseMDP
     from jaxmdp._multichain import solve_multichain as solve_multichain
-    from jaxmdp._solving.certify import certify as certify
-    from jaxmdp._solving.evaluate import evaluate as evaluate
-    from jaxmdp._solving.results import Certificate as Certificate
-    from jaxmdp._solving.results import Evaluation as Evaluation
-    from jaxmdp._solving.results import MultichainSolution as MultichainSolution
-    from jaxmdp._solving.results import Solution as Solution
-    from jaxmdp._solving.results import Status as Status
-    from jaxmdp._solving.solve import solve as solve
+    from jaxmdp._results import Certificate as Certificate
+    from jaxmdp._results import Evaluation as Evaluation
+    from jaxmdp._results import MultichainSolution as MultichainSolution
+    from jaxmdp._results import Solution as Solution
+    from jaxmdp._results import Status as Status
 
 _SUBMODULES = ("compare", "examples", "interop", "schedules")
 _HOMES = {
@@ -45,19 +45,19 @@ _HOMES = {
     "SparseMDP": "_models.sparse",
     "FunctionMDP": "_models.function",
     "shard": "_models.sharded",
-    "iterate": "_iteration.iterate",
+    "iterate": "_api.iterate",
     "Trace": "_iteration.trace",
-    "certify": "_solving.certify",
-    "evaluate": "_solving.evaluate",
-    "Certificate": "_solving.results",
-    "Evaluation": "_solving.results",
-    "MultichainSolution": "_solving.results",
-    "Solution": "_solving.results",
-    "Status": "_solving.results",
-    "solve": "_solving.solve",
+    "certify": "_api.certify",
+    "evaluate": "_api.evaluate",
+    "Certificate": "_results",
+    "Evaluation": "_results",
+    "MultichainSolution": "_results",
+    "Solution": "_results",
+    "Status": "_results",
+    "solve": "_api.solve",
     "solve_multichain": "_multichain",
-    "Fit": "_fit",
-    "fit_rewards": "_fit",
+    "Fit": "_api.fit_rewards",
+    "fit_rewards": "_api.fit_rewards",
     "Labels": "_files",
     "load": "_files",
     "load_labels": "_files",

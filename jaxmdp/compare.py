@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxmdp import _memory
-from jaxmdp._iteration.iterate import iterate, trace_variant
+from jaxmdp._api.iterate import iterate, trace_variant
 from jaxmdp._iteration.trace import Trace
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP

@@ -17,7 +17,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmdp._arrays import pytree_dataclass
+from jaxmdp._jax.arrays import pytree_dataclass
 
 __all__ = ["Schedule", "constant", "power"]
 

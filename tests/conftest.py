@@ -24,7 +24,7 @@ def shared():
 @pytest.fixture(params=["blocked", "wide"])
 def batch_path(request, monkeypatch):
     """Runs a test on the CPU's way through a batch, and again on the accelerators'."""
-    monkeypatch.setattr("jaxmdp._batching.force_wide", request.param == "wide")
+    monkeypatch.setattr("jaxmdp._jax.batching.force_wide", request.param == "wide")
     return request.param
 
 
@@ -34,7 +34,7 @@ def use_krylov(monkeypatch):
     with ExitStack() as stack:
 
         def switch():
-            monkeypatch.setattr("jaxmdp._solving.chain.DIRECT_STATES", 0)
+            monkeypatch.setattr("jaxmdp._jax_engine.chains.chain.DIRECT_STATES", 0)
             # This changes nothing in the library, but gives the test compiled code of its own.
             stack.enter_context(jax.default_matmul_precision("highest"))
 

@@ -5,11 +5,12 @@ import jaxmdp
 
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"_errors", "_memory", "_arrays", "_operands", "_compiling", "_batching", "schedules"},
-    {"_models"},
+    {"_errors", "_memory", "_jax", "schedules"},
+    {"_models", "_results"},
     {"_iteration"},
-    {"_solving"},
-    {"_multichain", "_fit", "_files", "_plots", "compare", "examples", "interop"},
+    {"_jax_engine"},
+    {"_api"},
+    {"_multichain", "_files", "_plots", "compare", "examples", "interop"},
     {"_cli", "__main__", "__init__"},
 ]
 

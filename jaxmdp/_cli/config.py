@@ -14,7 +14,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from jaxmdp._cli.terminal import InputError
-from jaxmdp._files.text import read_text
+from jaxmdp._files.text.lines import read_text
 
 MAX_MEMBERS = 10_000_000
 MAX_STEPS = 1_000_000_000

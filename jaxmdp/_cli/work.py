@@ -14,14 +14,14 @@ import numpy as np
 from jaxtyping import Int
 
 import jaxmdp
-from jaxmdp._arrays import ceil_div
 from jaxmdp._cli.checkpoint import Checkpoint
 from jaxmdp._cli.config import Iterate, Solve
 from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.results import Results
 from jaxmdp._cli.terminal import interruptible, progress
+from jaxmdp._jax.arrays import ceil_div
 from jaxmdp._models.base import MDP
-from jaxmdp._solving.results import Status
+from jaxmdp._results import Status
 
 _GROUP_MEMBERS = 2**12  # the most members in a group on a CPU,
 _GROUP_ENTRIES = 2**23  # and the most numbers that they do not share

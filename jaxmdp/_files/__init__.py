@@ -1,7 +1,7 @@
 """Models in files.
 
-`formats` picks a reader by the extension: `npz`, `table`, `explicit` or `drn`. The last three turn
-text into `columns`, those into `numbers` and `names`, and all of it into `transitions`.
+`formats` picks a reader by the extension: `npz`, or one in `tables/` or `model_checkers/`. Those
+two build on `text/`, which turns lines into columns, numbers and names, and those into a model.
 """
 
 from jaxmdp._files.formats import Loaded, load, load_labels, read, save, write

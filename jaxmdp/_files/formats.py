@@ -10,15 +10,15 @@ import numpy as np
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.atomic import PathLike, atomic_write
-from jaxmdp._files.columns import quoted
-from jaxmdp._files.drn import DrnReader, write_drn
-from jaxmdp._files.explicit import ExplicitReader
 from jaxmdp._files.labels import Labels, by_state
 from jaxmdp._files.limits import check_file
-from jaxmdp._files.names import first_unusable
+from jaxmdp._files.model_checkers.drn import DrnReader, write_drn
+from jaxmdp._files.model_checkers.explicit import ExplicitReader
 from jaxmdp._files.npz import NpzReader, write_npz
 from jaxmdp._files.reader import Options, Reader
-from jaxmdp._files.table import TableReader, write_table
+from jaxmdp._files.tables.table import TableReader, write_table
+from jaxmdp._files.text.columns import quoted
+from jaxmdp._files.text.names import first_unusable
 from jaxmdp._models.base import MDP
 from jaxmdp._models.sparse import SparseMDP
 

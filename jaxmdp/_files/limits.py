@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jaxmdp import _memory
 from jaxmdp._errors import ModelError
-from jaxmdp._files.text import read_text
+from jaxmdp._files.text.lines import read_text
 
 TEXT_GROWTH = 10
 """Bytes of memory that reading needs for each byte of text."""

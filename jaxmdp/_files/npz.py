@@ -11,11 +11,11 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
-from jaxmdp._files.columns import listed, quoted
 from jaxmdp._files.labels import Labels, by_state, numerals
 from jaxmdp._files.limits import check_fits
 from jaxmdp._files.reader import Options
-from jaxmdp._files.transitions import NORMALIZE_HINT
+from jaxmdp._files.text.columns import listed, quoted
+from jaxmdp._files.text.transitions import NORMALIZE_HINT
 from jaxmdp._models.base import MDP
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.sparse import SparseMDP

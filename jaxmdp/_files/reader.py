@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmdp._errors import ModelError
-from jaxmdp._files.columns import Column, listed, quoted
 from jaxmdp._files.labels import Labels
-from jaxmdp._files.numbers import floats
+from jaxmdp._files.text.columns import Column, listed, quoted
+from jaxmdp._files.text.numbers import floats
 from jaxmdp._models.base import MDP
 
 _VARIABLE = re.compile(r"(?<![\w.])(?!(?i:nan|inf|infinity)\b)[A-Za-z_]")

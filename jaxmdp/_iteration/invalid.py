@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmdp._arrays import moving_leaves
+from jaxmdp._jax.tracing import moving_leaves
 
 
 @jax.custom_jvp

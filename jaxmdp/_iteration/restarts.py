@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmdp._iteration.backup import step
+from jaxmdp._iteration.bellman import step
 
 _SUFFICIENT = 0.2  # restart when the gap is this share of the epoch's first
 _NECESSARY = 0.8  # or this share, and rising

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxmdp._iteration.backup import Operator, step
+from jaxmdp._iteration.bellman import Operator, step
 from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._iteration.restarts import Epoch
 from jaxmdp._models.base import MDP

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmdp._arrays import is_concrete, pytree_dataclass
+from jaxmdp._jax.arrays import pytree_dataclass
+from jaxmdp._jax.tracing import is_concrete
 
 
 @pytree_dataclass

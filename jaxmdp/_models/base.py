@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._arrays import is_traced
-from jaxmdp._batching import Task, run_task
 from jaxmdp._errors import ModelError
-from jaxmdp._models.table import Table
-from jaxmdp._operands import Batched, Operands, select_members
+from jaxmdp._jax.batching import Task, run_task
+from jaxmdp._jax.operands import Batched, Operands, select_members
+from jaxmdp._jax.tracing import is_traced
+from jaxmdp._models.tables.base import Table
 
 
 class Pairs(NamedTuple):

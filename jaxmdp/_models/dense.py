@@ -7,13 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float, Shaped
 
-from jaxmdp._arrays import ceil_div, is_traced, pad_axis
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.arrays import ceil_div, pad_axis
+from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP, Pairs
-from jaxmdp._models.dense_rows import row_sums
-from jaxmdp._models.dense_table import DenseTable
-from jaxmdp._models.table import defuse
+from jaxmdp._models.tables.base import defuse
+from jaxmdp._models.tables.dense import DenseTable
+from jaxmdp._models.tables.dense_rows import row_sums
 
 
 class DenseMDP(MDP):

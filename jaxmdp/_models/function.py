@@ -10,11 +10,12 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, PyTree, Shaped
 
 from jaxmdp import _memory
-from jaxmdp._arrays import hashable, is_traced, pad_axis
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.arrays import pad_axis
+from jaxmdp._jax.tracing import hashable, is_traced
 from jaxmdp._models import inputs, sparse_inputs
 from jaxmdp._models.base import MDP, Pairs
-from jaxmdp._models.function_table import FunctionTable
+from jaxmdp._models.tables.function import FunctionTable
 
 Step = Callable[[PyTree, Array, Array, Array], tuple[Any, Any, Any]]
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxmdp._arrays import is_traced
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.tracing import is_traced
 
 ROW_SUM_TOLERANCE = 1e-5
 FLOAT64_ADVICE = (

@@ -12,12 +12,13 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree, Shaped
 
-from jaxmdp._arrays import ceil_div, is_eager, is_traced
-from jaxmdp._batching import Task, run_task
+from jaxmdp._jax.arrays import ceil_div
+from jaxmdp._jax.batching import Task, run_task
+from jaxmdp._jax.operands import Leaves, Operands, select_members
+from jaxmdp._jax.tracing import is_eager, is_traced
 from jaxmdp._models.base import MDP, Pairs
-from jaxmdp._models.split_table import AXIS, SplitTable
-from jaxmdp._models.table import Table
-from jaxmdp._operands import Leaves, Operands, select_members
+from jaxmdp._models.tables.base import Table
+from jaxmdp._models.tables.split import AXIS, SplitTable
 
 
 def shard(

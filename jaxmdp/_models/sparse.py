@@ -8,13 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int, Shaped
 
-from jaxmdp._arrays import is_traced, take
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.arrays import take
+from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, sparse_inputs
 from jaxmdp._models.base import MDP, Pairs
-from jaxmdp._models.sparse_layout import Layout, Places, arrange, split_blocks
-from jaxmdp._models.sparse_table import SparseTable
-from jaxmdp._models.table import DEFUSED, defuse
+from jaxmdp._models.tables.base import DEFUSED, defuse
+from jaxmdp._models.tables.sparse import SparseTable
+from jaxmdp._models.tables.sparse_layout import Layout, Places, arrange, split_blocks
 
 
 class SparseMDP(MDP):

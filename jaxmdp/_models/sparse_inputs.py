@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-from jaxmdp._arrays import is_traced
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs
 
 MAX_ACTION = np.iinfo(np.int32).max - 1

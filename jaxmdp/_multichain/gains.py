@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
-from jaxmdp._iteration.backup import Operator
+from jaxmdp._api.solve import search
+from jaxmdp._iteration.bellman import Operator
+from jaxmdp._jax_engine.best_so_far import Settings
+from jaxmdp._jax_engine.bounds import Bounds, sharp_bounds, unit_roundoff
+from jaxmdp._jax_engine.components import Components
 from jaxmdp._models.base import Pairs
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._multichain.graph import best_rows
-from jaxmdp._solving.bounds import Bounds, sharp_bounds, unit_roundoff
-from jaxmdp._solving.components import Components
-from jaxmdp._solving.record import Settings
-from jaxmdp._solving.solve import search
 
 
 class Gains(NamedTuple):

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
+from jaxmdp._jax_engine.bounds import unit_roundoff
 from jaxmdp._multichain.graph import best_rows, entry_rows, highest_reachable, state_graph
 from jaxmdp._multichain.stopping import LEAK, STOP, Choice, Stopping, Vector
-from jaxmdp._solving.bounds import unit_roundoff
 
 _EPS = float(np.finfo(float).eps)
 _ATTEMPTS = 5  # each with a fee 32 times the last

@@ -5,19 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmdp._arrays import is_eager
+from jaxmdp._api import arguments
+from jaxmdp._api.solve import read_max_steps, read_tol
+from jaxmdp._api.warnings import warn_unless_converged
 from jaxmdp._errors import ModelError
-from jaxmdp._iteration import arguments
-from jaxmdp._iteration.backup import Operator
+from jaxmdp._iteration.bellman import Operator
+from jaxmdp._jax.tracing import is_eager
+from jaxmdp._jax_engine.tolerance import DEFAULTS, midpoint, typical_reward
 from jaxmdp._models.base import MDP, Pairs
 from jaxmdp._multichain.gains import ComponentSolver, Gains
 from jaxmdp._multichain.graph import end_components, routes
 from jaxmdp._multichain.settling import Quotient, Settled
 from jaxmdp._multichain.stopping import STOP
-from jaxmdp._solving.advice import warn_unless_converged
-from jaxmdp._solving.results import MultichainSolution, Status
-from jaxmdp._solving.solve import read_max_steps, read_tol
-from jaxmdp._solving.tolerance import DEFAULTS, midpoint, typical_reward
+from jaxmdp._results import MultichainSolution, Status
 
 
 def solve_multichain(

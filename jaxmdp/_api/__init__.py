@@ -1,0 +1,1 @@
+"""One file for each public function: check the arguments, pick the engine, build the result."""

@@ -1,0 +1,192 @@
+"""Maximum-entropy inverse reinforcement learning."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxmdp._api import arguments
+from jaxmdp._api.evaluate import evaluate
+from jaxmdp._api.solve import solve
+from jaxmdp._errors import ConvergenceWarning
+from jaxmdp._iteration.bellman import Operator
+from jaxmdp._jax.arrays import pytree_dataclass
+from jaxmdp._jax.batching import Task
+from jaxmdp._jax.operands import Batched
+from jaxmdp._jax.tracing import hashable, is_traced
+from jaxmdp._models import inputs
+from jaxmdp._models.base import MDP
+from jaxmdp._results import Status
+
+_SOLVE_STEPS = 2000  # for each warm-started solve
+
+
+@pytree_dataclass
+class Fit:
+    """The result of `fit_rewards`.
+
+    Attributes:
+        params: the fitted parameters.
+        rewards: `reward_fn(params)`, with -inf (costs: +inf) where the model has that.
+        occupancy: the target that was fitted: that of the policy which the observations imply.
+        losses: the loss before each step.
+    """
+
+    params: PyTree
+    rewards: Float[Array, "..."]
+    occupancy: Float[Array, "..."]
+    losses: Float[Array, " N"]
+
+
+def fit_rewards(
+    mdp: MDP,
+    occupancy: Float[ArrayLike, "..."],
+    *,
+    reward_fn: Callable[[PyTree], Float[Array, "..."]] | None = None,
+    params: PyTree = None,
+    temperature: float = 1.0,
+    regularization: float = 0.0,
+    optimizer: optax.GradientTransformation | None = None,
+    num_steps: int = 500,
+) -> Fit:
+    """Find rewards under which the entropy-regularised optimal policy behaves as observed.
+
+    Minimises the soft gain minus the reward that the target occupancy earns, which is convex in
+    the rewards. Rewards are identified only up to shaping, so compare policies and occupancies.
+
+    Args:
+        mdp: gives the transitions, the actions that exist, and whether to fit costs. Its rewards
+            are not used otherwise. With a batch, the losses of the members are added.
+        occupancy: counts or shares of the state-action pairs, in the shape of the rewards
+            (`[S, A]` for a `FunctionMDP`). Counts break flow balance, which would leave the loss
+            unbounded, so the target is the stationary occupancy of the policy that they imply
+            (uniform in states never seen).
+        reward_fn: maps `params` to rewards. By default the parameters are the rewards.
+        params: where to start. Needed with `reward_fn`; otherwise zeros by default.
+        temperature: that of the observed agent.
+        regularization: adds this times half the squared norm of `params` to the loss.
+        optimizer: any of Optax's, line searches included. By default Adam with a decaying rate.
+    """
+    arguments.model(mdp)
+    num_steps = inputs.positive_int("num_steps", num_steps, ValueError)
+    if temperature is None:
+        raise ValueError("fit_rewards needs a positive temperature")
+    if reward_fn is not None and params is None:
+        raise ValueError("with reward_fn, pass the params to start from")
+    softness = arguments.temperature(temperature, mdp).value
+    need = "finite and at least 0"
+    weight = arguments.checked(
+        "regularization", regularization, mdp.dtype, lambda x: (x >= 0) & (x < np.inf), need
+    )
+    target = _target(mdp, occupancy)
+    params = jax.tree.map(
+        partial(_parameter, mdp), jnp.zeros_like(target) if params is None else params
+    )
+    if reward_fn is None:
+        params = jnp.nan_to_num(jnp.asarray(params), nan=jnp.nan, posinf=0, neginf=0)
+    shape = jax.eval_shape(reward_fn or jnp.asarray, params).shape
+    if shape[-len(mdp._pair_shape) :] != mdp._pair_shape:
+        raise ValueError(f"the rewards to fit have shape {shape}; it must end in {mdp._pair_shape}")
+    reward_fn = None if reward_fn is None else hashable(reward_fn)
+    fit, statuses = _descend(mdp, target, params, softness, weight, reward_fn, optimizer, num_steps)
+    if not is_traced(statuses):
+        _warn(np.asarray(statuses))
+    return fit
+
+
+def _parameter(mdp: MDP, leaf: Any) -> Array:
+    own = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return jnp.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype) if own else mdp.dtype)
+
+
+def _implied(mdp: MDP, counts: Float[Array, "..."]) -> tuple[Array, Array, Array]:
+    """The policy and the shares of the states that counts imply, and any counts out of place."""
+    operator = Operator(mdp)
+    counts = mdp._from_user(counts)
+    visits = operator.total(counts)
+    weights = jnp.where(operator.table.spread(visits) > 0, counts, operator.exists)
+    policy = weights / operator.table.spread(operator.total(weights))
+    misplaced = ~operator.exists & (counts > 0)
+    return mdp._to_user(policy), visits / visits.sum(), mdp._to_user(misplaced)
+
+
+def _target(mdp: MDP, occupancy: Any) -> Float[Array, "..."]:
+    need, ndim = "finite and at least 0", len(mdp._pair_shape)
+    counts = arguments.checked(
+        "occupancy", occupancy, mdp.dtype, lambda x: (x >= 0) & (x < np.inf), need
+    )
+    if counts.shape[-ndim:] != mdp._pair_shape:
+        raise ValueError(f"occupancy has shape {counts.shape}; it must end in {mdp._pair_shape}")
+    policy, visits, misplaced = mdp._map(Task(_implied), Batched(counts, ndim))
+    if not is_traced(visits):
+        if (index := inputs.first_fault(np.asarray(misplaced))) is not None:
+            raise ValueError(f"occupancy{list(index)} is positive, but that action does not exist")
+        if np.isnan(visits).any():
+            raise ValueError("occupancy is all zeros; it must hold at least one observation")
+    return evaluate(mdp, policy, initial=visits).occupancy
+
+
+@partial(jax.jit, static_argnums=(5, 6, 7))
+def _descend(
+    mdp: MDP,
+    target: Float[Array, "..."],
+    params: PyTree,
+    temperature: Float[Array, ""],
+    regularization: Float[Array, ""],
+    reward_fn: Callable[[PyTree], Array] | None,
+    optimizer: optax.GradientTransformation | None,
+    num_steps: int,
+) -> tuple[Fit, Array]:
+    sign = -1 if mdp.minimize else 1
+    missing = inputs.missing_reward(mdp.minimize)
+    absent = mdp._pair_rewards() == missing
+
+    def rewards_of(params: PyTree) -> Float[Array, "..."]:
+        rewards = params if reward_fn is None else reward_fn(params)
+        return jnp.where(absent, missing, rewards.astype(mdp.dtype))
+
+    def loss(params: PyTree, values: Array) -> tuple[Array, tuple[Array, Array]]:
+        rewards = rewards_of(params)
+        model = mdp._with_pair_rewards(rewards)
+        solution = solve(model, temperature=temperature, init=values, max_steps=_SOLVE_STEPS)
+        earned = (target * jnp.where(target > 0, rewards, 0)).sum()
+        penalty = regularization / 2 * optax.tree.norm(params, squared=True)
+        return sign * (solution.gain.sum() - earned) + penalty, (solution.values, solution.status)
+
+    if optimizer is None:  # the rewards that matter are of the order of the temperature
+        decay = optax.cosine_decay_schedule(1.0, num_steps, alpha=1e-3)
+        optimizer = optax.adam(lambda n: 0.1 * temperature.mean() * decay(n), b2=0.99)
+    method = optax.with_extra_args_support(optimizer)
+
+    def descend(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+        params, state, values = carry
+        (value, (values, status)), grad = jax.value_and_grad(loss, has_aux=True)(params, values)
+        updates, state = method.update(
+            grad, state, params, value=value, grad=grad, value_fn=lambda p: loss(p, values)[0]
+        )
+        return (optax.apply_updates(params, updates), state, values), (value, status)
+
+    batch = target.shape[: -len(mdp._pair_shape)]
+    first = params, method.init(params), jnp.zeros((*batch, mdp.num_states), mdp.dtype)
+    (params, _, _), (losses, statuses) = lax.scan(descend, first, length=num_steps)
+    return Fit(params=params, rewards=rewards_of(params), occupancy=target, losses=losses), statuses
+
+
+def _warn(statuses: np.ndarray) -> None:
+    causes = {
+        Status.INVALID: "the rewards stopped being finite; lower the learning rate",
+        Status.GAIN_VARIES: "the gain differs by state; the states must all communicate",
+        Status.STEP_LIMIT: "a solve did not converge; raise the temperature",
+    }
+    for status, cause in causes.items():
+        if (index := inputs.first_fault(statuses == status)) is not None:
+            message = f"fit_rewards met {status.name} at step {index[0]}: {cause}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            return

@@ -1,0 +1,118 @@
+"""The rows of a CSV file or an Excel workbook, before they mean anything."""
+
+import csv
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from io import BytesIO
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmdp._errors import ModelError
+from jaxmdp._files.limits import TEXT_GROWTH, check_fits, read_model_text
+from jaxmdp._files.text.columns import BLOCK_ROWS, Block, blocks_of
+from jaxmdp._files.text.lines import lines_of
+
+_EXCEL_ROWS = 1_048_576
+_COLUMNS = 1024  # formatting alone can make every row of a sheet 16,384 cells wide
+_END = "\0"  # a last line of our own, which an unclosed quote swallows
+
+
+class Sheet(NamedTuple):
+    """One way to see a file as rows: a worksheet, or text split at one delimiter."""
+
+    prefix: str
+    delimiter: str
+    blocks: Callable[[], Iterator[Block]]
+    title: str = ""
+
+
+def sheets_of(path: Path) -> list[Sheet]:
+    """The sheets in which a table may stand."""
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        return _worksheets(path)
+    text = read_model_text(path)
+    return [
+        Sheet(f"{path}, line", delimiter, partial(_csv_blocks, path, text, delimiter))
+        for delimiter in ",;\t| "
+    ]
+
+
+def _csv_blocks(path: Path, text: str, delimiter: str) -> Iterator[Block]:
+    lines = lines_of(text)
+    if '"' in text:  # only a quoted cell can hold a line end
+        lines = map("{}\n".format, lines)
+    reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
+    while True:
+        rows: list[list[str]] = []
+        line = reader.line_num + 1
+        try:
+            rows.extend(islice(reader, BLOCK_ROWS))
+        except csv.Error:
+            rows.append([_END * 2])
+        starts = np.arange(line, line + len(rows))
+        if reader.line_num != starts[-1]:
+            starts[1:] += np.cumsum(["".join(row).count("\n") for row in rows[:-1]], dtype=int)
+        if _END not in "".join(rows[-1]):
+            yield Block(starts, rows)
+            continue
+        yield Block(starts[:-1], rows[:-1])
+        if rows[-1] == [_END]:
+            return
+        raise ModelError(f"{path}, line {starts[-1]}: a cell never ends; close its quotation mark")
+
+
+def _worksheets(path: Path) -> list[Sheet]:
+    import openpyxl
+
+    with _reading(path):
+        with zipfile.ZipFile(path) as archive:
+            check_fits(path, TEXT_GROWTH * sum(member.file_size for member in archive.infolist()))
+        book = openpyxl.load_workbook(
+            BytesIO(path.read_bytes()), read_only=True, data_only=True, keep_links=False
+        )
+    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    return [
+        Sheet(
+            f"{path}, sheet {sheet.title!r}, row",
+            "",
+            partial(_worksheet_blocks, path, sheet),
+            sheet.title,
+        )
+        for sheet in visible
+    ]
+
+
+def _worksheet_blocks(path: Path, sheet: Any) -> Iterator[Block]:
+    sheet.reset_dimensions()  # the size that a sheet claims is often wrong
+    rows = sheet.iter_rows(values_only=True)
+    blocks = blocks_of(
+        ["" if cell is None else str(cell) for cell in row[:_COLUMNS]] for row in rows
+    )
+    while True:
+        with _reading(path):
+            block = next(blocks, None)
+        if block is None:
+            return
+        if block.lines[-1] > _EXCEL_ROWS:
+            raise ModelError(f"{path}: has more than the {_EXCEL_ROWS:,} rows of a sheet; use CSV")
+        yield block
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """openpyxl warns of styles that it ignores, and raises anything for a damaged file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"{path}: is damaged, locked or not a workbook; save it again as .xlsx or CSV"
+        ) from error

@@ -1,0 +1,94 @@
+"""From the names or numbers in a table's column to the indices of a model."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Int
+
+from jaxmdp._files.text.columns import Column, first, quoted
+from jaxmdp._files.text.lines import spreadsheet_safe, undo_spreadsheet_safe
+
+_WHOLE = re.compile(r"^\+?(?P<digits>-?[0-9]{1,18})(?:[.,]00?)?$")
+
+
+def clean(cell: str) -> str:
+    """A name without the differences that nobody can see."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip("\ufeff\u200b")
+    return undo_spreadsheet_safe(cell.strip())
+
+
+class Names:
+    """The distinct names in a column, and `indices`, the place of each row's name among them.
+
+    Whole numbers go in rising order, and 1, 01 and 1.0 are the same. Anything else goes in the
+    order of first appearance.
+    """
+
+    def __init__(self, column: Column) -> None:
+        cells, codes = _distinct(column)
+        numbers = _whole_numbers(cells)
+        self._numeric = numbers.null_count == 0
+        keys = numbers.cast(pa.int64()) if self._numeric else cells
+        self._keys = keys.unique().sort() if self._numeric else keys.unique()
+        spellings = (numbers if self._numeric else cells).take(pc.index_in(self._keys, keys))
+        self.names: list[str] = spellings.to_pylist()
+        self.indices = np.asarray(pc.index_in(keys, self._keys), np.int64)[codes]
+
+    def find(self, column: Column) -> Int[np.ndarray, " rows"]:
+        """The indices of the names in another column, all of which must be known."""
+        cells, codes = _distinct(column)
+        keys = _whole_numbers(cells).cast(pa.int64()) if self._numeric else cells
+        found = np.asarray(pc.index_in(keys, self._keys).fill_null(-1), np.int64)[codes]
+        if (row := first(found < 0)) is not None:
+            name, known = column.cell(row)[:100], self.names[: 0 if self._numeric else 10_000]
+            close = [other for other in known if other.casefold() == name.casefold()]
+            close = close or difflib.get_close_matches(name, known, 1, 0.8)
+            remedy = f"did you mean {quoted(close[0])}?" if close else "add them, or correct it"
+            raise column.fault(row, f"has no transitions of its own; {remedy}")
+        return found
+
+
+def _whole_numbers(cells: pa.Array) -> pa.Array:
+    """The digits of the cells that are whole numbers, and null for the others."""
+    return pc.extract_regex(cells, _WHOLE.pattern).flatten()[0]
+
+
+def _distinct(column: Column) -> tuple[pa.Array, Int[np.ndarray, " rows"]]:
+    """The column's different cells, cleaned, and which of them each row holds."""
+    encoded = column.array().dictionary_encode()
+    cells, codes = encoded.dictionary, np.asarray(encoded.indices)
+    unusual = pc.or_(pc.invert(pc.string_is_ascii(cells)), pc.starts_with(cells, "'"))
+    cleaned = pa.array(map(clean, cells.filter(unusual).to_pylist()), cells.type)
+    cells = pc.replace_with_mask(cells, unusual, cleaned)
+    if (row := first(np.asarray(pc.equal(cells, ""))[codes])) is not None:
+        raise column.places.fault(
+            row, f"the {column.what} is missing; fill it in on every row, without merged cells"
+        )
+    return cells, codes
+
+
+def distinct_names(names: list[str]) -> tuple[str, ...]:
+    """Names told apart by position: a missing one becomes "1", and a repeated one "go#1"."""
+    names = [name or str(position) for position, name in enumerate(names)]
+    if len(set(names)) < len(names):
+        names = [f"{name}#{position}" for position, name in enumerate(names)]
+    return tuple(names)
+
+
+def first_unusable(names: Sequence[str]) -> str | None:
+    """The first name that is blank, holds a NUL, or would be read back as an earlier one."""
+    cells = [clean(spreadsheet_safe(name)) for name in names]
+    numbers = [int(whole[1]) for whole in map(_WHOLE.match, cells) if whole]
+    keys: Sequence[int | str] = numbers if len(numbers) == len(cells) else cells
+    seen: set[int | str] = {""}
+    for name, key in zip(names, keys, strict=True):
+        if key in seen or "\0" in name:
+            return name
+        seen.add(key)
+    return None

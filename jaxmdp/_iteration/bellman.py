@@ -1,0 +1,115 @@
+"""The Bellman operator T v = max_a [r + P v] of one model of any kind."""
+
+import copy
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmdp._jax.reductions import label_of_largest
+from jaxmdp._models.base import MDP
+
+
+class Backup(NamedTuple):
+    """One application of the operator to a vector v."""
+
+    q: Float[Array, "*pairs"]  # r + P v
+    values: Float[Array, " S"]  # T v
+    residual: Float[Array, " S"]  # T v - v: its extremes bound the gain
+
+
+class Operator:
+    """Always maximises: the costs of a minimising model are negated here, and `sign` undoes that.
+
+    With a temperature t the maximum is t log sum exp(. / t).
+    """
+
+    def __init__(self, mdp: MDP, temperature: Float[Array, ""] | None = None) -> None:
+        self.mdp = mdp
+        self.temperature = temperature
+        self.table = mdp._table()
+        self.rewards, self._row_ok, self.reward_error = self.table.survey()
+        self.sign = -1 if mdp.minimize else 1
+
+    @property
+    def exists(self) -> Bool[Array, "*pairs"]:
+        return self.rewards != -jnp.inf
+
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether the model is one that the constructors would have accepted."""
+        sound = self._row_ok & jnp.isfinite(self.rewards)
+        grades = jnp.where(self.exists, jnp.where(sound, jnp.int32(1), jnp.int32(2)), 0)
+        valid = (self.top(grades) == 1).all()
+        if self.temperature is not None:
+            valid &= (self.temperature > 0) & (self.temperature < jnp.inf)
+        return valid
+
+    def streamlined(self, dtype: DTypeLike) -> "Operator":
+        """A copy for many plain sweeps, in `dtype` if the table gains by that."""
+        other = copy.copy(self)
+        if (table := self.table.streamlined(dtype)) is not None:
+            other.table, other.rewards = table, self.rewards.astype(dtype)
+        return other
+
+    def with_rewards(self, rewards: Float[Array, "*pairs"], unit: Float[Array, ""]) -> "Operator":
+        """A copy with other rewards, in which they and the temperature are multiples of `unit`."""
+        other = copy.copy(self)
+        other.rewards = (rewards / unit).astype(self.rewards.dtype)
+        other.temperature = None if self.temperature is None else self.temperature / unit
+        return other
+
+    def top(self, pairs: Array) -> Array:
+        """The largest number among each state's actions."""
+        return self.table.reduce(jnp.maximum, pairs)
+
+    def total(self, pairs: Array) -> Array:
+        return self.table.reduce(jnp.add, pairs)
+
+    def __call__(self, v: Float[Array, " S"]) -> Backup:
+        q = self.rewards + self.table.expect(v)
+        values = self.maximum(q)
+        return Backup(q, values, values - v)
+
+    def maximum(self, q: Float[Array, "*pairs"]) -> Float[Array, " S"]:
+        if self.temperature is None:
+            return self.top(q)
+        top = lax.stop_gradient(self.top(q))
+        return top + self.temperature * jnp.log(self.total(self._odds(q, top)))
+
+    def greedy(self, q: Float[Array, "*pairs"]) -> Int[Array, " S"]:
+        """The lowest action number that attains the maximum."""
+        q = lax.stop_gradient(q)
+        q = jnp.where(self.exists, jnp.fmax(q, jnp.finfo(q.dtype).min), -jnp.inf)
+        return self.table.by_state(label_of_largest, q, self.table.actions())
+
+    def softmax(self, q: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
+        odds = self._odds(q, lax.stop_gradient(self.top(q)))
+        return odds / self.table.spread(self.total(odds))
+
+    def one_hot(self, policy: Int[Array, " S"]) -> Bool[Array, "*pairs"]:
+        return self.exists & (self.table.actions() == self.table.spread(policy))
+
+    def _odds(self, q: Float[Array, "*pairs"], top: Float[Array, " S"]) -> Float[Array, "*pairs"]:
+        """exp((q - top) / t), and exactly 0, with derivative 0, where that would underflow."""
+        assert self.temperature is not None
+        loss = q - self.table.spread(top)
+        negligible = loss < 0.9 * math.log(jnp.finfo(q.dtype).tiny) * self.temperature
+        return jnp.where(negligible, 0, jnp.exp(jnp.where(negligible, 0, loss) / self.temperature))
+
+    def oriented(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Bounds on the maximised gain as bounds in the user's terms."""
+        return (-upper, -lower) if self.mdp.minimize else (lower, upper)
+
+
+def step(
+    values: Float[Array, " S"], alpha: Float[Array, ""], anchor: Float[Array, " S"] | None = None
+) -> Float[Array, " S"]:
+    """The vector to back up next, from the last backup's values.
+
+    Equation (2) is y_n = T(alpha_n y_{n-1}): it pulls the iterate towards zero. A restart puts an
+    anchor in the place of zero, and alpha = 1 is classic value iteration.
+    """
+    return alpha * values if anchor is None else alpha * values + (1 - alpha) * anchor

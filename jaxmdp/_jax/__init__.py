@@ -1,0 +1,1 @@
+"""Tools for JAX that know nothing of decision processes."""

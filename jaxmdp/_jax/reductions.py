@@ -1,0 +1,60 @@
+"""Sums and maxima, in forms that are fast or whose rounding is known."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Shaped
+
+from jaxmdp._jax.arrays import ceil_div, pad_axis
+
+Combine = Any  # jnp.add, jnp.maximum or jnp.minimum
+
+_RADIX = 8
+
+
+def _write_out(x: Shaped[Array, "k ..."]) -> bool:
+    """A reduction runs faster term by term, fused with its producer, but is slower to compile."""
+    return len(x) <= (32 if x.size >= 2**14 else 8)
+
+
+def fold(combine: Combine, x: Shaped[Array, "..."], axis: int = 0) -> Shaped[Array, "..."]:
+    """Reduce one axis."""
+    if axis != 0 or not _write_out(x):
+        return combine.reduce(x, axis=axis)
+    terms = list(x)
+    total = terms[0]
+    for term in terms[1:]:
+        total = combine(total, term)
+    return total
+
+
+def label_of_largest(x: Float[Array, "k n"], labels: Int[Array, "k n"]) -> Int[Array, " n"]:
+    """The label of each column's first maximum.
+
+    It never compares with a maximum found before: XLA may compute `x` twice, rounded differently.
+    """
+    if not _write_out(x):
+        return jnp.take_along_axis(labels, x.argmax(0)[None], 0)[0]
+    largest, label = x[0], labels[0]
+    for row, names in zip(x[1:], labels[1:], strict=True):
+        largest, label = jnp.maximum(largest, row), jnp.where(row > largest, names, label)
+    return label
+
+
+def tree_sum(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """A sum in which no term is rounded more than `tree_depth` times, whatever XLA does."""
+    x = jnp.moveaxis(x, axis, 0)
+    while len(x) > 1:
+        half = ceil_div(len(x), 2)
+        x = x[:half] + pad_axis(x[half:], 0, half)  # this also keeps XLA from merging the sums
+        if half > _RADIX:
+            x = pad_axis(x, 0, ceil_div(half, _RADIX) * _RADIX)
+            x = x.reshape(_RADIX, -1, *x.shape[1:]).sum(0)
+    return x[0]
+
+
+def tree_depth(terms: int) -> int:
+    if terms == 1:
+        return 0
+    half = ceil_div(terms, 2)
+    return _RADIX + tree_depth(ceil_div(half, _RADIX)) if half > _RADIX else 1 + tree_depth(half)

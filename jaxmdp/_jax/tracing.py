@@ -1,0 +1,61 @@
+"""What is traced and what is concrete, and tangents that are known to be zero."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+
+
+def hashable(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` as `jit` takes it for a static argument. A wrapped one compiles anew."""
+    try:
+        hash(function)
+    except TypeError:
+        return lambda *arguments: function(*arguments)
+    return function
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros(())
+
+
+def is_eager(tree: PyTree) -> bool:
+    """Whether work on `tree` runs now: it is concrete, and no enclosing `jit` would record it."""
+    return not is_traced(tree) and not is_traced(_probe())
+
+
+def moving_leaves(tangents: PyTree) -> dict[int, Array]:
+    """The tangents that are not known to be zero, by their place among the leaves."""
+    return {
+        k: t
+        for k, t in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(t, jax.custom_derivatives.SymbolicZero) and t.dtype != jax.dtypes.float0
+    }
+
+
+def jvp_of_leaves(
+    function: Callable[[Any], PyTree], primals: PyTree, tangents: dict[int, Array]
+) -> tuple[PyTree, PyTree]:
+    """`jax.jvp` in just some leaves, so that no zeros are made and multiplied for the others."""
+    leaves, structure = jax.tree.flatten(primals)
+
+    def of_moving(values: dict[int, Array]) -> PyTree:
+        changed = [values.get(k, x) for k, x in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, changed))
+
+    return jax.jvp(of_moving, ({k: leaves[k] for k in tangents},), (tangents,))
+
+
+def is_concrete(x: object) -> bool:
+    """Whether `x` is an array whose numbers can be read here."""
+    return isinstance(x, jax.Array | np.ndarray) and not is_traced(x)

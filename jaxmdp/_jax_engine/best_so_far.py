@@ -1,0 +1,93 @@
+"""The best that a solve has seen, and the certified sweep that adds to it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmdp._iteration.bellman import Operator
+from jaxmdp._jax.control_flow import choose
+from jaxmdp._jax_engine.bounds import Bounds, cheapest_bounds, extremes
+from jaxmdp._jax_engine.components import Components
+from jaxmdp._jax_engine.tolerance import Tolerance
+from jaxmdp._results import Status
+
+RUNNING = -1  # a status that users never see
+
+
+class Settings(NamedTuple):
+    """The arguments of `solve` that may be traced."""
+
+    tol: Float[Array, ""] | None
+    max_steps: Int[Array, ""]
+    temperature: Float[Array, ""] | None
+    components: Components = Components()
+
+
+class Point(NamedTuple):
+    """A vector and what its sweep found."""
+
+    v: Float[Array, " S"]
+    residual: Float[Array, " S"]
+    gap: Float[Array, ""]  # of the residual as computed
+    margin: Float[Array, ""]  # what rounding adds to the gap
+
+
+class Witness(NamedTuple):
+    """A policy with the bounds of the sweep at which it was greedy."""
+
+    policy: Int[Array, " S"]
+    probabilities: Float[Array, "..."] | None
+    lower: Float[Array, ""]
+    upper: Float[Array, ""]
+
+
+class Record(NamedTuple):
+    """Policy steps do not improve monotonically, so each kind of best is kept for itself."""
+
+    point: Point  # with the least gap
+    witness: Witness  # with the greatest lower bound
+    upper: Float[Array, ""]  # the least upper bound
+    tolerance: Tolerance
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+    searched: Bool[Array, ""]  # whether the opening was not enough
+
+    def including(self, point: Point, witness: Witness) -> "Record":
+        # Only one vector's own bounds count as converged, because that vector is the proof.
+        met = self.tolerance.is_met(witness.lower, witness.upper)
+        closer = point.gap + point.margin <= self.point.gap + self.point.margin
+        return Record(
+            choose(met | closer, point, self.point),
+            choose(met | (witness.lower >= self.witness.lower), witness, self.witness),
+            jnp.where(met, witness.upper, jnp.minimum(self.upper, witness.upper)),
+            self.tolerance,
+            self.steps + 1,
+            jnp.where(met, int(Status.CONVERGED), self.status),
+            jnp.array(True),
+        )
+
+    def stopped(self, condition: Bool[Array, ""], status: Status) -> "Record":
+        stop = condition & (self.status == RUNNING)
+        return self._replace(status=jnp.where(stop, int(status), self.status))
+
+
+def sweep(
+    operator: Operator, components: Components, tolerance: Tolerance, v: Float[Array, " S"]
+) -> tuple[Point, Witness, Bounds]:
+    def rounding_matters(residual: Float[Array, " S"], margin: Float[Array, ""]) -> Array:
+        levelled = components.levelled(residual, residual)
+        least, most = levelled.min(), levelled.max()
+        tol = tolerance.at(least, most)
+        # At the end the bounds are to be those of `certify`, but for a millionth of `tol`.
+        return ~(16 * margin <= most - least) & ~(margin <= 1e-6 * tol) | (
+            (most - least <= tol) & (margin > 1e-6 * tol)
+        )
+
+    bounds = cheapest_bounds(operator, v, rounding_matters)
+    residual, low, high = (components.levelled(x, bounds.residual) for x in bounds[:3])
+    lower, upper = extremes(low, high)
+    finite = jnp.isfinite(upper - lower)
+    gap = jnp.where(finite, residual.max() - residual.min(), jnp.inf)
+    point = Point(v, bounds.residual, gap, jnp.where(finite, upper - lower - gap, jnp.inf))
+    return point, Witness(bounds.policy, bounds.probabilities, lower, upper), bounds

@@ -1,0 +1,151 @@
+"""The Markov chain of one policy, applied through the model's own table."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import entr
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, Shaped
+
+from jaxmdp._iteration.bellman import Operator
+from jaxmdp._jax.arrays import Vector, is_positive, matvec
+from jaxmdp._jax.reductions import fold
+from jaxmdp._models.base import MDP
+from jaxmdp._models.tables.base import Table, divide_by_sum
+
+DIRECT_STATES = 1024  # up to here a linear system is factorised, and beyond solved by Krylov steps
+_DIRECT_WORK = 2**26  # the most terms to spend on writing out a matrix that is not stored
+
+
+def matrix_bytes(mdp: MDP) -> int:
+    return mdp.num_states**2 * mdp.dtype.itemsize
+
+
+def _drift(p: Array, there: Array, here: Array, axis: int) -> Array:
+    return divide_by_sum(fold(jnp.add, p * (there - here), axis), fold(jnp.add, p, axis))
+
+
+def _least(x: Array) -> float:
+    return -jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else jnp.iinfo(x.dtype).min
+
+
+def _highest(p: Array, there: Array, here: Array, axis: int) -> Array:
+    return fold(jnp.maximum, jnp.where(is_positive(p), there, _least(there)), axis)
+
+
+def highest_next(
+    table: Table, allowed: Array | None, x: Shaped[Array, " S"]
+) -> Shaped[Array, " S"]:
+    """The largest of `x` here and in the states that an allowed pair can lead to."""
+    pairs = table.map_rows(_highest, x)
+    if allowed is not None:
+        pairs = jnp.where(allowed, pairs, _least(x))
+    return jnp.maximum(x, table.reduce(jnp.maximum, pairs))
+
+
+def transposed(
+    function: Callable[[Vector], Vector], size: int, dtype: DTypeLike
+) -> Callable[[Vector], Vector]:
+    pullback = jax.vjp(function, jnp.zeros(size, dtype))[1]
+    return lambda x: pullback(x)[0]
+
+
+class Products(NamedTuple):
+    step: Callable[[Vector], Vector]  # x -> P x
+    move: Callable[[Vector], Vector]  # x -> x P
+    dtype: jnp.dtype
+
+
+class Chain:
+    """The chain of the actions `policy`, or, if they are given, of `probabilities`."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        policy: Int[Array, " S"] | None,
+        probabilities: Float[Array, "..."] | None = None,
+    ) -> None:
+        self._operator = operator
+        self.num_states, self.dtype = operator.mdp.num_states, operator.rewards.dtype
+        followed = None
+        if probabilities is None:
+            assert policy is not None
+            self.weights = operator.one_hot(policy).astype(self.dtype)
+            followed = operator.table.follow(policy)
+        else:
+            self.weights = jnp.where(operator.exists, operator.mdp._from_user(probabilities), 0)
+        self._table = operator.table if followed is None else followed
+        self._mixture = self.weights if followed is None else None
+
+    def _mix(self, pairs: Float[Array, "*pairs"]) -> Float[Array, " S"]:
+        mixed = pairs if self._mixture is None else self._mixture * pairs
+        return self._table.reduce(jnp.add, mixed)
+
+    def mean_of(self, pairs: Float[Array, "*pairs"]) -> Float[Array, " S"]:
+        """Average a pair array of the whole model over the policy's actions."""
+        terms = self.weights * jnp.where(self._operator.exists, pairs, 0)
+        # Not `fold`, whose transpose makes a whole array for each action.
+        return self._operator.table.by_state(lambda x: x.sum(0), terms)
+
+    def bonus(self) -> Float[Array, " S"] | float:
+        """What the policy's entropy earns in each state."""
+        temperature = self._operator.temperature
+        if temperature is None:
+            return 0.0
+        return temperature * self._operator.total(
+            entr(jnp.where(self.weights > 0, self.weights, 1))
+        )
+
+    def apply(self, x: Float[Array, " S"]) -> Float[Array, " S"]:
+        """P x."""
+        return self._mix(self._table.expect(x))
+
+    def streamlined(self, dtype: DTypeLike, *, lasting: bool = False) -> Products:
+        """For many calls, or hundreds if `lasting`.
+
+        `step` may round to `dtype`. `move` does only if the result says so: scatters gain nothing.
+        """
+        if self.is_stored_whole and (dtype != self.dtype or self._mixture is not None):
+            matrix = self._table.matrix(self._mixture).astype(dtype)
+            return Products(partial(matvec, matrix), lambda x: matvec(x, matrix), matrix.dtype)
+        move = self._table.mover(self._mixture, lasting=lasting)
+        move = move or transposed(self.apply, self.num_states, self.dtype)
+        rough = dtype != self.dtype and self._mixture is not None
+        if rough and (table := self._table.streamlined(dtype)) is not None:
+            return Products(lambda x: self._mix(table.expect(x.astype(dtype))), move, self.dtype)
+        return Products(self.apply, move, self.dtype)
+
+    def drift(self, x: Float[Array, " S"]) -> Float[Array, " S"]:
+        """P x - x, from differences, so that rare moves keep their digits."""
+        return self._mix(self._table.map_rows(_drift, x))
+
+    def highest_next(self, x: Shaped[Array, " S"]) -> Shaped[Array, " S"]:
+        allowed = None if self._mixture is None else is_positive(self._mixture)
+        return highest_next(self._table, allowed, x)
+
+    @property
+    def is_stored_whole(self) -> bool:
+        return self._table.stores_whole_rows
+
+    @property
+    def is_small(self) -> bool:
+        """Whether factorising its matrix is the better way to solve with it."""
+        pairs = self.num_states if self._mixture is None else self._mixture.size
+        cheap = self.is_stored_whole or self.num_states * pairs * self._table.width <= _DIRECT_WORK
+        return self.num_states <= DIRECT_STATES and cheap
+
+    def generator(self) -> Float[Array, "S S"]:
+        """P - I, with each diagonal entry found as minus the rest of its row."""
+        diagonal = jnp.eye(self.num_states, dtype=bool)
+        if not self.is_stored_whole:
+            return lax.map(
+                self.drift, diagonal.astype(self.dtype), batch_size=min(32, self.num_states)
+            ).T
+        moves = jnp.where(diagonal, 0, self._table.matrix(self._mixture))
+        return jnp.where(
+            diagonal, -matvec(moves, jnp.ones(self.num_states, self.dtype))[:, None], moves
+        )

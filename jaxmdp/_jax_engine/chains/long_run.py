@@ -1,0 +1,81 @@
+"""The long-run behaviour of a Markov chain with any number of closed classes and any periods.
+
+The gain, the bias and the limiting distribution all follow from solves with the M of `refinement`.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxmdp._jax.arrays import Vector
+from jaxmdp._jax_engine.chains.chain import Chain
+from jaxmdp._jax_engine.chains.closed_classes import Classes
+from jaxmdp._jax_engine.linear.bicgstab import scattered
+from jaxmdp._jax_engine.linear.refinement import ACCEPTED_ERROR, Factorised, Iterative
+
+
+class LongRun:
+    """Every result is differentiable to any order, with the classes held fixed."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._classes = Classes.of(chain)
+        direct = chain.is_small or chain.is_stored_whole
+        self._system = (Factorised if direct else Iterative)(chain, self._classes)
+
+    def solve(self, b: Vector) -> Vector:
+        """The x with M x = b."""
+        return self._system.solve(b)
+
+    def _solve_twice(
+        self, b: Vector, between: Callable[[Vector], Vector], *, left: bool = False
+    ) -> Float[Array, "2 S"]:
+        """The solutions for `b` and for `between(the first)`, in a loop that is compiled once."""
+
+        def once(b: Vector, _: None) -> tuple[Vector, Vector]:
+            x = self._system.solve(b, left=left)
+            return between(x), x
+
+        return lax.scan(once, b, length=2)[1]
+
+    def average(self, x: Vector) -> Vector:
+        """P* x: the long-run average of `x` from each state."""
+        classes, several = self._classes, self._classes.are_several
+        first, elsewhere = self._solve_twice(
+            x, lambda y: jnp.where(several, self._system.lift(y), 0)
+        )
+        in_class = self._system.lift(first)
+        only = jnp.where(classes.is_root, in_class, 0).sum()
+        return jnp.where(classes.settled, in_class, jnp.where(several, elsewhere, only))
+
+    def bias(self, x: Vector, average: Vector) -> Vector:
+        """The solution of h = x - average + P h whose own long-run average is zero."""
+        h = self.solve(x - average)
+        return h - self.average(h)
+
+    def limit(self, initial: Vector, wanted: Bool[Array, ""]) -> Vector:
+        """initial P*: the long-run share of each state. Zeros, at no cost, unless `wanted`."""
+        several = wanted & self._classes.are_several  # with one class there is nothing to share out
+
+        def masses(x: Vector) -> Vector:
+            return self._system.collect(jnp.where(several, x, wanted & self._classes.is_root))
+
+        _, shares = self._solve_twice(jnp.where(several, initial, 0), masses, left=True)
+        shares += jnp.where(wanted & ~self._agrees(initial, shares, wanted), jnp.nan, 0)
+        return lax.stop_gradient(jnp.maximum(shares, 0)) + (shares - lax.stop_gradient(shares))
+
+    def _agrees(self, initial: Vector, shares: Vector, wanted: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Where parts of the chain all but separate, a wrong split between them leaves no residual.
+        A solve from the right does notice, so the two must agree on the average of a probe."""
+        probe = jnp.where(wanted, scattered(len(shares), shares.dtype), 0)
+        system, accepted = self._system, ACCEPTED_ERROR[shares.dtype.itemsize]
+        if isinstance(system, Factorised):
+            error = (shares * probe).sum() - (initial * self.average(probe)).sum()
+            return jnp.abs(error) <= accepted
+        probe = jnp.where(system.closed, probe, 0)
+        error = (shares * (probe - system.lift(system.without_transients().solve(probe)))).sum()
+        # The probe's averages over large parts differ by little: by about the norm of the shares.
+        allowed = accepted * jnp.linalg.norm(shares) + 8 * jnp.finfo(shares.dtype).eps
+
+        return (jnp.abs(error) <= allowed) & (jnp.abs(shares.sum() - 1) <= accepted)

@@ -1,0 +1,49 @@
+"""Dense linear solves that are safe under `vmap`.
+
+On a CPU, jaxlib spreads a batch of factorisations over XLA's threads and waits for them on one of
+those threads. As many such calls at once as there are cores then wait for each other for good.
+So there the members are solved one after another.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+from jax.scipy import linalg
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxmdp._jax.control_flow import by_platform
+
+Factors = tuple[Float[Array, "S S"], Int[Array, " S"]]
+
+
+def _one_by_one_on_cpu(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    sequential = jax.custom_batching.sequential_vmap(function)
+    return by_platform(lambda: sequential(*arguments), lambda: function(*arguments))
+
+
+def _factorise(matrix: Float[Array, "S S"]) -> Factors:
+    factors, _, permutation = jax.lax.linalg.lu(matrix)
+    return factors, permutation
+
+
+def _solve(factors: Factors, b: Float[Array, " S"], transposed: bool) -> Float[Array, " S"]:
+    matrix, permutation = factors
+    lower = partial(
+        linalg.solve_triangular, matrix, trans=int(transposed), lower=True, unit_diagonal=True
+    )
+    upper = partial(linalg.solve_triangular, matrix, trans=int(transposed))
+    if transposed:
+        return b.at[permutation].set(lower(upper(b)), unique_indices=True)
+    return upper(lower(b[permutation]))
+
+
+def factorise(matrix: Float[Array, "S S"]) -> Factors:
+    """Not differentiable."""
+    return _one_by_one_on_cpu(_factorise, jax.lax.stop_gradient(matrix))
+
+
+def solve(
+    factors: Factors, b: Float[Array, " S"], *, transposed: bool = False
+) -> Float[Array, " S"]:
+    return _one_by_one_on_cpu(partial(_solve, transposed=transposed), factors, b)

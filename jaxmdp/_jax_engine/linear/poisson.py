@@ -1,0 +1,55 @@
+"""Solve with I - P, from either side, for a chain that is too large to factorise.
+
+The Krylov method runs on I - Q, where Q is a mean of consecutive powers of P. That saves most of
+its inner products. On a chain that diffuses, a single power is fastest. On any other, the mean of
+several also damps the part of a vector that goes round, whatever the period is.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmdp._jax.arrays import Vector
+from jaxmdp._jax_engine.linear.bicgstab import bicgstab
+
+# The highest power, and how many are averaged.
+_DIFFUSING = 11, 1  # a prime that is seldom a period, since I - P^period is singular
+_ANY_CHAIN = 16, 12
+
+
+def _diffuses(step: Callable[[Vector], Vector], b: Vector) -> Bool[Array, ""]:
+    """Whether a vector soon barely changes."""
+    smooth = lax.fori_loop(0, 8, lambda _, x: step(x), b / jnp.abs(b).max())
+    return jnp.abs(step(smooth) - smooth).sum() < 0.25 * jnp.abs(smooth - smooth.mean()).sum()
+
+
+def solve_poisson(
+    step: Callable[[Vector], Vector],
+    mean: Callable[[Vector], Float[Array, "#S"]],
+    b: Vector,
+    reduction: Float[Array, ""] | float,
+    max_iterations: Int[Array, ""] | int,
+    *,
+    cautious: Bool[Array, ""] | bool = False,
+    in_maximum: bool = False,
+) -> tuple[Vector, Float[Array, ""]]:
+    """An x for which x - step(x) is b less a constant, and the share of b that is left over.
+
+    `mean` gives that constant its shape. An iteration counts as two steps of the chain. If
+    `cautious`, the chain is not taken to diffuse.
+    """
+    choices = jnp.array([_DIFFUSING, _ANY_CHAIN], jnp.int32)
+    highest, count = jnp.where(_diffuses(step, b) & jnp.logical_not(cautious), *choices)
+
+    def horner(y: Vector, degree: Array, coefficient: Callable[[Array], Array]) -> Vector:
+        """The coefficients are in units of 1 / count, from the highest power down."""
+        y = y / count
+        return lax.fori_loop(jnp.int32(1), degree + 1, lambda k, z: step(z) + coefficient(k) * y, y)
+
+    def apply(y: Vector) -> Vector:
+        return y - horner(y, highest, lambda k: k < count) + mean(y)
+
+    y, reached = bicgstab(apply, b, reduction, max_iterations // highest, in_maximum=in_maximum)
+    return horner(y, highest - 1, lambda k: jnp.minimum(k + 1, count)), reached  # (I - Q) / (I - P)

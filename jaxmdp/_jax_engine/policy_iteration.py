@@ -1,0 +1,56 @@
+"""A regularised step of policy iteration."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmdp._jax.arrays import Vector
+from jaxmdp._jax_engine.chains.chain import Chain
+from jaxmdp._jax_engine.components import Components
+from jaxmdp._jax_engine.linear import lu
+from jaxmdp._jax_engine.linear.poisson import solve_poisson
+
+_REDUCTION = 0.05  # of the residual, by the Krylov method: the policy will change anyway
+
+
+class PolicyStep(NamedTuple):
+    change: Float[Array, " S"]
+    failed: Bool[Array, ""]
+
+
+def policy_step(
+    chain: Chain,
+    components: Components,
+    residual: Float[Array, " S"],
+    damping: Float[Array, ""],
+    max_iterations: Int[Array, ""],
+    cautious: Bool[Array, ""],
+) -> PolicyStep:
+    """The change to v that would level the residual if the policy stayed.
+
+    It solves (damping I + I - P + mean) x = residual - mean residual. The damping keeps the
+    system regular where the policy has several closed classes, and leaves `damping * x` of the
+    residual behind. The last two arguments are for the Krylov method.
+    """
+    size = len(residual)
+    b = residual - components.mean(residual)
+    if chain.is_small:
+        matrix = damping * jnp.eye(size, dtype=b.dtype) - chain.generator()
+        # The same x but for a constant: it is 0 in each leader, whose column stands for the gain.
+        # Adding the mean to every entry instead would wipe out the digits of rare moves.
+        leaders = components.leader_of(size)
+        x = lu.solve(lu.factorise(jnp.where(leaders[:, None] == jnp.arange(size), 1, matrix)), b)
+        x = jnp.where(leaders == jnp.arange(size), 0, x)
+        failed = jnp.array(False)
+    else:
+
+        def step(x: Vector) -> Vector:
+            return chain.apply(x) - damping * x
+
+        x, reached = solve_poisson(
+            step, components.mean, b, _REDUCTION, max_iterations, cautious=cautious
+        )
+        failed = ~(reached < 0.9)
+    failed |= ~jnp.isfinite(x).all()
+    return PolicyStep(jnp.where(failed, 0, x), failed)

@@ -1,0 +1,136 @@
+"""The first stage of a solve: classic value iteration while it pays, then one certified sweep.
+
+Models that mix fast end here. The others go on in `controller`.
+
+After one sweep in full precision, the rest is a problem about the correction to v: that of the
+model with its rewards shaped by v. The correction needs few digits, so it is swept in float32,
+which halves the memory traffic. A further round supplies further digits.
+
+Under `vmap` the loops run while any member goes on, and the others stand still.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmdp._iteration.bellman import Operator
+from jaxmdp._jax.control_flow import most_of_any_member
+from jaxmdp._jax_engine.best_so_far import RUNNING, Record, Settings, sweep
+from jaxmdp._jax_engine.bounds import coarse_margin
+from jaxmdp._jax_engine.components import Components
+from jaxmdp._jax_engine.tolerance import Tolerance, midpoint
+from jaxmdp._models.base import MDP
+from jaxmdp._results import Status
+
+_SLOW = 0.85  # a sweep must cut the gap to this share
+_STRIDE = 4  # sweeps between looks at the gap
+
+
+class Sweeps(NamedTuple):
+    v: Float[Array, " S"]
+    gap: Float[Array, ""]  # at the last look
+    steps: Int[Array, ""]
+    go_on: Bool[Array, ""]
+
+
+def _any_goes_on(s: Sweeps) -> Bool[Array, ""]:
+    return most_of_any_member(s.go_on)
+
+
+def _extremes(components: Components, residual: Float[Array, " S"]) -> tuple[Array, Array]:
+    levelled = components.levelled(residual, residual)
+    return levelled.min(), levelled.max()
+
+
+def _noise(x: Float[Array, " S"]) -> Float[Array, ""]:
+    return 2 * jnp.finfo(x.dtype).eps * jnp.abs(x).max()
+
+
+def _correct(
+    shaped: Operator, settings: Settings, tol_at: Callable[[Array, Array], Array], first: Sweeps
+) -> tuple[Sweeps, Bool[Array, ""]]:
+    """Sweep until the gap will do, or falls too slowly, or is lost in rounding; and if the last."""
+
+    def stride(carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
+        s, was_lost = carry
+        # A loop, because XLA would fuse written-out sweeps and compute each many times over.
+        x = lax.fori_loop(0, _STRIDE - 1, lambda _, x: shaped(x).values, s.v)
+        _, x, residual = shaped(x)
+        least, most = _extremes(settings.components, residual)
+        gap, x = most - least, settings.components.pinned(x)
+        steps = s.steps + _STRIDE * s.go_on
+        short, lost = s.go_on & (gap + _noise(x) > tol_at(least, most)), gap <= 2 * _noise(x)
+        fast = gap <= _SLOW**_STRIDE * s.gap
+        go_on = short & fast & ~lost & (steps + _STRIDE < settings.max_steps)
+        return Sweeps(jnp.where(s.go_on, x, s.v), gap, steps, go_on), was_lost | (short & lost)
+
+    return lax.while_loop(lambda c: _any_goes_on(c[0]), stride, (first, jnp.array(False)))
+
+
+def plain_sweeps(
+    operator: Operator,
+    settings: Settings,
+    tolerance: Tolerance,
+    v: Float[Array, " S"],
+    valid: Bool[Array, ""],
+) -> Sweeps:
+    """A better vector, and the steps taken, which leave one for certifying it."""
+    components = settings.components
+    # A soft maximum adds terms of the temperature's size, however small the correction is.
+    rough = operator.streamlined(jnp.float32 if operator.temperature is None else v.dtype)
+    margin = coarse_margin(operator, v, jnp.zeros((), v.dtype))
+
+    def one_round(s: Sweeps) -> Sweeps:
+        q, _, residual = operator(s.v)
+        least, most = _extremes(components, residual)
+        gap, centre, tol = most - least, midpoint(least, most), tolerance.at(least, most)
+        # A vector that will do is left as it is, and counts when it is certified.
+        moves = s.go_on & (gap > tol + jnp.where(s.steps == 0, 2 * margin, 0)) & (gap < s.gap / 2)
+        level = residual - components.levelled(residual, residual) + centre
+        shaped = rough.with_rewards(q - operator.table.spread(s.v + level), gap)
+        dtype = shaped.rewards.dtype
+
+        steps = s.steps + moves
+        room = moves & (steps + _STRIDE < settings.max_steps)
+        first = Sweeps(((residual - level) / gap).astype(dtype), jnp.ones((), dtype), steps, room)
+
+        def tol_at(low: Float[Array, ""], high: Float[Array, ""]) -> Float[Array, ""]:
+            return tolerance.at(centre + gap * low, centre + gap * high) / gap
+
+        end, lost = _correct(shaped, settings, tol_at, first)
+        v = jnp.where(moves, components.pinned(s.v + gap * end.v), s.v)
+        return Sweeps(v, gap, end.steps, lost & (end.steps + 1 < settings.max_steps))
+
+    unknown, go_on = jnp.full((), jnp.inf, v.dtype), valid & (settings.max_steps > 1)
+    return lax.while_loop(_any_goes_on, one_round, Sweeps(v, unknown, jnp.int32(0), go_on))
+
+
+def open_solve(
+    mdp: MDP, settings: Settings, init: Float[Array, " S"] | None, *, auto: bool
+) -> Record:
+    operator = Operator(mdp, settings.temperature)
+    tolerance = Tolerance.of(operator, settings.tol)
+    v = jnp.zeros(mdp.num_states, mdp.dtype) if init is None else operator.sign * init
+    v = settings.components.pinned(v)
+    valid = operator.is_valid() & jnp.isfinite(v).all() & (tolerance.floor >= 0)
+    steps = jnp.int32(0)
+    if auto:
+        plain = plain_sweeps(operator, settings, tolerance, v, valid)
+        v, steps = plain.v, plain.steps
+    point, witness, _ = sweep(operator, settings.components, tolerance, v)
+
+    swept = settings.max_steps > 0  # if not, all that is kept is a policy
+    lower, upper = (
+        jnp.where(swept, witness.lower, -jnp.inf),
+        jnp.where(swept, witness.upper, jnp.inf),
+    )
+    witness = witness._replace(lower=lower, upper=upper)
+    record = Record(
+        point, witness, upper, tolerance, steps + swept, jnp.int32(RUNNING), jnp.array(False)
+    )
+    record = record.stopped(~valid, Status.INVALID)
+    record = record.stopped(tolerance.is_met(lower, upper), Status.CONVERGED)
+    return record.stopped(record.steps >= settings.max_steps, Status.STEP_LIMIT)

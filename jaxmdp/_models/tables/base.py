@@ -1,0 +1,144 @@
+"""What a kind of model must provide so that every method can run on it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import PartitionSpec
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+
+from jaxmdp._jax.arrays import Vector, pad_axis
+from jaxmdp._jax.reductions import Combine, fold
+from jaxmdp._models.inputs import ROW_SUM_TOLERANCE
+
+# f(probabilities, x at the next states, x at the rows' own states, axis) reduces `axis`.
+RowFunction = Callable[[Array, Array, Array, int], PyTree]
+
+
+DEFUSED = 4
+
+
+class Survey(NamedTuple):
+    """What one pass over a model finds out about its state-action pairs."""
+
+    rewards: Float[Array, "*pairs"]  # to be maximised; -inf where the action does not exist
+    row_ok: Bool[Array, "*pairs"]
+    reward_error: Float[Array, "*pairs"] | None = None  # where the rewards had to be computed
+
+
+@jax.custom_jvp
+def defuse(probabilities: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Replace what is no probability by a finite number that makes its row's sum fail."""
+    return jnp.where((probabilities >= 0) & (probabilities <= 2), probabilities, DEFUSED)
+
+
+# The same test in other words. Given one test with two uses, XLA would store all its answers.
+defuse.defjvps(lambda change, _, p: jnp.where(jnp.clip(p, 0, 2) == p, change, 0))
+
+
+def sums_to_one(sums: Float[Array, "*pairs"], width: int) -> Bool[Array, "*pairs"]:
+    """The constructors' test, with room for the rounding of the sum."""
+    return jnp.abs(sums - 1) <= ROW_SUM_TOLERANCE + (4 + width**0.5) * jnp.finfo(sums.dtype).eps
+
+
+def divide_by_sum(
+    x: Float[Array, "*pairs"], sums: Float[Array, "*pairs"]
+) -> Float[Array, "*pairs"]:
+    return x / jnp.where(sums > 0.5, sums, 1)
+
+
+def _mean(p: Array, there: Array, here: Array, axis: int) -> Array:
+    return divide_by_sum(fold(jnp.add, p * there, axis), fold(jnp.add, p, axis))
+
+
+class Table(ABC):
+    """The rows of one unbatched model, stored as suits its kind.
+
+    A *pair array* holds a number for each state-action pair, in an arrangement that only the
+    table knows; its last axis runs over states. A table is a pytree. It may hold only the rows of
+    `size` consecutive states from `first` on, which is how one model is split over devices.
+    """
+
+    first: Int[Array, ""] | None = None
+    stores_whole_rows: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """How many states have their rows here."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The most terms in any row."""
+
+    @abstractmethod
+    def survey(self) -> Survey: ...
+
+    @abstractmethod
+    def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
+        """Apply `function` to every row, whose entries are finite but not yet normalised."""
+
+    @abstractmethod
+    def actions(self) -> Int[Array, "*pairs"]:
+        """The user's number for each pair's action."""
+
+    def expect(self, x: Float[Array, " S"]) -> Float[Array, "*pairs"]:
+        """The mean of `x` at the next state."""
+        return self.map_rows(_mean, x)
+
+    def expect_once(self, x: Float[Array, " S"]) -> Float[Array, "*pairs"]:
+        """`expect`, for a single call that is to be differentiated in the rows."""
+        return self.expect(x)
+
+    def reduce(self, combine: Combine, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, " S"]:
+        """Combine the numbers of each state's actions."""
+        return self.by_state(partial(fold, combine), pairs)
+
+    def by_state(self, function: Callable[..., Array], *pairs: Array) -> Shaped[Array, " S"]:
+        """Apply `function` to rectangles [action, state] of pair arrays; it reduces the actions."""
+        return function(*pairs)
+
+    def spread(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*#pairs"]:
+        """Give each pair the number of its state."""
+        return self.own(x)[None]
+
+    def follow(self, policy: Int[Array, " S"]) -> "Table | None":
+        """The table of just these actions, if that is cheaper to apply than the whole."""
+        return None
+
+    def streamlined(self, dtype: DTypeLike) -> "Table | None":
+        """A table for many calls of `expect` in `dtype`, if one is worth making. Its other passes
+        over the rows are not to be used."""
+        return None
+
+    def mover(
+        self, weights: Float[Array, "*pairs"] | None, *, lasting: bool
+    ) -> Callable[[Vector], Vector] | None:
+        """x -> x P for a policy (None: from `follow`), if faster than transposing `expect`.
+
+        A `lasting` one is called hundreds of times, so it may take some work to make.
+        """
+        return None
+
+    def matrix(self, weights: Float[Array, "*pairs"] | None) -> Float[Array, "S S"]:
+        """The matrix of a policy (None: of the only action). Only if `stores_whole_rows`."""
+        raise NotImplementedError
+
+    def own(self, x: Shaped[Array, " S"]) -> Shaped[Array, " size"]:
+        if self.first is None:
+            return x
+        return lax.dynamic_slice_in_dim(pad_axis(x, 0, len(x) + self.size), self.first, self.size)
+
+    def partition(self, axis_name: str) -> Any:
+        """This pytree with, for each leaf, how it is split when the states are."""
+        raise NotImplementedError
+
+
+def last_axis(axis_name: str, ndim: int) -> PartitionSpec:
+    return PartitionSpec(*[None] * (ndim - 1), axis_name)

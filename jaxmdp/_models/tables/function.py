@@ -1,0 +1,138 @@
+"""Apply a model that is a function, by evaluating it on one block of states after another."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Float, Int, PyTree, Shaped
+
+from jaxmdp._jax.arrays import ceil_div, take
+from jaxmdp._jax.control_flow import by_platform
+from jaxmdp._jax.reductions import fold, tree_depth, tree_sum
+from jaxmdp._models.tables.base import (
+    RowFunction,
+    Survey,
+    Table,
+    defuse,
+    divide_by_sum,
+    sums_to_one,
+)
+
+Outcomes = tuple[Int[Array, "E A n"], Float[Array, "E A n"], Float[Array, "E A n"]]
+
+_CPU_BLOCK_EVENTS = 2**17
+_ACCELERATOR_BLOCK_EVENTS = 2**24
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FunctionTable(Table):
+    mdp: Any  # the FunctionMDP
+    policy: Int[Array, " S"] | None  # if given, the only action of each state
+    first: Int[Array, ""] | None = None
+
+    @property
+    def size(self) -> int:
+        return ceil_div(self.mdp.num_states, self.mdp._parts)
+
+    @property
+    def width(self) -> int:
+        return self.mdp.num_events
+
+    @property
+    def _height(self) -> int:
+        return self.mdp.num_actions if self.policy is None else 1
+
+    def outcomes(self, states: Int[Array, " n"]) -> Outcomes:
+        mdp = self.mdp
+
+        def on_pair(state: Array, action: Array, event: Array) -> Outcomes:
+            # JAX's default integers: an int32 divided by a number would be float32 even with x64.
+            indices = (k.astype(int) for k in (state, action, event))
+            following, p, r = mdp._pure_step(mdp.params, *indices, *mdp._captured)
+            return jnp.asarray(following), jnp.asarray(p, mdp.dtype), jnp.asarray(r, mdp.dtype)
+
+        # Nested maps, so that what depends on the state alone is computed once for it.
+        if self.policy is None:
+            actions, axis = jnp.arange(mdp.num_actions, dtype=jnp.int32), None
+        else:
+            actions, axis = take(self.policy, states)[None], 0
+        over_states = jax.vmap(on_pair, (0, axis, None))
+        over_events = jax.vmap(jax.vmap(over_states, (None, 0, None)), (None, None, 0))
+        return over_events(states, actions, jnp.arange(mdp.num_events, dtype=jnp.int32))
+
+    def _map_states(self, function: Callable[[Array], PyTree]) -> PyTree:
+        """Join the results `[A, n]` of `function` on blocks of n states."""
+
+        def in_blocks(events: int) -> PyTree:
+            blocks = ceil_div(self.size, max(1, events // (self._height * self.width)))
+            size = ceil_div(self.size, blocks)
+            first = 0 if self.first is None else self.first
+
+            @jax.checkpoint  # reverse mode evaluates a block again instead of storing it
+            def on_block(block: Array) -> PyTree:
+                states = first + block * size + jnp.arange(size, dtype=jnp.int32)
+                return function(jnp.minimum(states, self.mdp.num_states - 1))
+
+            results = lax.map(on_block, jnp.arange(blocks, dtype=jnp.int32))
+            return jax.tree.map(
+                lambda y: y.swapaxes(0, 1).reshape(self._height, -1)[:, : self.size], results
+            )
+
+        if self.size * self._height * self.width <= _CPU_BLOCK_EVENTS:
+            return in_blocks(_CPU_BLOCK_EVENTS)
+        return by_platform(
+            lambda: in_blocks(_CPU_BLOCK_EVENTS), lambda: in_blocks(_ACCELERATOR_BLOCK_EVENTS)
+        )
+
+    def _inside(self, following: Int[Array, "*shape"]) -> tuple[Array, Int[Array, "*shape"]]:
+        """Which next states are in range, and all of them made safe to look up."""
+        following = following.astype(int)
+        inside = (following >= 0) & (following < self.mdp.num_states)
+        return inside, jnp.where(inside, following, 0).astype(jnp.int32)
+
+    def survey(self) -> Survey:
+        def on_states(states: Int[Array, " n"]) -> Survey:
+            following, p, r = self.outcomes(states)
+            p, r = defuse(p), -r if self.mdp.minimize else r
+            possible, finite = p > 0, jnp.isfinite(r)
+            terms = p * jnp.where(finite, r, 0)
+            sums = tree_sum(p, 0)
+            sound = ~possible | (finite & self._inside(following)[0])
+            missing = (sums == 0) | fold(jnp.maximum, possible & (r == -jnp.inf))
+            roundings = 2 * tree_depth(self.width) + 10
+            info = jnp.finfo(p.dtype)
+            error = 0.6 * info.eps * roundings * tree_sum(jnp.abs(terms), 0)
+            return Survey(
+                jnp.where(missing, -jnp.inf, divide_by_sum(tree_sum(terms, 0), sums)),
+                sums_to_one(sums, min(self.width, 64)) & fold(jnp.minimum, sound),
+                lax.stop_gradient(
+                    error
+                    + info.tiny
+                    * self.width
+                    * (1 + fold(jnp.maximum, jnp.where(possible & finite, jnp.abs(r), 0)))
+                ),
+            )
+
+        return self._map_states(on_states)
+
+    def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
+        def on_states(states: Int[Array, " n"]) -> PyTree:
+            following, p, _ = self.outcomes(states)
+            there = take(x, self._inside(following)[1])
+            return function(defuse(p), there, take(x, states)[None, None], 0)
+
+        return self._map_states(on_states)
+
+    def actions(self) -> Int[Array, "A size"]:
+        return lax.broadcasted_iota(jnp.int32, (self._height, self.size), 0)
+
+    def follow(self, policy: Int[Array, " S"]) -> "FunctionTable":
+        return FunctionTable(self.mdp, policy)
+
+    def partition(self, axis_name: str) -> Any:
+        return jax.tree.map(lambda _: PartitionSpec(), self)

@@ -1,0 +1,121 @@
+"""Apply a sparse model in the arrangement of `sparse_layout`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, PyTree, Shaped
+
+from jaxmdp._jax.arrays import is_positive, take
+from jaxmdp._jax.reductions import fold, tree_sum
+from jaxmdp._models.tables.base import (
+    RowFunction,
+    Survey,
+    Table,
+    divide_by_sum,
+    last_axis,
+    sums_to_one,
+)
+from jaxmdp._models.tables.sparse_layout import Layout
+from jaxmdp._models.tables.sparse_moves import Move, gathering, scattering
+
+_FEW_SLOTS = 8  # so few are scattered faster one by one than together
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseTable(Table):
+    layout: Layout
+    blocks: tuple[Float[Array, "width rows"], ...]  # defused when they were stored
+    rewards: Float[Array, " pairs"] | None
+    first: Int[Array, ""] | None = None
+    normalised: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    @property
+    def width(self) -> int:
+        return max(len(block) for block in self.blocks)
+
+    def survey(self) -> Survey:
+        assert self.rewards is not None
+        sums = self.map_rows(lambda p, _, __, axis: tree_sum(p, axis), jnp.zeros(self.size))
+        return Survey(self.rewards, sums_to_one(sums, min(self.width, 64)))
+
+    def actions(self) -> Int[Array, " pairs"]:
+        return self.layout.actions
+
+    def expect(self, x: Float[Array, " S"]) -> Float[Array, " pairs"]:
+        if self.normalised:
+            return fold(jnp.add, self.blocks[0] * take(x, self.layout.columns[0]))
+        return super().expect(x)
+
+    def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
+        def on_block(k: int, here: Array) -> PyTree:
+            return function(self.blocks[k], take(x, self.layout.columns[k]), here[None], 0)
+
+        here = self.spread(x)
+        results = on_block(0, here)
+        for k, rows in enumerate(self.layout.long_rows, 1):
+            results = jax.tree.map(
+                lambda y, new, rows=rows: y.at[rows].set(new, mode="drop"),
+                results,
+                on_block(k, here.at[rows].get(mode="clip")),
+            )
+        return results
+
+    def by_state(self, function: Callable[..., Array], *pairs: Array) -> Shaped[Array, " S"]:
+        results, start = [], 0
+        for actions, states in self.layout.groups:
+            group = (x[start : start + actions * states].reshape(actions, states) for x in pairs)
+            results.append(function(*group))
+            start += actions * states
+        order = self.layout.order
+        return results[0] if order is None else take(jnp.concatenate(results), order)
+
+    def spread(self, x: Shaped[Array, " S"]) -> Shaped[Array, " pairs"]:
+        x = self.own(x)
+        if self.layout.members is not None:
+            x = take(x, self.layout.members)
+        results, start = [], 0
+        for actions, states in self.layout.groups:
+            results.append(jnp.broadcast_to(x[start : start + states], (actions, states)).ravel())
+            start += states
+        return jnp.concatenate(results)
+
+    def follow(self, policy: Int[Array, " S"]) -> "SparseTable | None":
+        if self.layout.long_rows:
+            return None
+        actions = self.layout.actions
+        index = jnp.arange(len(actions), dtype=jnp.int32)
+        chosen = self.reduce(jnp.maximum, jnp.where(actions == self.spread(policy), index, 0))
+        rows = take(self.blocks[0], chosen)
+        columns = take(self.layout.columns[0], chosen)
+        layout = Layout((columns,), (), policy, None, None, ((1, self.size),), self.size)
+        shares, tiny = divide_by_sum(rows, fold(jnp.add, rows)[None]), jnp.finfo(rows.dtype).tiny
+        rows = jnp.where(is_positive(rows) & (shares < tiny), tiny, shares)  # no edge may vanish
+        return SparseTable(layout, (rows,), None, normalised=True)
+
+    def streamlined(self, dtype: DTypeLike) -> "SparseTable | None":
+        if dtype == self.blocks[0].dtype:
+            return None
+        blocks = (divide_by_sum(p, fold(jnp.add, p)[None]).astype(dtype) for p in self.blocks)
+        return SparseTable(self.layout, tuple(blocks), None, normalised=not self.layout.long_rows)
+
+    def mover(self, weights: Float[Array, " pairs"] | None, *, lasting: bool) -> Move | None:
+        if self.layout.long_rows or self.width > _FEW_SLOTS:
+            return None
+        rows = self.blocks[0]
+        if weights is not None:
+            rows = rows * divide_by_sum(weights, fold(jnp.add, rows))
+        if lasting:
+            return gathering(rows, self.layout.columns[0], self.spread, self.size)
+        return scattering(rows, self.layout.columns[0], self.spread)
+
+    def partition(self, axis_name: str) -> Any:
+        return jax.tree.map(lambda leaf: last_axis(axis_name, leaf.ndim), self)

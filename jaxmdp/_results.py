@@ -1,0 +1,137 @@
+"""What the solvers return, and how it prints."""
+
+import enum
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmdp._jax.arrays import pytree_dataclass
+from jaxmdp._jax.tracing import is_concrete
+
+
+class Status(enum.IntEnum):
+    """Why a solver stopped. The bounds hold at every status but `INVALID`."""
+
+    CONVERGED = 0
+    """`upper - lower <= tol`."""
+    STEP_LIMIT = 1
+    """`max_steps` were taken first."""
+    PRECISION_LIMIT = 2
+    """Rounding keeps the bounds further apart than `tol`."""
+    GAIN_VARIES = 3
+    """The optimal gain is proved to differ by state: use `solve_multichain`."""
+    INVALID = 4
+    """The member is not a valid model; its numbers are NaN and its policy is -1."""
+
+
+def _brief(x: Any) -> str:
+    return np.array2string(np.asarray(x), precision=6, threshold=16, edgeitems=4, separator=", ")
+
+
+def _extent(x: Any, digits: int = 9) -> str:
+    least, most = np.fmin.reduce(np.ravel(x)), np.fmax.reduce(np.ravel(x))
+    return f"{least:.{digits}g}" + (f" to {most:.{digits}g}" if most > least else "")
+
+
+def count_statuses(status: Int[np.ndarray, "*batch"]) -> str:
+    counts = {s.name: np.count_nonzero(status == s) for s in Status}
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
+
+
+def _summary(result: "Solution | MultichainSolution") -> str:
+    name = type(result).__name__
+    if not (is_concrete(result.status) and is_concrete(result.gain) and np.size(result.gain)):
+        return f"{name}(gain={result.gain!r}, status={result.status!r}, ...)"
+    status, lower, upper = map(np.asarray, (result.status, result.lower, result.upper))
+    if status.ndim:
+        title = f"{name} of a batch {status.shape}: {count_statuses(status)}"
+    else:
+        title = f"{name}: {Status(int(status)).name}"
+    rows = {"gain": _extent(result.gain)}
+    if lower.ndim == 0:
+        rows["bounds"] = f"[{lower.item()!r}, {upper.item()!r}]"
+    rows["gap"] = f"{_extent(upper - lower, 2)} (tol {_extent(result.tol, 2)})"
+    rows["steps"] = _extent(result.steps)
+    if status.ndim == 0:
+        rows["policy"] = _brief(result.policy)
+    return "\n".join([title, *(f"  {key:<7}{text}" for key, text in rows.items())])
+
+
+@pytree_dataclass
+class Solution:
+    """An answer with its proof.
+
+    At every status but `INVALID`, `lower <= g(i) <= upper` for the optimal gain of every state,
+    rounding included, and `policy` earns at least `lower` (costs at most `upper`) from every state.
+
+    Attributes:
+        gain: the midpoint of the bounds.
+        tol: the tolerance that was applied.
+        status: a `Status` for each member.
+        converged: whether the status is `CONVERGED`.
+        steps: the number of vectors that were backed up.
+        policy: an action for each state; with a temperature, the likeliest.
+        values: relative values, 0 in state 0. If converged, `certify` gives the bounds from them.
+        probabilities: with a temperature, the policy to which the promise refers; else `None`.
+    """
+
+    gain: Float[Array, "*batch"]
+    lower: Float[Array, "*batch"]
+    upper: Float[Array, "*batch"]
+    tol: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    policy: Int[Array, "*batch S"]
+    values: Float[Array, "*batch S"]
+    probabilities: Float[Array, "..."] | None
+
+    def __repr__(self) -> str:
+        return _summary(self)
+
+
+@pytree_dataclass
+class MultichainSolution:
+    """Bounds for each state: `lower[i] <= g(i) <= upper[i]`, rounding included.
+
+    From state `i`, `policy` earns at least `lower[i]` (costs at most `upper[i]`). The other
+    fields are as in `Solution`; `CONVERGED` means that every state's gap is within `tol`.
+    """
+
+    gain: Float[Array, " S"]
+    lower: Float[Array, " S"]
+    upper: Float[Array, " S"]
+    tol: Float[Array, ""]
+    status: Int[Array, ""]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+    policy: Int[Array, " S"]
+
+    def __repr__(self) -> str:
+        return _summary(self)
+
+
+@pytree_dataclass
+class Certificate:
+    """Bounds on the optimal gain from one vector, with the same promise as a `Solution`."""
+
+    lower: Float[Array, "*batch"]
+    upper: Float[Array, "*batch"]
+    policy: Int[Array, "*batch S"]
+    probabilities: Float[Array, "..."] | None
+
+
+@pytree_dataclass
+class Evaluation:
+    """What a given policy earns.
+
+    Attributes:
+        gain: its long-run average reward from each state.
+        bias: the total by which the rewards exceed the gain (a Cesaro sum), from each state.
+        occupancy: the long-run share of each state-action pair, from the initial distribution.
+    """
+
+    gain: Float[Array, "*batch S"]
+    bias: Float[Array, "*batch S"]
+    occupancy: Float[Array, "..."]

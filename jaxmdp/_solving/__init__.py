@@ -1,1 +1,0 @@
-"""Certified bounds, the solver that closes them, policy evaluation and derivatives."""

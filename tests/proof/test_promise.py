@@ -1,0 +1,151 @@
+"""The promise, checked in exact fractions: the bounds hold at every status, rounding included."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from jaxmdp import Status, certify, solve
+from jaxmdp._jax_engine import bounds
+from tests.oracles import Exact, soft_gain, within
+from tests.problems import awkward_models, build, random_model
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
+
+COUNT = 2000
+P, R = awkward_models(COUNT, seed=0)
+EARLY = np.random.default_rng(0).integers(1, 8, COUNT)
+
+
+@functools.cache
+def exact(member):
+    return Exact(P[member], R[member])
+
+
+def broken_promises(result, minimize=False):
+    lower, upper, policies = map(np.array, (result.lower, result.upper, result.policy))
+    if minimize:
+        lower, upper = -upper, -lower
+    return [
+        k
+        for k, policy in enumerate(policies)
+        if not within(lower[k], exact(k).optimal_gain(policy), upper[k])
+        or not within(lower[k], exact(k).gain(policy), np.inf)
+    ]
+
+
+def check_statuses(solution, max_steps):
+    s = jax.tree.map(np.array, solution)
+    np.testing.assert_array_equal(s.converged, s.upper - s.lower <= s.tol)
+    np.testing.assert_array_equal(s.converged, s.status == Status.CONVERGED)
+    assert (s.steps <= max_steps).all() and (s.steps == max_steps)[
+        s.status == Status.STEP_LIMIT
+    ].all()
+    assert (s.values[:, 0] == 0).all()
+    for k in np.flatnonzero(s.status == Status.GAIN_VARIES):
+        assert len(set(exact(k).optimal_gain())) > 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "x64", "method", "minimize"),
+    [
+        ("dense", True, "auto", False),
+        ("dense", False, "auto", True),
+        ("dense", False, "anchored", False),
+        ("sparse", True, "anchored", True),
+        ("sparse", False, "auto", False),
+        ("function", False, "auto", False),
+    ],
+)
+def test_awkward_models(kind, x64, method, minimize):
+    rewards = -R if minimize else R
+
+    def run(p, r, tol, max_steps):
+        return solve(build(kind, p, r, minimize), tol=tol, max_steps=max_steps, method=method)
+
+    with jax.enable_x64(x64):
+        if kind == "function":
+            run = jax.jit(jax.vmap(run))
+        sizes = np.abs(np.where(R > -1e20, R, 0)).max((1, 2))
+        for share, max_steps in [(1e-4, 500), (1e-4, EARLY), (0, 60)]:
+            max_steps = np.broadcast_to(max_steps, COUNT)
+            solution = run(P, rewards, share * sizes, max_steps)
+            assert broken_promises(solution, minimize) == []
+            check_statuses(solution, max_steps)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_defaults_settle_awkward_models_and_the_values_are_the_proof(x64):
+    with jax.enable_x64(x64):
+        mdp = build("dense", P, R)
+        solution = solve(mdp)
+        certificate = certify(mdp, solution.values)
+    assert broken_promises(solution) == broken_promises(certificate) == []
+    check_statuses(solution, 100_000)
+    s, c = jax.tree.map(np.array, (solution, certificate))
+    assert s.steps.max() < 500 and s.steps[s.status == Status.GAIN_VARIES].max() <= 20
+    done = s.converged
+    assert (c.lower >= s.lower)[done].all() and (c.upper <= s.upper)[done].all()
+    assert (c.lower - s.lower <= 2e-6 * s.tol)[done].all()
+    # Rounding may only be to blame where there are rare moves or a penalty that must be paid.
+    plain = ~((P > 0) & (P < 0.01)).any((1, 2, 3)) & ~(R == -1e30).any((1, 2))
+    assert not x64 or np.isin(s.status[plain], [Status.CONVERGED, Status.GAIN_VARIES]).all()
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_without_the_margin_the_promise_is_broken(x64, monkeypatch):
+    monkeypatch.setattr(bounds, "unit_roundoff", lambda dtype: 0.0)
+    with jax.enable_x64(x64):  # a batch size that no other test compiles
+        solution = solve(build("dense", P[:301], R[:301]), tol=0, max_steps=60)
+    assert len(broken_promises(solution)) > 30
+
+
+def test_certify_holds_for_any_vector():
+    rng = np.random.default_rng(1)
+    values = rng.normal(size=(COUNT, 5)) * 10.0 ** rng.integers(-15, 12, (COUNT, 1))
+    with jax.enable_x64(False):
+        assert broken_promises(certify(build("dense", P, R), values)) == []
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_a_move_too_rare_for_float32_still_counts(kind):
+    transitions = np.array([[[1.000001, 1e-60]], [[0, 1]]])
+    with jax.enable_x64(False):
+        solution = solve(build(kind, transitions, np.array([[1.0], [0.0]])), max_steps=300)
+    assert solution.status != Status.GAIN_VARIES and solution.lower <= 0 <= solution.upper
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_soft_bounds_hold_for_the_gain_and_for_the_probabilities(x64):
+    transitions, rewards = random_model(batch=(10,))
+    rewards[::2] += 1e3
+    temperatures = np.repeat([1e-6, 1e-3, 0.1, 1, 1e3], 2)
+    with jax.enable_x64(x64):
+        mdp = build("dense", transitions, rewards)
+        assert solve(mdp, temperature=temperatures).converged.all()
+        solution = jax.tree.map(
+            np.array, solve(mdp, temperature=temperatures, tol=None if x64 else 0)
+        )
+    for k, t in enumerate(temperatures):
+        shift = 1e3 * (k % 2 == 0)
+        gain = soft_gain(transitions[k], rewards[k] - shift, t) + shift
+        assert solution.lower[k] - 1e-12 <= gain <= solution.upper[k] + 1e-12
+        policy = solution.probabilities[k].astype(float)
+        policy /= policy.sum(1, keepdims=True)
+        earned = (policy * (rewards[k] - t * np.log(np.where(policy > 0, policy, 1)))).sum(1)
+        chain = Exact(np.einsum("sa,sat->st", policy, transitions[k])[:, None], earned[:, None])
+        assert min(chain.gain([0] * 6)) >= solution.lower[k] - 1e-12
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_states_with_nothing_but_a_penalty_do_not_inflate_the_tolerance(x64):
+    ring = np.eye(5)[[[1, 2], [0, 0], [0, 0], [0, 0], [0, 0]]]
+    avoidable = np.array([[0, -2], [-1e30, -1e30], [0, 0], [-1e30, -1e30], [-1e30, -1e30]])
+    unreachable = np.array([[0, 0], [1, 1], [-1e6, -1e6], [-1e6, -1e6], [-1e6, -1e6]])
+    with jax.enable_x64(x64):
+        solution = solve(build("dense", ring, np.stack([avoidable, unreachable])))
+    assert (solution.tol <= (2e-6 if x64 else 0.02)).all()
+    assert (solution.lower <= np.array([-1, 0.5])).all() and (
+        np.array([-1, 0.5]) <= solution.upper
+    ).all()
