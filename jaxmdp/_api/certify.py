@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmdp._api import arguments
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
@@ -39,11 +39,11 @@ def certify(
 def _certify(
     mdp: MDP, values: Float[Array, " S"], temperature: Float[Array, ""] | None
 ) -> dict[str, Any]:
-    operator = Operator(mdp, temperature)
-    bounds = sharp_bounds(operator, operator.sign * values)
-    lower, upper = operator.oriented(*extremes(bounds.low, bounds.high))
+    bellman = Bellman(mdp, temperature)
+    bounds = sharp_bounds(bellman, bellman.sign * values)
+    lower, upper = bellman.oriented(*extremes(bounds.low, bounds.high))
     fields = {"lower": lower, "upper": upper, "policy": bounds.policy}
-    valid = operator.is_valid() & jnp.isfinite(values).all()
+    valid = bellman.is_valid() & jnp.isfinite(values).all()
     return blank_unless(valid, (), fields | {"probabilities": bounds.probabilities})
 
 
@@ -53,12 +53,12 @@ def _certify_differentiably(
     """The same numbers, with the derivatives of the plain backup."""
     inputs = mdp, values, temperature
     fields = _certify(*lax.stop_gradient(inputs))
-    operator = Operator(mdp, temperature)
-    q, _, residual = operator(operator.sign * (values - lax.stop_gradient(values[0])))
-    lower, upper = operator.oriented(residual.min(), residual.max())
+    bellman = Bellman(mdp, temperature)
+    q, _, residual = bellman(bellman.sign * (values - lax.stop_gradient(values[0])))
+    lower, upper = bellman.oriented(residual.min(), residual.max())
     plain = {"lower": lower, "upper": upper}
     if temperature is not None:
-        plain["probabilities"] = mdp._to_user(operator.softmax(q))
+        plain["probabilities"] = mdp._to_user(bellman.softmax(q))
     for name, x in plain.items():
         fields[name] += x - lax.stop_gradient(x)
     return blank_unless(fields["policy"][0] >= 0, inputs, fields)

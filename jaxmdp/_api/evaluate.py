@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmdp._api import arguments
 from jaxmdp._errors import ConvergenceWarning
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
@@ -106,14 +106,14 @@ def _refuse(mdp: MDP, actions: Int[Array, "*#batch S"] | None, index: tuple[int,
 
 
 def _unfit_states(
-    operator: Operator, actions: Int[Array, " S"] | None, probabilities: Float[Array, "..."] | None
+    bellman: Bellman, actions: Int[Array, " S"] | None, probabilities: Float[Array, "..."] | None
 ) -> Bool[Array, " S"]:
     if probabilities is None:
         assert actions is not None
-        return ~operator.top(operator.one_hot(actions))
-    weights = operator.mdp._from_user(probabilities)
-    wrong = ~(weights >= 0) | (~operator.exists & (weights != 0))
-    return operator.top(wrong) | ~sums_to_one(operator.total(weights), 64)
+        return ~bellman.max_over_actions(bellman.one_hot(actions))
+    weights = bellman.mdp._from_user(probabilities)
+    wrong = ~(weights >= 0) | (~bellman.exists & (weights != 0))
+    return bellman.max_over_actions(wrong) | ~sums_to_one(bellman.sum_over_actions(weights), 64)
 
 
 def _evaluate(
@@ -123,27 +123,29 @@ def _evaluate(
     initial: Float[Array, " S"] | None,
 ) -> dict[str, Array]:
     given = mdp, probabilities, initial
-    operator = Operator(mdp)
-    unfit = operator.is_valid() & _unfit_states(operator, actions, probabilities)
+    bellman = Bellman(mdp)
+    unfit = bellman.is_valid() & _unfit_states(bellman, actions, probabilities)
     if initial is None:
         initial = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)
-    valid = operator.is_valid() & ~unfit.any()
+    valid = bellman.is_valid() & ~unfit.any()
     valid &= sums_to_one(initial.sum(), mdp.num_states) & (initial >= 0).all()
     if probabilities is not None:
         weights = mdp._from_user(probabilities)
-        sums = operator.table.spread(operator.total(jnp.where(operator.exists, weights, 0)))
+        sums = bellman.table.broadcast_to_pairs(
+            bellman.sum_over_actions(jnp.where(bellman.exists, weights, 0))
+        )
         probabilities = mdp._to_user(divide_by_sum(weights, sums))
-    chain = Chain(operator, actions, probabilities)
+    chain = Chain(bellman, actions, probabilities)
     long_run = LongRun(chain)
 
     # An invalid member solves for zero, which ends at once.
-    rewards = jnp.where(valid, operator.sign * chain.mean_of(operator.rewards), 0)
+    rewards = jnp.where(valid, bellman.sign * chain.mean_of(bellman.rewards), 0)
     gain = long_run.average(rewards)
     shares = long_run.limit(initial / initial.sum(), valid)
     fields = {
         "gain": gain,
         "bias": long_run.bias(rewards, gain),
-        "occupancy": mdp._to_user(chain.weights * operator.table.spread(shares)),
+        "occupancy": mdp._to_user(chain.weights * bellman.table.broadcast_to_pairs(shares)),
     }
     failed = valid & ~jnp.isfinite(lax.stop_gradient(fields["bias"] + shares)).all()
     return blank_unless(valid & ~failed, given, fields) | {"unfit": unfit, "failed": failed}

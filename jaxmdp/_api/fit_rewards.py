@@ -16,7 +16,7 @@ from jaxmdp._api import arguments
 from jaxmdp._api.evaluate import evaluate
 from jaxmdp._api.solve import solve
 from jaxmdp._errors import ConvergenceWarning
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.arrays import pytree_dataclass
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
@@ -108,12 +108,12 @@ def _parameter(mdp: MDP, leaf: Any) -> Array:
 
 def _implied(mdp: MDP, counts: Float[Array, "..."]) -> tuple[Array, Array, Array]:
     """The policy and the shares of the states that counts imply, and any counts out of place."""
-    operator = Operator(mdp)
+    bellman = Bellman(mdp)
     counts = mdp._from_user(counts)
-    visits = operator.total(counts)
-    weights = jnp.where(operator.table.spread(visits) > 0, counts, operator.exists)
-    policy = weights / operator.table.spread(operator.total(weights))
-    misplaced = ~operator.exists & (counts > 0)
+    visits = bellman.sum_over_actions(counts)
+    weights = jnp.where(bellman.table.broadcast_to_pairs(visits) > 0, counts, bellman.exists)
+    policy = weights / bellman.table.broadcast_to_pairs(bellman.sum_over_actions(weights))
+    misplaced = ~bellman.exists & (counts > 0)
     return mdp._to_user(policy), visits / visits.sum(), mdp._to_user(misplaced)
 
 

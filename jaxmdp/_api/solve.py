@@ -14,10 +14,10 @@ from jaxmdp._api.warnings import warn_unless_converged
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched, mark_fields
 from jaxmdp._jax.tracing import is_eager, is_traced
-from jaxmdp._jax_engine.best_so_far import Record, Settings
+from jaxmdp._jax_engine.best_so_far import BestSoFar, Settings
 from jaxmdp._jax_engine.components import Components
 from jaxmdp._jax_engine.controller import finish_solve, is_running
-from jaxmdp._jax_engine.derivatives import Solved, implicitly
+from jaxmdp._jax_engine.derivatives import Solved, with_implicit_derivative
 from jaxmdp._jax_engine.tolerance import midpoint
 from jaxmdp._jax_engine.value_iteration import open_solve
 from jaxmdp._models import inputs
@@ -66,7 +66,7 @@ def solve(
     solver = partial(_solve, auto=method == "auto", progress=progress)
     given = read_tol(tol, mdp), read_max_steps(max_steps), init
     temperature = arguments.temperature(temperature, mdp).value
-    solution, _ = implicitly(solver, mdp, temperature, lax.stop_gradient(given))
+    solution, _ = with_implicit_derivative(solver, mdp, temperature, lax.stop_gradient(given))
     if not is_traced(solution.status):
         warn_unless_converged(lax.stop_gradient(solution), stacklevel=2)
     return solution
@@ -94,7 +94,7 @@ def search(
     *,
     auto: bool = True,
     progress: bool = False,
-) -> Record:
+) -> BestSoFar:
     marked = mark_fields(settings, 0, 0, 0, None)
     if progress:
         from jaxmdp._jax_engine.progress import solve_with_progress  # rich is slow to import
@@ -107,23 +107,23 @@ def search(
 def _solve(mdp: MDP, temperature: Array | None, given: tuple, **options: bool) -> Solved:
     tol, max_steps, init = given
     settings = Settings(tol, max_steps, temperature, Components())
-    record = search(mdp, settings, init, **options)
-    return _conclude(record, mdp.minimize), record.searched
+    best = search(mdp, settings, init, **options)
+    return _conclude(best, mdp.minimize), best.searched
 
 
 @partial(jax.jit, static_argnums=1)
-def _conclude(record: Record, minimize: bool) -> Solution:
-    witness, tolerance = record.witness, record.tolerance
-    converged = record.status == int(Status.CONVERGED)
+def _conclude(best: BestSoFar, minimize: bool) -> Solution:
+    certified, tolerance = best.certified, best.tolerance
+    converged = best.status == int(Status.CONVERGED)
     # The best bounds may come from two vectors. If they meet `tol` only together, no `values`
     # prove it. The status must follow the bounds, so these are then reported a little wider.
-    lower, upper, values = witness.lower, record.upper, record.point.v
-    wider = jnp.minimum(witness.upper, lower + 2 * tolerance.at(lower, upper))
+    lower, upper, values = certified.lower, best.upper, best.iterate.v
+    wider = jnp.minimum(certified.upper, lower + 2 * tolerance.at(lower, upper))
     upper = jnp.where(tolerance.is_met(lower, upper), jnp.maximum(upper, wider), upper)
     tol = tolerance.at(lower, upper)
     if minimize:
         lower, upper, values = -upper, -lower, 0 - values
-    valid = record.status != int(Status.INVALID)
+    valid = best.status != int(Status.INVALID)
 
     def blank(x: Array, filler: float = jnp.nan) -> Array:
         return jnp.where(valid.reshape(valid.shape + (1,) * (x.ndim - valid.ndim)), x, filler)
@@ -133,10 +133,10 @@ def _conclude(record: Record, minimize: bool) -> Solution:
         lower=blank(lower),
         upper=blank(upper),
         tol=blank(tol),
-        status=record.status,
+        status=best.status,
         converged=converged,
-        steps=blank(record.steps, 0),
-        policy=blank(witness.policy, -1),
+        steps=blank(best.steps, 0),
+        policy=blank(certified.policy, -1),
         values=blank(values),
-        probabilities=jax.tree.map(blank, witness.probabilities),
+        probabilities=jax.tree.map(blank, certified.probabilities),
     )

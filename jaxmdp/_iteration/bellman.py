@@ -21,7 +21,7 @@ class Backup(NamedTuple):
     residual: Float[Array, " S"]  # T v - v: its extremes bound the gain
 
 
-class Operator:
+class Bellman:
     """Always maximises: the costs of a minimising model are negated here, and `sign` undoes that.
 
     With a temperature t the maximum is t log sum exp(. / t).
@@ -31,7 +31,7 @@ class Operator:
         self.mdp = mdp
         self.temperature = temperature
         self.table = mdp._table()
-        self.rewards, self._row_ok, self.reward_error = self.table.survey()
+        self.rewards, self._row_ok, self.reward_error = self.table.rewards_and_validity()
         self.sign = -1 if mdp.minimize else 1
 
     @property
@@ -42,30 +42,30 @@ class Operator:
         """Whether the model is one that the constructors would have accepted."""
         sound = self._row_ok & jnp.isfinite(self.rewards)
         grades = jnp.where(self.exists, jnp.where(sound, jnp.int32(1), jnp.int32(2)), 0)
-        valid = (self.top(grades) == 1).all()
+        valid = (self.max_over_actions(grades) == 1).all()
         if self.temperature is not None:
             valid &= (self.temperature > 0) & (self.temperature < jnp.inf)
         return valid
 
-    def streamlined(self, dtype: DTypeLike) -> "Operator":
+    def normalised(self, dtype: DTypeLike) -> "Bellman":
         """A copy for many plain sweeps, in `dtype` if the table gains by that."""
         other = copy.copy(self)
-        if (table := self.table.streamlined(dtype)) is not None:
+        if (table := self.table.normalised(dtype)) is not None:
             other.table, other.rewards = table, self.rewards.astype(dtype)
         return other
 
-    def with_rewards(self, rewards: Float[Array, "*pairs"], unit: Float[Array, ""]) -> "Operator":
+    def with_rewards(self, rewards: Float[Array, "*pairs"], unit: Float[Array, ""]) -> "Bellman":
         """A copy with other rewards, in which they and the temperature are multiples of `unit`."""
         other = copy.copy(self)
         other.rewards = (rewards / unit).astype(self.rewards.dtype)
         other.temperature = None if self.temperature is None else self.temperature / unit
         return other
 
-    def top(self, pairs: Array) -> Array:
+    def max_over_actions(self, pairs: Array) -> Array:
         """The largest number among each state's actions."""
         return self.table.reduce(jnp.maximum, pairs)
 
-    def total(self, pairs: Array) -> Array:
+    def sum_over_actions(self, pairs: Array) -> Array:
         return self.table.reduce(jnp.add, pairs)
 
     def __call__(self, v: Float[Array, " S"]) -> Backup:
@@ -75,9 +75,9 @@ class Operator:
 
     def maximum(self, q: Float[Array, "*pairs"]) -> Float[Array, " S"]:
         if self.temperature is None:
-            return self.top(q)
-        top = lax.stop_gradient(self.top(q))
-        return top + self.temperature * jnp.log(self.total(self._odds(q, top)))
+            return self.max_over_actions(q)
+        top = lax.stop_gradient(self.max_over_actions(q))
+        return top + self.temperature * jnp.log(self.sum_over_actions(self._odds(q, top)))
 
     def greedy(self, q: Float[Array, "*pairs"]) -> Int[Array, " S"]:
         """The lowest action number that attains the maximum."""
@@ -86,16 +86,16 @@ class Operator:
         return self.table.by_state(label_of_largest, q, self.table.actions())
 
     def softmax(self, q: Float[Array, "*pairs"]) -> Float[Array, "*pairs"]:
-        odds = self._odds(q, lax.stop_gradient(self.top(q)))
-        return odds / self.table.spread(self.total(odds))
+        odds = self._odds(q, lax.stop_gradient(self.max_over_actions(q)))
+        return odds / self.table.broadcast_to_pairs(self.sum_over_actions(odds))
 
     def one_hot(self, policy: Int[Array, " S"]) -> Bool[Array, "*pairs"]:
-        return self.exists & (self.table.actions() == self.table.spread(policy))
+        return self.exists & (self.table.actions() == self.table.broadcast_to_pairs(policy))
 
     def _odds(self, q: Float[Array, "*pairs"], top: Float[Array, " S"]) -> Float[Array, "*pairs"]:
         """exp((q - top) / t), and exactly 0, with derivative 0, where that would underflow."""
         assert self.temperature is not None
-        loss = q - self.table.spread(top)
+        loss = q - self.table.broadcast_to_pairs(top)
         negligible = loss < 0.9 * math.log(jnp.finfo(q.dtype).tiny) * self.temperature
         return jnp.where(negligible, 0, jnp.exp(jnp.where(negligible, 0, loss) / self.temperature))
 

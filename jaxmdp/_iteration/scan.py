@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxmdp._iteration.bellman import Operator, step
+from jaxmdp._iteration.bellman import Bellman, step
 from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._iteration.restarts import Epoch
 from jaxmdp._models.base import MDP
@@ -61,8 +61,8 @@ def run(
     scan: Callable[..., Any] = lax.scan,
 ) -> dict[str, Array]:
     """The fields of a `Trace` that depend on the model, computed in relative form."""
-    operator = Operator(mdp, temperature).streamlined(mdp.dtype)
-    sign = operator.sign
+    bellman = Bellman(mdp, temperature).normalised(mdp.dtype)
+    sign = bellman.sign
 
     def moving(x: Float[Array, " S"]) -> Float[Array, " S"]:
         """On the lazy chain, r + P' x is the backup of this part of x, plus the rest of x."""
@@ -70,7 +70,7 @@ def run(
 
     def vectors(carry: _Carry, q: Float[Array, "*pairs"]) -> dict[str, Array]:
         v = sign * carry.v
-        return {"y": v + sign * carry.offset, "v": v, "policy": operator.greedy(q)}
+        return {"y": v + sign * carry.offset, "v": v, "policy": bellman.greedy(q)}
 
     def body(carry: _Carry, alpha: Float[Array, ""]) -> tuple[_Carry, dict[str, Array]]:
         if carry.restarts is None:
@@ -78,13 +78,13 @@ def run(
         else:
             epoch, x = carry.restarts
             alpha = epoch.alpha
-        q, w, residual = operator(moving(x))
+        q, w, residual = bellman(moving(x))
         if laziness is not None:
             w += laziness * x
         g, lower, upper = w[reference], residual.min(), residual.max()
         restarts = None if carry.restarts is None else epoch.advance(x, w - g, upper - lower)
         carry = _Carry(w - g, g + alpha * carry.offset, 1 + alpha * carry.gamma, x, restarts)
-        lower, upper = operator.oriented(lower, upper)
+        lower, upper = bellman.oriented(lower, upper)
         record = {"g": sign * g, "lower": lower, "upper": upper}
         record |= {"alpha": alpha, "gamma": carry.gamma}
         return carry, record | (vectors(carry, q) if keep_vectors else {})
@@ -94,10 +94,10 @@ def run(
     first = _Carry(v, offset, start.gamma, v, (Epoch.begin(v), v) if restarted else None)
     last, fields = scan(body, first, alphas)
     if not keep_vectors:
-        final = vectors(last, operator(moving(last.swept)).q)
+        final = vectors(last, bellman(moving(last.swept)).q)
         fields |= {name: x[None] for name, x in final.items()}
     of_schedule = {name: fields.pop(name) for name in ("alpha", "gamma")}
-    valid = operator.is_valid() & jnp.isfinite(v).all()
+    valid = bellman.is_valid() & jnp.isfinite(v).all()
     return blank_unless(valid, (mdp, alphas, start, temperature), fields) | of_schedule
 
 

@@ -17,20 +17,20 @@ def choose(condition: Bool[Array, ""], yes: T, no: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def most_of_any_member(x: Shaped[Array, "..."]) -> Shaped[Array, ""]:
+def batch_max(x: Shaped[Array, "..."]) -> Shaped[Array, ""]:
     """`x`, or under `vmap` its largest value in any member, which all then share."""
     return x.max()
 
 
-@most_of_any_member.def_vmap
+@batch_max.def_vmap
 def _(size: int, batched: list[bool], x: Shaped[Array, "..."]) -> tuple[Array, bool]:
-    return most_of_any_member(x) if x.size else jnp.zeros((), x.dtype), False
+    return batch_max(x) if x.size else jnp.zeros((), x.dtype), False
 
 
-def when(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+def cond_if_any(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition`. Unlike `lax.cond` under `vmap`, free if no member needs it."""
     return lax.cond(
-        most_of_any_member(condition),
+        batch_max(condition),
         lambda: choose(condition, compute(), otherwise),
         lambda: otherwise,
     )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.control_flow import choose
 from jaxmdp._jax_engine.bounds import Bounds, cheapest_bounds, extremes
 from jaxmdp._jax_engine.components import Components
@@ -24,7 +24,7 @@ class Settings(NamedTuple):
     components: Components = Components()
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """A vector and what its sweep found."""
 
     v: Float[Array, " S"]
@@ -33,7 +33,7 @@ class Point(NamedTuple):
     margin: Float[Array, ""]  # what rounding adds to the gap
 
 
-class Witness(NamedTuple):
+class CertifiedPolicy(NamedTuple):
     """A policy with the bounds of the sweep at which it was greedy."""
 
     policy: Int[Array, " S"]
@@ -42,39 +42,39 @@ class Witness(NamedTuple):
     upper: Float[Array, ""]
 
 
-class Record(NamedTuple):
+class BestSoFar(NamedTuple):
     """Policy steps do not improve monotonically, so each kind of best is kept for itself."""
 
-    point: Point  # with the least gap
-    witness: Witness  # with the greatest lower bound
+    iterate: Iterate  # with the least gap
+    certified: CertifiedPolicy  # with the greatest lower bound
     upper: Float[Array, ""]  # the least upper bound
     tolerance: Tolerance
     steps: Int[Array, ""]
     status: Int[Array, ""]
     searched: Bool[Array, ""]  # whether the opening was not enough
 
-    def including(self, point: Point, witness: Witness) -> "Record":
+    def including(self, iterate: Iterate, certified: CertifiedPolicy) -> "BestSoFar":
         # Only one vector's own bounds count as converged, because that vector is the proof.
-        met = self.tolerance.is_met(witness.lower, witness.upper)
-        closer = point.gap + point.margin <= self.point.gap + self.point.margin
-        return Record(
-            choose(met | closer, point, self.point),
-            choose(met | (witness.lower >= self.witness.lower), witness, self.witness),
-            jnp.where(met, witness.upper, jnp.minimum(self.upper, witness.upper)),
+        met = self.tolerance.is_met(certified.lower, certified.upper)
+        closer = iterate.gap + iterate.margin <= self.iterate.gap + self.iterate.margin
+        return BestSoFar(
+            choose(met | closer, iterate, self.iterate),
+            choose(met | (certified.lower >= self.certified.lower), certified, self.certified),
+            jnp.where(met, certified.upper, jnp.minimum(self.upper, certified.upper)),
             self.tolerance,
             self.steps + 1,
             jnp.where(met, int(Status.CONVERGED), self.status),
             jnp.array(True),
         )
 
-    def stopped(self, condition: Bool[Array, ""], status: Status) -> "Record":
+    def stopped(self, condition: Bool[Array, ""], status: Status) -> "BestSoFar":
         stop = condition & (self.status == RUNNING)
         return self._replace(status=jnp.where(stop, int(status), self.status))
 
 
 def sweep(
-    operator: Operator, components: Components, tolerance: Tolerance, v: Float[Array, " S"]
-) -> tuple[Point, Witness, Bounds]:
+    bellman: Bellman, components: Components, tolerance: Tolerance, v: Float[Array, " S"]
+) -> tuple[Iterate, CertifiedPolicy, Bounds]:
     def rounding_matters(residual: Float[Array, " S"], margin: Float[Array, ""]) -> Array:
         levelled = components.levelled(residual, residual)
         least, most = levelled.min(), levelled.max()
@@ -84,10 +84,10 @@ def sweep(
             (most - least <= tol) & (margin > 1e-6 * tol)
         )
 
-    bounds = cheapest_bounds(operator, v, rounding_matters)
+    bounds = cheapest_bounds(bellman, v, rounding_matters)
     residual, low, high = (components.levelled(x, bounds.residual) for x in bounds[:3])
     lower, upper = extremes(low, high)
     finite = jnp.isfinite(upper - lower)
     gap = jnp.where(finite, residual.max() - residual.min(), jnp.inf)
-    point = Point(v, bounds.residual, gap, jnp.where(finite, upper - lower - gap, jnp.inf))
-    return point, Witness(bounds.policy, bounds.probabilities, lower, upper), bounds
+    iterate = Iterate(v, bounds.residual, gap, jnp.where(finite, upper - lower - gap, jnp.inf))
+    return iterate, CertifiedPolicy(bounds.policy, bounds.probabilities, lower, upper), bounds

@@ -14,10 +14,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._iteration.restarts import Epoch
-from jaxmdp._jax.control_flow import choose, when
-from jaxmdp._jax_engine.best_so_far import RUNNING, Point, Record, Settings, Witness, sweep
+from jaxmdp._jax.control_flow import choose, cond_if_any
+from jaxmdp._jax_engine.best_so_far import (
+    RUNNING,
+    BestSoFar,
+    CertifiedPolicy,
+    Iterate,
+    Settings,
+    sweep,
+)
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.policy_iteration import PolicyStep, policy_step
 from jaxmdp._jax_engine.varying_gain import gain_varies
@@ -34,9 +41,9 @@ _KRYLOV_ITERATIONS = 4000  # doubled with every attempt
 
 
 class Search(NamedTuple):
-    record: Record
-    point: Point  # the last sweep
-    witness: Witness
+    best: BestSoFar
+    iterate: Iterate  # the last sweep
+    certified: CertifiedPolicy
     epoch: Epoch
     anchored: Float[Array, " S"]  # the restarted iteration's next vector
     turn: Int[Array, ""]  # the steps left to it; 0 during an attempt
@@ -48,19 +55,19 @@ class Search(NamedTuple):
     afresh: Bool[Array, ""]  # the next step starts from zero
 
     @classmethod
-    def begin(cls, record: Record, settings: Settings, *, auto: bool) -> "Search":
-        point, zero = record.point, jnp.int32(0)
-        epoch, anchored = _anchored_step(Epoch.begin(point.v), point, settings)
+    def begin(cls, best: BestSoFar, settings: Settings, *, auto: bool) -> "Search":
+        iterate, zero = best.iterate, jnp.int32(0)
+        epoch, anchored = _anchored_step(Epoch.begin(iterate.v), iterate, settings)
         return cls(
-            record,
-            point,
-            record.witness,
+            best,
+            iterate,
+            best.certified,
             epoch,
             anchored,
             turn=zero if auto else jnp.int32(1),
             attempts=zero,
-            damping=_first_damping(point.v),
-            mark=point.gap + point.margin,
+            damping=_first_damping(iterate.v),
+            mark=iterate.gap + iterate.margin,
             idle=zero,
             strikes=zero,
             afresh=jnp.array(False),
@@ -68,10 +75,10 @@ class Search(NamedTuple):
 
 
 def _anchored_step(
-    epoch: Epoch, point: Point, settings: Settings
+    epoch: Epoch, iterate: Iterate, settings: Settings
 ) -> tuple[Epoch, Float[Array, " S"]]:
-    backed_up = settings.components.pinned(point.v + point.residual)
-    return epoch.advance(point.v, backed_up, point.gap)
+    backed_up = settings.components.pinned(iterate.v + iterate.residual)
+    return epoch.advance(iterate.v, backed_up, iterate.gap)
 
 
 def _first_damping(v: Float[Array, " S"]) -> Float[Array, ""]:
@@ -82,21 +89,21 @@ def _doubled(base: int, times: Int[Array, ""]) -> Int[Array, ""]:
     return jnp.int32(base) << jnp.minimum(times, 18)
 
 
-def _is_noise(point: Point, roundings: Array | float) -> Bool[Array, ""]:
+def _is_noise(iterate: Iterate, roundings: Array | float) -> Bool[Array, ""]:
     """Whether so many roundings of v would explain the gap."""
-    unit = jnp.finfo(point.v.dtype).eps * jnp.abs(point.v).max()
-    return point.gap <= 2 * point.margin + roundings * unit
+    unit = jnp.finfo(iterate.v.dtype).eps * jnp.abs(iterate.v).max()
+    return iterate.gap <= 2 * iterate.margin + roundings * unit
 
 
-def _propose(operator: Operator, settings: Settings, s: Search) -> PolicyStep:
+def _propose(bellman: Bellman, settings: Settings, s: Search) -> PolicyStep:
     """A policy step, with the new vector in the place of the change."""
     # Where closed classes share a gain, steps leave offsets between them that ruin the margin.
     # Evaluating the best policy from zero gives values without them.
-    witness = choose(s.afresh, s.record.witness, s.witness)
-    chain = Chain(operator, witness.policy, witness.probabilities)
-    v = jnp.where(s.afresh, 0, s.point.v)
-    rewards = chain.mean_of(operator.rewards) + chain.bonus()
-    residual = jnp.where(s.afresh, rewards, s.point.residual)
+    certified = choose(s.afresh, s.best.certified, s.certified)
+    chain = Chain(bellman, certified.policy, certified.probabilities)
+    v = jnp.where(s.afresh, 0, s.iterate.v)
+    rewards = chain.mean_of(bellman.rewards) + chain.bonus()
+    residual = jnp.where(s.afresh, rewards, s.iterate.residual)
     iterations = jnp.minimum(_doubled(_KRYLOV_ITERATIONS, s.attempts), min(4 * len(v) + 100, 2**30))
     change, failed = policy_step(
         chain, settings.components, residual, s.damping, iterations, s.attempts > 0
@@ -106,19 +113,19 @@ def _propose(operator: Operator, settings: Settings, s: Search) -> PolicyStep:
 
 def _judge_attempt(s: Search, before: Search, failed: Array) -> tuple[Search, Array, Array]:
     """After a policy step: the new state, whether it is stalling, and whether it is blocked."""
-    point, info = s.point, jnp.finfo(s.damping.dtype)
-    change = point.v - jnp.where(before.afresh, 0, before.point.v)
+    iterate, info = s.iterate, jnp.finfo(s.damping.dtype)
+    change = iterate.v - jnp.where(before.afresh, 0, before.iterate.v)
     # Where moves are rarer than the damping, most of the gap stays behind at each step.
     creeping = (
-        (point.gap > 0.1 * before.point.gap)
-        & (point.gap <= 2 * s.damping * (change.max() - change.min()))
-        & (point.gap > point.margin)
+        (iterate.gap > 0.1 * before.iterate.gap)
+        & (iterate.gap <= 2 * s.damping * (change.max() - change.min()))
+        & (iterate.gap > iterate.margin)
         & (s.damping > _LEAST_DAMPING)
     )
     idle = jnp.where(creeping, 0, s.idle)
-    in_noise = _is_noise(s.record.point, 8)
+    in_noise = _is_noise(s.best.iterate, 8)
     patience = jnp.where(
-        in_noise & _is_noise(point, 64), _PATIENCE_IN_NOISE, _doubled(_PATIENCE, s.attempts)
+        in_noise & _is_noise(iterate, 64), _PATIENCE_IN_NOISE, _doubled(_PATIENCE, s.attempts)
     )
     over = failed | (idle >= patience) | _is_hopeless(s)
     strike = over & (in_noise | (s.damping < 16 * info.eps))
@@ -130,7 +137,7 @@ def _judge_attempt(s: Search, before: Search, failed: Array) -> tuple[Search, Ar
     s = s._replace(
         turn=jnp.where(fall_back, _doubled(_FIRST_TURN, 2 * s.attempts), 0),
         attempts=s.attempts + fall_back,
-        damping=jnp.where(over, _first_damping(point.v), damping),
+        damping=jnp.where(over, _first_damping(iterate.v), damping),
         mark=jnp.where(over, jnp.inf, s.mark),
         idle=jnp.where(over, 0, idle),
         strikes=s.strikes + strike,
@@ -141,23 +148,23 @@ def _judge_attempt(s: Search, before: Search, failed: Array) -> tuple[Search, Ar
 
 def _is_hopeless(s: Search) -> Bool[Array, ""]:
     """The margin alone exceeds the tolerance, and there is little else left of the gap."""
-    tol = s.record.tolerance.at(s.witness.lower, s.witness.upper)
-    return (s.point.gap <= 0.5 * s.point.margin) & (s.point.margin > tol)
+    tol = s.best.tolerance.at(s.certified.lower, s.certified.upper)
+    return (s.iterate.gap <= 0.5 * s.iterate.margin) & (s.iterate.margin > tol)
 
 
 def _judge_turn(s: Search, settings: Settings, auto: bool) -> tuple[Search, Array, Array]:
     """The same after a step of the restarted iteration."""
-    point, total = s.point, s.epoch.total
-    epoch, anchored = _anchored_step(s.epoch, point, settings)
+    iterate, total = s.iterate, s.epoch.total
+    epoch, anchored = _anchored_step(s.epoch, iterate, settings)
     stuck = (s.idle >= jnp.maximum(16, total // 2)) & _is_noise(
-        point, 8 + jnp.sqrt(total.astype(point.v.dtype))
+        iterate, 8 + jnp.sqrt(total.astype(iterate.v.dtype))
     )
     strike = stuck | _is_hopeless(s)
     afresh = strike & (s.strikes == 0)  # a start with large offsets may be to blame
     zero = jnp.zeros_like(anchored)
     epoch, anchored = choose(afresh, (Epoch.begin(zero), zero), (epoch, anchored))
     stalling = strike | (
-        (total >= 8) & (total & (total - 1) == 0) & (point.gap > 0.8 * s.epoch.first_gap)
+        (total >= 8) & (total & (total - 1) == 0) & (iterate.gap > 0.8 * s.epoch.first_gap)
     )
     turn = s.turn - 1 if auto else s.turn
     reset = afresh | (turn == 0)
@@ -173,21 +180,21 @@ def _judge_turn(s: Search, settings: Settings, auto: bool) -> tuple[Search, Arra
 
 
 def _advance(
-    operator: Operator, settings: Settings, before: Search, active: Bool[Array, ""], auto: bool
+    bellman: Bellman, settings: Settings, before: Search, active: Bool[Array, ""], auto: bool
 ) -> Search:
     attempting = before.turn == 0
     v, failed = PolicyStep(before.anchored, jnp.array(False))
     if auto:
-        v, failed = when(
-            active & attempting, lambda: _propose(operator, settings, before), PolicyStep(v, failed)
+        v, failed = cond_if_any(
+            active & attempting, lambda: _propose(bellman, settings, before), PolicyStep(v, failed)
         )
-    point, witness, bounds = sweep(operator, settings.components, before.record.tolerance, v)
-    progress = point.gap + point.margin < _PROGRESS * before.mark
+    iterate, certified, bounds = sweep(bellman, settings.components, before.best.tolerance, v)
+    progress = iterate.gap + iterate.margin < _PROGRESS * before.mark
     s = before._replace(
-        record=before.record.including(point, witness),
-        point=point,
-        witness=witness,
-        mark=jnp.where(progress, point.gap + point.margin, before.mark),
+        best=before.best.including(iterate, certified),
+        iterate=iterate,
+        certified=certified,
+        mark=jnp.where(progress, iterate.gap + iterate.margin, before.mark),
         idle=jnp.where(progress, 0, before.idle + 1),
     )
     verdict = _judge_turn(s, settings, auto)
@@ -195,37 +202,37 @@ def _advance(
         verdict = choose(attempting, _judge_attempt(s, before, failed), verdict)
     s, stalling, blocked = verdict
 
-    record = s.record
+    best = s.best
     if settings.components.leaders is None:
-        rounds = 4096 + 16 * jnp.minimum(record.steps, 2**24)
-        suspect = active & stalling & (record.status == RUNNING)
-        varies = when(suspect, lambda: gain_varies(operator, bounds, rounds), jnp.array(False))
-        record = record.stopped(varies, Status.GAIN_VARIES)
-    record = record.stopped(blocked, Status.PRECISION_LIMIT)
-    return s._replace(record=record.stopped(record.steps >= settings.max_steps, Status.STEP_LIMIT))
+        rounds = 4096 + 16 * jnp.minimum(best.steps, 2**24)
+        suspect = active & stalling & (best.status == RUNNING)
+        varies = cond_if_any(
+            suspect, lambda: gain_varies(bellman, bounds, rounds), jnp.array(False)
+        )
+        best = best.stopped(varies, Status.GAIN_VARIES)
+    best = best.stopped(blocked, Status.PRECISION_LIMIT)
+    return s._replace(best=best.stopped(best.steps >= settings.max_steps, Status.STEP_LIMIT))
 
 
 def search_until(
     search: Search, mdp: MDP, settings: Settings, pause: Int[Array, ""], *, auto: bool
 ) -> Search:
     """Go on until there is a status, or until `pause` steps have been taken in all."""
-    operator = Operator(mdp, settings.temperature)
+    bellman = Bellman(mdp, settings.temperature)
 
     def active(s: Search) -> Bool[Array, ""]:
-        return (s.record.status == RUNNING) & (s.record.steps < pause)
+        return (s.best.status == RUNNING) & (s.best.steps < pause)
 
     # Under `vmap` the body also runs for members that are done, so it must know which.
-    return lax.while_loop(
-        active, lambda s: _advance(operator, settings, s, active(s), auto), search
-    )
+    return lax.while_loop(active, lambda s: _advance(bellman, settings, s, active(s), auto), search)
 
 
 def finish_solve(
-    record: Record, mdp: MDP, settings: Settings, init: object, *, auto: bool
-) -> Record:
-    search = Search.begin(record, settings, auto=auto)
-    return search_until(search, mdp, settings, settings.max_steps, auto=auto).record
+    best: BestSoFar, mdp: MDP, settings: Settings, init: object, *, auto: bool
+) -> BestSoFar:
+    search = Search.begin(best, settings, auto=auto)
+    return search_until(search, mdp, settings, settings.max_steps, auto=auto).best
 
 
-def is_running(record: Record) -> Bool[Array, "..."]:
-    return record.status == RUNNING
+def is_running(best: BestSoFar) -> Bool[Array, "..."]:
+    return best.status == RUNNING

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tracing import jvp_of_leaves, moving_leaves
 from jaxmdp._jax_engine.chains.long_run import LongRun
-from jaxmdp._jax_engine.chains.stationary import Policy, long_run_shares
+from jaxmdp._jax_engine.chains.stationary import Policy, stationary_law
 from jaxmdp._models.base import MDP
 from jaxmdp._results import Solution, Status
 
@@ -32,23 +32,23 @@ Solved = tuple[Solution, Bool[Array, "*batch"]]
 def _policy_backup(
     mdp: MDP, temperature: Float[Array, ""] | None, values: Float[Array, " S"], policy: Policy
 ) -> Float[Array, " S"]:
-    operator = Operator(mdp, temperature)
-    chain = policy.chain(operator)
-    q = operator.rewards + operator.table.expect_once(operator.sign * values)
+    bellman = Bellman(mdp, temperature)
+    chain = policy.chain(bellman)
+    q = bellman.rewards + bellman.table.expect_once(bellman.sign * values)
     earned = chain.mean_of(q) + chain.bonus()
-    return blank_unless(policy.valid, (mdp, temperature), operator.sign * earned)
+    return blank_unless(policy.valid, (mdp, temperature), bellman.sign * earned)
 
 
 def _values_change(mdp: MDP, policy: Policy, excess: Float[Array, " S"]) -> Float[Array, " S"]:
-    change = LongRun(policy.chain(Operator(mdp))).solve(excess)
+    change = LongRun(policy.chain(Bellman(mdp))).solve(excess)
     return change - change[0]
 
 
 def _probabilities(
     mdp: MDP, temperature: Float[Array, ""], values: Float[Array, " S"], valid: Bool[Array, ""]
 ) -> Float[Array, "..."]:
-    operator = Operator(mdp, temperature)
-    probabilities = mdp._to_user(operator.softmax(operator(operator.sign * values).q))
+    bellman = Bellman(mdp, temperature)
+    probabilities = mdp._to_user(bellman.softmax(bellman(bellman.sign * values).q))
     return blank_unless(valid, (mdp, temperature), probabilities)
 
 
@@ -99,22 +99,22 @@ def _no_change(x: Array) -> Array | np.ndarray:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicitly(
+def with_implicit_derivative(
     solver: Callable[..., Solved], mdp: MDP, temperature: Array | None, settings: PyTree
 ) -> Solved:
     """`solver(mdp, temperature, settings)`, differentiable in the model and the temperature."""
     return solver(mdp, temperature, settings)
 
 
-@partial(implicitly.defjvp, symbolic_zeros=True)
+@partial(with_implicit_derivative.defjvp, symbolic_zeros=True)
 def _(solver: Callable[..., Solved], primals: tuple, tangents: tuple) -> tuple[Solved, Solved]:
     mdp, temperature, _ = primals
-    solution, slow = solved = implicitly(solver, *primals)
+    solution, slow = solved = with_implicit_derivative(solver, *primals)
     still = jax.tree.map(_no_change, solved)
     moving = moving_leaves(tangents[:2])
     if not moving:
         return solved, still
-    shares = long_run_shares(mdp, _policy_of(solution), slow)
+    shares = stationary_law(mdp, _policy_of(solution), slow)
     gain, values, probabilities = _tangents((mdp, temperature), moving, solution, shares)
     change = dataclasses.replace(
         still[0], gain=gain, lower=gain, upper=gain, values=values, probabilities=probabilities

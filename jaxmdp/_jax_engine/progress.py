@@ -12,7 +12,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
-from jaxmdp._jax_engine.best_so_far import RUNNING, Record, Settings
+from jaxmdp._jax_engine.best_so_far import RUNNING, BestSoFar, Settings
 from jaxmdp._jax_engine.controller import Search, search_until
 from jaxmdp._jax_engine.value_iteration import open_solve
 from jaxmdp._models.base import MDP
@@ -29,22 +29,22 @@ def _keep(mdp: MDP, settings: Settings, search: Search, steps: Array, *, auto: b
 
 
 def _is_running(search: Search) -> Array:
-    return search.record.status == RUNNING
+    return search.best.status == RUNNING
 
 
 def _go_on(
     search: Search, mdp: MDP, settings: Settings, _: Search, steps: Int[Array, ""], *, auto: bool
 ) -> Search:
-    return search_until(search, mdp, settings, search.record.steps + steps, auto=auto)
+    return search_until(search, mdp, settings, search.best.steps + steps, auto=auto)
 
 
 def _wait(search: Search) -> None:
     """Unlike `block_until_ready`, this lets a KeyboardInterrupt through."""
-    while not search.record.status.is_ready():  # type: ignore[attr-defined]
+    while not search.best.status.is_ready():  # type: ignore[attr-defined]
         time.sleep(0.002)
 
 
-def solve_with_progress(mdp: MDP, settings: Settings, init: Batched, *, auto: bool) -> Record:
+def solve_with_progress(mdp: MDP, settings: Settings, init: Batched, *, auto: bool) -> BestSoFar:
     options = (("auto", auto),)
     columns = (
         TextColumn("solving"),
@@ -55,20 +55,20 @@ def solve_with_progress(mdp: MDP, settings: Settings, init: Batched, *, auto: bo
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as display:
         line = display.add_task("first sweeps", total=None)
         search = mdp._map(Task(_open, options), settings, init)
-        mark = partial(_marked, search.record.status.ndim)
+        mark = partial(_marked, search.best.status.ndim)
         steps = 1
         while True:
             _wait(search)
-            record = search.record
-            running = np.asarray(record.status) == RUNNING
-            gaps = np.asarray(record.upper) - np.asarray(record.witness.lower)
+            best = search.best
+            running = np.asarray(best.status) == RUNNING
+            gaps = np.asarray(best.upper) - np.asarray(best.certified.lower)
             gap = np.fmax.reduce(gaps[running] if running.any() else gaps, axis=None, initial=0)
             done = running.size - np.count_nonzero(running)
-            step = np.max(np.asarray(record.steps), initial=0)
+            step = np.max(np.asarray(best.steps), initial=0)
             text = f"gap {gap:.2e}, {done:,}/{running.size:,} done, step {step:,}"
             display.update(line, total=running.size, completed=done, description=text)
             if not running.any():
-                return record
+                return best
             began = time.perf_counter()
             task = Task(_keep, options, _is_running, _go_on)
             search = mdp._map(task, settings, jax.tree.map(mark, search), jnp.int32(steps))

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Operator
-from jaxmdp._jax.control_flow import most_of_any_member
-from jaxmdp._jax_engine.best_so_far import RUNNING, Record, Settings, sweep
+from jaxmdp._iteration.bellman import Bellman
+from jaxmdp._jax.control_flow import batch_max
+from jaxmdp._jax_engine.best_so_far import RUNNING, BestSoFar, Settings, sweep
 from jaxmdp._jax_engine.bounds import coarse_margin
 from jaxmdp._jax_engine.components import Components
 from jaxmdp._jax_engine.tolerance import Tolerance, midpoint
@@ -37,7 +37,7 @@ class Sweeps(NamedTuple):
 
 
 def _any_goes_on(s: Sweeps) -> Bool[Array, ""]:
-    return most_of_any_member(s.go_on)
+    return batch_max(s.go_on)
 
 
 def _extremes(components: Components, residual: Float[Array, " S"]) -> tuple[Array, Array]:
@@ -50,7 +50,7 @@ def _noise(x: Float[Array, " S"]) -> Float[Array, ""]:
 
 
 def _correct(
-    shaped: Operator, settings: Settings, tol_at: Callable[[Array, Array], Array], first: Sweeps
+    shaped: Bellman, settings: Settings, tol_at: Callable[[Array, Array], Array], first: Sweeps
 ) -> tuple[Sweeps, Bool[Array, ""]]:
     """Sweep until the gap will do, or falls too slowly, or is lost in rounding; and if the last."""
 
@@ -71,7 +71,7 @@ def _correct(
 
 
 def plain_sweeps(
-    operator: Operator,
+    bellman: Bellman,
     settings: Settings,
     tolerance: Tolerance,
     v: Float[Array, " S"],
@@ -80,17 +80,17 @@ def plain_sweeps(
     """A better vector, and the steps taken, which leave one for certifying it."""
     components = settings.components
     # A soft maximum adds terms of the temperature's size, however small the correction is.
-    rough = operator.streamlined(jnp.float32 if operator.temperature is None else v.dtype)
-    margin = coarse_margin(operator, v, jnp.zeros((), v.dtype))
+    rough = bellman.normalised(jnp.float32 if bellman.temperature is None else v.dtype)
+    margin = coarse_margin(bellman, v, jnp.zeros((), v.dtype))
 
     def one_round(s: Sweeps) -> Sweeps:
-        q, _, residual = operator(s.v)
+        q, _, residual = bellman(s.v)
         least, most = _extremes(components, residual)
         gap, centre, tol = most - least, midpoint(least, most), tolerance.at(least, most)
         # A vector that will do is left as it is, and counts when it is certified.
         moves = s.go_on & (gap > tol + jnp.where(s.steps == 0, 2 * margin, 0)) & (gap < s.gap / 2)
         level = residual - components.levelled(residual, residual) + centre
-        shaped = rough.with_rewards(q - operator.table.spread(s.v + level), gap)
+        shaped = rough.with_rewards(q - bellman.table.broadcast_to_pairs(s.v + level), gap)
         dtype = shaped.rewards.dtype
 
         steps = s.steps + moves
@@ -110,27 +110,27 @@ def plain_sweeps(
 
 def open_solve(
     mdp: MDP, settings: Settings, init: Float[Array, " S"] | None, *, auto: bool
-) -> Record:
-    operator = Operator(mdp, settings.temperature)
-    tolerance = Tolerance.of(operator, settings.tol)
-    v = jnp.zeros(mdp.num_states, mdp.dtype) if init is None else operator.sign * init
+) -> BestSoFar:
+    bellman = Bellman(mdp, settings.temperature)
+    tolerance = Tolerance.of(bellman, settings.tol)
+    v = jnp.zeros(mdp.num_states, mdp.dtype) if init is None else bellman.sign * init
     v = settings.components.pinned(v)
-    valid = operator.is_valid() & jnp.isfinite(v).all() & (tolerance.floor >= 0)
+    valid = bellman.is_valid() & jnp.isfinite(v).all() & (tolerance.floor >= 0)
     steps = jnp.int32(0)
     if auto:
-        plain = plain_sweeps(operator, settings, tolerance, v, valid)
+        plain = plain_sweeps(bellman, settings, tolerance, v, valid)
         v, steps = plain.v, plain.steps
-    point, witness, _ = sweep(operator, settings.components, tolerance, v)
+    iterate, certified, _ = sweep(bellman, settings.components, tolerance, v)
 
     swept = settings.max_steps > 0  # if not, all that is kept is a policy
     lower, upper = (
-        jnp.where(swept, witness.lower, -jnp.inf),
-        jnp.where(swept, witness.upper, jnp.inf),
+        jnp.where(swept, certified.lower, -jnp.inf),
+        jnp.where(swept, certified.upper, jnp.inf),
     )
-    witness = witness._replace(lower=lower, upper=upper)
-    record = Record(
-        point, witness, upper, tolerance, steps + swept, jnp.int32(RUNNING), jnp.array(False)
+    certified = certified._replace(lower=lower, upper=upper)
+    best = BestSoFar(
+        iterate, certified, upper, tolerance, steps + swept, jnp.int32(RUNNING), jnp.array(False)
     )
-    record = record.stopped(~valid, Status.INVALID)
-    record = record.stopped(tolerance.is_met(lower, upper), Status.CONVERGED)
-    return record.stopped(record.steps >= settings.max_steps, Status.STEP_LIMIT)
+    best = best.stopped(~valid, Status.INVALID)
+    best = best.stopped(tolerance.is_met(lower, upper), Status.CONVERGED)
+    return best.stopped(best.steps >= settings.max_steps, Status.STEP_LIMIT)

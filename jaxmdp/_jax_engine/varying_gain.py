@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax_engine.bounds import Bounds
 from jaxmdp._jax_engine.chains.chain import Chain, highest_next
 
@@ -33,14 +33,14 @@ def _lowest_closed_level(
     return jnp.where(closed, x.min(), jnp.inf)
 
 
-def gain_varies(operator: Operator, bounds: Bounds, max_rounds: Int[Array, ""]) -> Bool[Array, ""]:
+def gain_varies(bellman: Bellman, bounds: Bounds, max_rounds: Int[Array, ""]) -> Bool[Array, ""]:
     """Whether the policy is sure to earn more in one state than any policy can in another.
 
     In a set of states that no action leaves, the gain is at most the largest `high` there. In a
     set that the policy does not leave, it is at least the smallest `low` there.
     """
-    anywhere = partial(highest_next, operator.table, operator.exists)
+    anywhere = partial(highest_next, bellman.table, bellman.exists)
     ceiling = _lowest_closed_level(anywhere, bounds.high, bounds.low.max(), max_rounds)
-    chain = Chain(operator, bounds.policy, bounds.probabilities)
+    chain = Chain(bellman, bounds.policy, bounds.probabilities)
     floor = -_lowest_closed_level(chain.highest_next, -bounds.low, -ceiling, max_rounds)
     return (floor > ceiling) & jnp.isfinite(bounds.high - bounds.low).all()

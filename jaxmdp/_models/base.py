@@ -144,7 +144,7 @@ class MDP(ABC):
         return mdp
 
     def _marked(self) -> Self:
-        """This pytree with its batch axes marked for `_batching`."""
+        """This pytree with its batch axes marked for `batching`."""
         return self._with(
             **{n: Batched(getattr(self, n), k) for n, k in self._LEAVES.items() if k is not None}
         )

@@ -12,7 +12,7 @@ from jaxmdp._jax.arrays import ceil_div, pad_axis
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP, Pairs
-from jaxmdp._models.tables.base import defuse
+from jaxmdp._models.tables.base import replace_invalid
 from jaxmdp._models.tables.dense import DenseTable
 from jaxmdp._models.tables.dense_rows import row_sums
 
@@ -87,7 +87,7 @@ class DenseMDP(MDP):
         rewards = -self.rewards if self.minimize else self.rewards
         if self.mask is not None:
             rewards = jnp.where(self.mask, rewards, -jnp.inf)
-        rows = defuse(self.transitions).reshape(-1, self.num_states)
+        rows = replace_invalid(self.transitions).reshape(-1, self.num_states)
         return DenseTable(rows, row_sums(rows).reshape(rewards.shape).T, rewards.T)
 
     def _from_user(self, pairs: Shaped[Array, "S A"]) -> Shaped[Array, "A S"]:

@@ -135,7 +135,9 @@ class FunctionMDP(MDP):
         return pad_axis(pairs.T, 1, self._table().size * self._parts)
 
     def _pair_rewards(self) -> Float[Array, "S A"]:
-        return self._to_user(self._table().survey().rewards) * (-1 if self.minimize else 1)
+        return self._to_user(self._table().rewards_and_validity().rewards) * (
+            -1 if self.minimize else 1
+        )
 
     def _with_pair_rewards(self, rewards: Float[Array, "S A"]) -> Self:
         if rewards.shape != self._pair_shape:
@@ -153,7 +155,7 @@ class FunctionMDP(MDP):
             "keep it as a function, or make it smaller",
         )
         table = self._table()
-        rewards = np.asarray(table.survey().rewards).T
+        rewards = np.asarray(table.rewards_and_validity().rewards).T
         states, actions = np.nonzero(rewards != -np.inf)
         outcomes = table.outcomes(jnp.arange(num_states))
         following, p = (np.asarray(x)[:, actions, states] for x in outcomes[:2])
@@ -200,6 +202,6 @@ def _result_dtype(step: Step, params: PyTree) -> np.dtype:
 @jax.jit
 def _inspect(mdp: FunctionMDP) -> tuple[Array, Array]:
     """Whether each state has an action, and whether each pair [S, A] is sound."""
-    rewards, row_ok, _ = mdp._table().survey()
+    rewards, row_ok, _ = mdp._table().rewards_and_validity()
     exists = rewards != -jnp.inf
     return exists.any(0), (~exists | (row_ok & jnp.isfinite(rewards))).T

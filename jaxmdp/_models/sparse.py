@@ -13,7 +13,7 @@ from jaxmdp._jax.arrays import take
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, sparse_inputs
 from jaxmdp._models.base import MDP, Pairs
-from jaxmdp._models.tables.base import DEFUSED, defuse
+from jaxmdp._models.tables.base import INVALID_PROBABILITY, replace_invalid
 from jaxmdp._models.tables.sparse import SparseTable
 from jaxmdp._models.tables.sparse_layout import Layout, Places, arrange, split_blocks
 
@@ -153,12 +153,12 @@ class SparseMDP(MDP):
             joined = (
                 jnp.zeros(shape, dtype)
                 .at[..., entries]
-                .set(defuse(p.astype(dtype)), unique_indices=True)
+                .set(replace_invalid(p.astype(dtype)), unique_indices=True)
             )
             return split_blocks(joined, shapes)
         on_host = np.zeros(shape, dtype)
         on_host[..., np.asarray(entries)] = p
-        on_host[~((on_host >= 0) & (on_host <= 2))] = DEFUSED
+        on_host[~((on_host >= 0) & (on_host <= 2))] = INVALID_PROBABILITY
         return tuple(map(inputs.constant, split_blocks(on_host, shapes)))
 
     def _check_values(self, p: Any, r: Any, dtype: np.dtype, minimize: bool) -> None:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
 from jaxmdp._api.solve import search
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax_engine.best_so_far import Settings
 from jaxmdp._jax_engine.bounds import Bounds, sharp_bounds, unit_roundoff
 from jaxmdp._jax_engine.components import Components
@@ -29,9 +29,9 @@ class Gains(NamedTuple):
 
 @jax.jit
 def _bounds(mdp: SparseMDP, v: Float[Array, " S"], errors: Float[Array, " L"]) -> Bounds:
-    operator = Operator(mdp)
-    operator.reward_error = mdp._from_user(errors)
-    return sharp_bounds(operator, v)
+    bellman = Bellman(mdp)
+    bellman.reward_error = mdp._from_user(errors)
+    return sharp_bounds(bellman, v)
 
 
 class ComponentSolver:
@@ -74,8 +74,8 @@ class ComponentSolver:
         if len(self._shared):
             # A levelled gap of tol / 2 leaves room for the margin of the levelling itself.
             limits = jnp.asarray(tol / 2, dtype), jnp.int32(max_steps)
-            record = search(self._mdp, Settings(*limits, None, self._components), self._values)
-            self._values, steps = record.point.v, int(record.steps)
+            best = search(self._mdp, Settings(*limits, None, self._components), self._values)
+            self._values, steps = best.iterate.v, int(best.steps)
             bounds = _bounds(self._mdp, self._values, self._kept_errors)
             choice[self._shared] = bounds.policy
             low[self._shared], high[self._shared] = bounds.low, bounds.high

@@ -9,7 +9,7 @@ from jaxmdp._api import arguments
 from jaxmdp._api.solve import read_max_steps, read_tol
 from jaxmdp._api.warnings import warn_unless_converged
 from jaxmdp._errors import ModelError
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.tracing import is_eager
 from jaxmdp._jax_engine.tolerance import DEFAULTS, midpoint, typical_reward
 from jaxmdp._models.base import MDP, Pairs
@@ -59,9 +59,9 @@ def solve_multichain(
 
 @jax.jit
 def _overview(mdp: MDP) -> tuple[Array, Array, Float[Array, "S A"] | None]:
-    operator = Operator(mdp)
-    errors = jax.tree.map(mdp._to_user, operator.reward_error)
-    return operator.is_valid(), typical_reward(operator), errors
+    bellman = Bellman(mdp)
+    errors = jax.tree.map(mdp._to_user, bellman.reward_error)
+    return bellman.is_valid(), typical_reward(bellman), errors
 
 
 def _solve(

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 from jaxmdp import DenseMDP, SparseMDP, evaluate, solve
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax_engine.chains.chain import DIRECT_STATES, Chain
 from jaxmdp._jax_engine.chains.one_class import one_class_limit
 from jaxmdp._jax_engine.chains.power_method import quick_limit
@@ -160,7 +160,7 @@ def test_the_power_method_is_not_fooled_by_a_state_that_is_rarely_left(randomise
     @jax.jit
     def run(mdp):
         weights = jnp.ones_like(mdp.rewards) if randomised else None
-        chain = Chain(Operator(mdp), jnp.zeros(SIZE, "int32"), weights)
+        chain = Chain(Bellman(mdp), jnp.zeros(SIZE, "int32"), weights)
         return quick_limit(chain, jnp.array(True))
 
     for name in ["fast", *NEARLY_SPLIT]:
@@ -172,7 +172,7 @@ def test_the_power_method_is_not_fooled_by_a_state_that_is_rarely_left(randomise
 
 @jax.jit
 def by_one_solve(mdp):
-    return one_class_limit(Chain(Operator(mdp), np.zeros(mdp.num_states, "int32")))
+    return one_class_limit(Chain(Bellman(mdp), np.zeros(mdp.num_states, "int32")))
 
 
 def test_one_solve_is_proved_enough_for_one_class_and_for_nothing_else():
@@ -202,9 +202,9 @@ def test_a_sparse_chain_moves_a_distribution_as_its_matrix_does(randomised):
     mdp = SparseMDP(states, actions, sp.csr_array(rows * (1 + 9e-6)), rng.random(len(states)))
     policy, x = rng.integers(counts), rng.random(len(counts))
     weights = rng.random(len(states)) if randomised else 1.0 * (actions == policy[states])
-    chain = Chain(Operator(mdp), jnp.array(policy), jnp.array(weights) if randomised else None)
+    chain = Chain(Bellman(mdp), jnp.array(policy), jnp.array(weights) if randomised else None)
     for lasting in (False, True):
-        moved = jax.jit(chain.streamlined(mdp.dtype, lasting=lasting).move)(x)
+        moved = jax.jit(chain.normalised(mdp.dtype, lasting=lasting).move)(x)
         np.testing.assert_allclose(moved, (x[states] * weights) @ rows, atol=1e-13)
 
 

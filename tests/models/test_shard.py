@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from jaxmdp import DenseMDP, certify, evaluate, iterate, load, save, shard, solve
+from tests.models.test_sparse import uneven
 from tests.oracles import Exact, within
 from tests.problems import KINDS, PROBLEMS, build, random_model
-from tests.test_sparse import uneven
 
 P, R = (np.stack(x)[:7] for x in zip(*PROBLEMS.values(), strict=True))
 COLLECTIVES = re.compile(

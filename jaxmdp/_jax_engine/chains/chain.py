@@ -11,7 +11,7 @@ from jax.scipy.special import entr
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Shaped
 
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.arrays import Vector, is_positive, matvec
 from jaxmdp._jax.reductions import fold
 from jaxmdp._models.base import MDP
@@ -65,20 +65,20 @@ class Chain:
 
     def __init__(
         self,
-        operator: Operator,
+        bellman: Bellman,
         policy: Int[Array, " S"] | None,
         probabilities: Float[Array, "..."] | None = None,
     ) -> None:
-        self._operator = operator
-        self.num_states, self.dtype = operator.mdp.num_states, operator.rewards.dtype
+        self._bellman = bellman
+        self.num_states, self.dtype = bellman.mdp.num_states, bellman.rewards.dtype
         followed = None
         if probabilities is None:
             assert policy is not None
-            self.weights = operator.one_hot(policy).astype(self.dtype)
-            followed = operator.table.follow(policy)
+            self.weights = bellman.one_hot(policy).astype(self.dtype)
+            followed = bellman.table.restrict_to_policy(policy)
         else:
-            self.weights = jnp.where(operator.exists, operator.mdp._from_user(probabilities), 0)
-        self._table = operator.table if followed is None else followed
+            self.weights = jnp.where(bellman.exists, bellman.mdp._from_user(probabilities), 0)
+        self._table = bellman.table if followed is None else followed
         self._mixture = self.weights if followed is None else None
 
     def _mix(self, pairs: Float[Array, "*pairs"]) -> Float[Array, " S"]:
@@ -87,16 +87,16 @@ class Chain:
 
     def mean_of(self, pairs: Float[Array, "*pairs"]) -> Float[Array, " S"]:
         """Average a pair array of the whole model over the policy's actions."""
-        terms = self.weights * jnp.where(self._operator.exists, pairs, 0)
+        terms = self.weights * jnp.where(self._bellman.exists, pairs, 0)
         # Not `fold`, whose transpose makes a whole array for each action.
-        return self._operator.table.by_state(lambda x: x.sum(0), terms)
+        return self._bellman.table.by_state(lambda x: x.sum(0), terms)
 
     def bonus(self) -> Float[Array, " S"] | float:
         """What the policy's entropy earns in each state."""
-        temperature = self._operator.temperature
+        temperature = self._bellman.temperature
         if temperature is None:
             return 0.0
-        return temperature * self._operator.total(
+        return temperature * self._bellman.sum_over_actions(
             entr(jnp.where(self.weights > 0, self.weights, 1))
         )
 
@@ -104,7 +104,7 @@ class Chain:
         """P x."""
         return self._mix(self._table.expect(x))
 
-    def streamlined(self, dtype: DTypeLike, *, lasting: bool = False) -> Products:
+    def normalised(self, dtype: DTypeLike, *, lasting: bool = False) -> Products:
         """For many calls, or hundreds if `lasting`.
 
         `step` may round to `dtype`. `move` does only if the result says so: scatters gain nothing.
@@ -112,10 +112,10 @@ class Chain:
         if self.is_stored_whole and (dtype != self.dtype or self._mixture is not None):
             matrix = self._table.matrix(self._mixture).astype(dtype)
             return Products(partial(matvec, matrix), lambda x: matvec(x, matrix), matrix.dtype)
-        move = self._table.mover(self._mixture, lasting=lasting)
+        move = self._table.left_product(self._mixture, lasting=lasting)
         move = move or transposed(self.apply, self.num_states, self.dtype)
         rough = dtype != self.dtype and self._mixture is not None
-        if rough and (table := self._table.streamlined(dtype)) is not None:
+        if rough and (table := self._table.normalised(dtype)) is not None:
             return Products(lambda x: self._mix(table.expect(x.astype(dtype))), move, self.dtype)
         return Products(self.apply, move, self.dtype)
 

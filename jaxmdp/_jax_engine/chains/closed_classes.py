@@ -29,7 +29,7 @@ def _fixed_point(
     return x, ~moving
 
 
-class Classes(NamedTuple):
+class ClosedClasses(NamedTuple):
     """Each class has a root. A state is settled if only one class can be reached from it."""
 
     root: Int[Array, " S"]  # of a settled state's class
@@ -37,7 +37,7 @@ class Classes(NamedTuple):
     is_root: Bool[Array, " S"]
 
     @classmethod
-    def of(cls, chain: Chain) -> "Classes":
+    def of(cls, chain: Chain) -> "ClosedClasses":
         def spread_and_jump(highest: Array) -> Array:
             highest = chain.highest_next(highest)
             return take(highest, highest)
@@ -53,7 +53,7 @@ class Classes(NamedTuple):
 
     def recurrent(self, chain: Chain) -> tuple[Bool[Array, " S"], Bool[Array, ""]]:
         """States of the classes themselves, those near the roots; and whether that is all."""
-        move = chain.streamlined(chain.dtype).move
+        move = chain.normalised(chain.dtype).move
         large = jnp.finfo(chain.dtype).max / 16  # so that no rare move underflows
 
         def spread(reached: Array) -> Array:

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax_engine.chains.chain import Chain
-from jaxmdp._jax_engine.chains.closed_classes import Classes
-from jaxmdp._jax_engine.linear.bicgstab import scattered
+from jaxmdp._jax_engine.chains.closed_classes import ClosedClasses
+from jaxmdp._jax_engine.linear.bicgstab import pseudo_random
 from jaxmdp._jax_engine.linear.refinement import ACCEPTED_ERROR, Factorised, Iterative
 
 
@@ -20,7 +20,7 @@ class LongRun:
     """Every result is differentiable to any order, with the classes held fixed."""
 
     def __init__(self, chain: Chain) -> None:
-        self._classes = Classes.of(chain)
+        self._classes = ClosedClasses.of(chain)
         direct = chain.is_small or chain.is_stored_whole
         self._system = (Factorised if direct else Iterative)(chain, self._classes)
 
@@ -68,7 +68,7 @@ class LongRun:
     def _agrees(self, initial: Vector, shares: Vector, wanted: Bool[Array, ""]) -> Bool[Array, ""]:
         """Where parts of the chain all but separate, a wrong split between them leaves no residual.
         A solve from the right does notice, so the two must agree on the average of a probe."""
-        probe = jnp.where(wanted, scattered(len(shares), shares.dtype), 0)
+        probe = jnp.where(wanted, pseudo_random(len(shares), shares.dtype), 0)
         system, accepted = self._system, ACCEPTED_ERROR[shares.dtype.itemsize]
         if isinstance(system, Factorised):
             error = (shares * probe).sum() - (initial * self.average(probe)).sum()

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxmdp._jax.arrays import Vector, matvec
-from jaxmdp._jax.control_flow import when
+from jaxmdp._jax.control_flow import cond_if_any
 from jaxmdp._jax_engine.chains.chain import Chain, Products
 from jaxmdp._jax_engine.components import Components
 from jaxmdp._jax_engine.linear import lu
@@ -89,12 +89,12 @@ def _times_by_krylov(products: Products, shares: Vector, imbalance: Vector) -> V
     time = _time_by_steps(step, source)
     times = jnp.full(size, time)
     too_long = (time > size) & (time < jnp.inf) & ~_will_do(shares, imbalance, times)
-    return jnp.minimum(times, when(too_long, by_height, times))
+    return jnp.minimum(times, cond_if_any(too_long, by_height, times))
 
 
 def _by_krylov(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:
     size, accepted = chain.num_states, ACCEPTED_ERROR[chain.dtype.itemsize]
-    products = chain.streamlined(chain.dtype, lasting=True)
+    products = chain.normalised(chain.dtype, lasting=True)
 
     def one_pass(carry: tuple) -> tuple:
         shares, imbalance, times, count = carry
@@ -105,7 +105,9 @@ def _by_krylov(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:
         )[0]
         shares /= shares.sum()
         imbalance = products.move(shares) - shares
-        times = when(count == 0, lambda: _times_by_krylov(products, shares, imbalance), times)
+        times = cond_if_any(
+            count == 0, lambda: _times_by_krylov(products, shares, imbalance), times
+        )
         return shares, imbalance, times, count + 1
 
     def go_on(carry: tuple) -> Bool[Array, ""]:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.arrays import Vector
-from jaxmdp._jax.control_flow import most_of_any_member
+from jaxmdp._jax.control_flow import batch_max
 from jaxmdp._jax_engine.chains.chain import Chain, Products
 
 _SETTLED = 1e-6  # the sum of the changes over a stride at which to stop
@@ -39,7 +39,7 @@ def _settle(products: Products, shares: Vector, wanted: Bool[Array, ""]) -> _Pow
 
     largest = jnp.full((), jnp.inf, products.dtype)
     first = _Powers(shares.astype(products.dtype), largest, jnp.int32(0), wanted)
-    return lax.while_loop(lambda s: most_of_any_member(s.go_on), stride, first)
+    return lax.while_loop(lambda s: batch_max(s.go_on), stride, first)
 
 
 def _is_joined(products: Products, end: _Powers, wanted: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -52,7 +52,7 @@ def _is_joined(products: Products, end: _Powers, wanted: Bool[Array, ""]) -> Boo
 
     def go_on(carry: tuple[Vector, Array, Array]) -> Array:
         _, count, joined = carry
-        return most_of_any_member(wanted & ~joined & (count < most_steps))
+        return batch_max(wanted & ~joined & (count < most_steps))
 
     def stride(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
         last = lax.fori_loop(0, _STRIDE - 1, lambda _, x: products.step(x), carry[0])
@@ -67,10 +67,10 @@ def _is_joined(products: Products, end: _Powers, wanted: Bool[Array, ""]) -> Boo
 
 def quick_limit(chain: Chain, wanted: Bool[Array, ""]) -> tuple[Vector, Bool[Array, ""]]:
     """The law, and whether the chain mixes fast enough for it to be right."""
-    rough = chain.streamlined(jnp.float32)  # for the first digits
+    rough = chain.normalised(jnp.float32)  # for the first digits
     end = _settle(rough, jnp.full(chain.num_states, 1 / chain.num_states), wanted)
     if rough.dtype != chain.dtype:
         close = wanted & (end.change < 100 * _SETTLED)
-        end = _settle(chain.streamlined(chain.dtype), end.shares, close)._replace(steps=end.steps)
+        end = _settle(chain.normalised(chain.dtype), end.shares, close)._replace(steps=end.steps)
     still = wanted & (end.change <= _SETTLED)
     return end.shares / end.shares.sum(), _is_joined(rough, end, still)

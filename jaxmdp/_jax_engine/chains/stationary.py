@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Operator
+from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.batching import Task
-from jaxmdp._jax.control_flow import when
+from jaxmdp._jax.control_flow import cond_if_any
 from jaxmdp._jax.operands import Batched, mark_fields
 from jaxmdp._jax_engine.chains.chain import Chain, matrix_bytes
 from jaxmdp._jax_engine.chains.long_run import LongRun
@@ -29,8 +29,8 @@ class Policy(NamedTuple):
     def marked(self, mdp: MDP) -> "Policy":
         return mark_fields(self, 1, len(mdp._pair_shape), 0)
 
-    def chain(self, operator: Operator) -> Chain:
-        return Chain(operator, self.actions, self.probabilities)
+    def chain(self, bellman: Bellman) -> Chain:
+        return Chain(bellman, self.actions, self.probabilities)
 
 
 class _Shares(NamedTuple):
@@ -39,33 +39,33 @@ class _Shares(NamedTuple):
 
 
 def _by_powers(mdp: MDP, policy: Policy, slow: Bool[Array, ""]) -> _Shares:
-    shares, found = quick_limit(policy.chain(Operator(mdp)), policy.valid & ~slow)
+    shares, found = quick_limit(policy.chain(Bellman(mdp)), policy.valid & ~slow)
     return _Shares(shares, policy.valid & ~found)
 
 
 def _as_one_class(mdp: MDP, policy: Policy, slow: Bool[Array, ""]) -> _Shares:
-    shares, found = one_class_limit(policy.chain(Operator(mdp)))
+    shares, found = one_class_limit(policy.chain(Bellman(mdp)))
     return _Shares(shares, policy.valid & ~found)
 
 
 def _by_classes(mdp: MDP, policy: Policy, slow: Bool[Array, ""]) -> _Shares:
     uniform = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)
-    shares = LongRun(policy.chain(Operator(mdp))).limit(uniform, policy.valid)
+    shares = LongRun(policy.chain(Bellman(mdp))).limit(uniform, policy.valid)
     return _Shares(shares, jnp.array(False))
 
 
 def _finish(result: _Shares, mdp: MDP, policy: Policy, slow: Bool[Array, ""]) -> _Shares:
     if mdp.num_states > _ALWAYS_FACTORISE:
-        result = when(result.pending, lambda: _as_one_class(mdp, policy, slow), result)
+        result = cond_if_any(result.pending, lambda: _as_one_class(mdp, policy, slow), result)
     left = policy._replace(valid=result.pending)
-    return when(result.pending, lambda: _by_classes(mdp, left, slow), result)
+    return cond_if_any(result.pending, lambda: _by_classes(mdp, left, slow), result)
 
 
 def _is_pending(result: _Shares) -> Bool[Array, "..."]:
     return result.pending
 
 
-def long_run_shares(
+def stationary_law(
     mdp: MDP, policy: Policy, slow: Bool[Array, "*batch"]
 ) -> Float[Array, "*batch S"]:
     """NaN where all methods fail. `slow` marks the members that plain sweeps did not solve."""

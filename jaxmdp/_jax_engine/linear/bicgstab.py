@@ -24,7 +24,7 @@ class _State(NamedTuple):
     iterations: Int[Array, ""]
 
 
-def scattered(size: int, dtype: jnp.dtype) -> Vector:
+def pseudo_random(size: int, dtype: jnp.dtype) -> Vector:
     """Fixed numbers in [-1/2, 1/2] that have nothing to do with any model's structure."""
     bits = (jnp.arange(size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA77)
@@ -45,7 +45,7 @@ def _until_breakdown(
 ) -> _State:
     size, dtype = len(s.x), s.x.dtype
     # With the residual alone, a sparse one is soon orthogonal to all that follow.
-    shadow = s.residual + 0.1 * jnp.sqrt(s.square / size) * scattered(size, dtype)
+    shadow = s.residual + 0.1 * jnp.sqrt(s.square / size) * pseudo_random(size, dtype)
     lost = (0.01 * jnp.finfo(dtype).eps) ** 2 * s.square
 
     def iterate(s: _State) -> _State:

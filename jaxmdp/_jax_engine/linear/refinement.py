@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool
 
 from jaxmdp._jax.arrays import Vector, matvec
 from jaxmdp._jax_engine.chains.chain import Chain, transposed
-from jaxmdp._jax_engine.chains.closed_classes import Classes
+from jaxmdp._jax_engine.chains.closed_classes import ClosedClasses
 from jaxmdp._jax_engine.linear import lu
 from jaxmdp._jax_engine.linear.bicgstab import iteration_limit
 from jaxmdp._jax_engine.linear.poisson import solve_poisson
@@ -94,7 +94,7 @@ class Factorised(System):
 
     _exact_passes = True
 
-    def __init__(self, chain: Chain, classes: Classes) -> None:
+    def __init__(self, chain: Chain, classes: ClosedClasses) -> None:
         self._classes, self._generator = classes, chain.generator()
         to_root = classes.root[:, None] == jnp.arange(chain.num_states)
         self._factors = lu.factorise((classes.settled[:, None] & to_root) - self._generator)
@@ -135,7 +135,7 @@ class Iterative(System):
 
     _exact_passes = False
 
-    def __init__(self, chain: Chain, classes: Classes) -> None:
+    def __init__(self, chain: Chain, classes: ClosedClasses) -> None:
         self._chain, self._classes = chain, classes
         recurrent, complete = classes.recurrent(chain)
         self.closed = jnp.where(complete, recurrent, classes.settled)  # holds all of the classes
@@ -179,7 +179,7 @@ class Iterative(System):
         )
 
     def _roughly(self, left: bool, b: Vector, cautious: Flag) -> tuple[Vector, Flag]:
-        step, move, _ = self._chain.streamlined(b.dtype)
+        step, move, _ = self._chain.normalised(b.dtype)
         apply = self._with_drift(left, lambda x: (move if left else step)(x) - x)
         reduction, limit = _KRYLOV_REDUCTION[b.dtype.itemsize], iteration_limit(len(b))
         x, reached = solve_poisson(

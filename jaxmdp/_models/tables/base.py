@@ -20,10 +20,10 @@ from jaxmdp._models.inputs import ROW_SUM_TOLERANCE
 RowFunction = Callable[[Array, Array, Array, int], PyTree]
 
 
-DEFUSED = 4
+INVALID_PROBABILITY = 4
 
 
-class Survey(NamedTuple):
+class RewardsAndValidity(NamedTuple):
     """What one pass over a model finds out about its state-action pairs."""
 
     rewards: Float[Array, "*pairs"]  # to be maximised; -inf where the action does not exist
@@ -32,13 +32,15 @@ class Survey(NamedTuple):
 
 
 @jax.custom_jvp
-def defuse(probabilities: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def replace_invalid(probabilities: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Replace what is no probability by a finite number that makes its row's sum fail."""
-    return jnp.where((probabilities >= 0) & (probabilities <= 2), probabilities, DEFUSED)
+    return jnp.where(
+        (probabilities >= 0) & (probabilities <= 2), probabilities, INVALID_PROBABILITY
+    )
 
 
 # The same test in other words. Given one test with two uses, XLA would store all its answers.
-defuse.defjvps(lambda change, _, p: jnp.where(jnp.clip(p, 0, 2) == p, change, 0))
+replace_invalid.defjvps(lambda change, _, p: jnp.where(jnp.clip(p, 0, 2) == p, change, 0))
 
 
 def sums_to_one(sums: Float[Array, "*pairs"], width: int) -> Bool[Array, "*pairs"]:
@@ -78,7 +80,7 @@ class Table(ABC):
         """The most terms in any row."""
 
     @abstractmethod
-    def survey(self) -> Survey: ...
+    def rewards_and_validity(self) -> RewardsAndValidity: ...
 
     @abstractmethod
     def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
@@ -104,23 +106,23 @@ class Table(ABC):
         """Apply `function` to rectangles [action, state] of pair arrays; it reduces the actions."""
         return function(*pairs)
 
-    def spread(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*#pairs"]:
+    def broadcast_to_pairs(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*#pairs"]:
         """Give each pair the number of its state."""
         return self.own(x)[None]
 
-    def follow(self, policy: Int[Array, " S"]) -> "Table | None":
+    def restrict_to_policy(self, policy: Int[Array, " S"]) -> "Table | None":
         """The table of just these actions, if that is cheaper to apply than the whole."""
         return None
 
-    def streamlined(self, dtype: DTypeLike) -> "Table | None":
+    def normalised(self, dtype: DTypeLike) -> "Table | None":
         """A table for many calls of `expect` in `dtype`, if one is worth making. Its other passes
         over the rows are not to be used."""
         return None
 
-    def mover(
+    def left_product(
         self, weights: Float[Array, "*pairs"] | None, *, lasting: bool
     ) -> Callable[[Vector], Vector] | None:
-        """x -> x P for a policy (None: from `follow`), if faster than transposing `expect`.
+        """x -> x P for a policy (None: the only action), if faster than transposing `expect`.
 
         A `lasting` one is called hundreds of times, so it may take some work to make.
         """

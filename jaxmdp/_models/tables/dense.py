@@ -14,7 +14,13 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 from jaxmdp._jax.arrays import ceil_div, matvec
 from jaxmdp._jax.control_flow import by_platform
 from jaxmdp._jax.reductions import fold
-from jaxmdp._models.tables.base import RowFunction, Survey, Table, divide_by_sum, sums_to_one
+from jaxmdp._models.tables.base import (
+    RewardsAndValidity,
+    RowFunction,
+    Table,
+    divide_by_sum,
+    sums_to_one,
+)
 from jaxmdp._models.tables.dense_rows import products_and_sums, row_sums
 
 _BLOCK_ENTRIES = 2**16
@@ -45,9 +51,9 @@ class DenseTable(Table):
     def _as_pairs(self, by_row: Shaped[Array, " size*A"]) -> Shaped[Array, "A size"]:
         return by_row.reshape(self.size, -1).T
 
-    def survey(self) -> Survey:
+    def rewards_and_validity(self) -> RewardsAndValidity:
         assert self.rewards is not None
-        return Survey(self.rewards, sums_to_one(self.sums, self.width))
+        return RewardsAndValidity(self.rewards, sums_to_one(self.sums, self.width))
 
     def actions(self) -> Int[Array, "A size"]:
         return lax.broadcasted_iota(jnp.int32, self.sums.shape, 0)
@@ -75,14 +81,14 @@ class DenseTable(Table):
             )
         return jax.tree.map(self._as_pairs, results)
 
-    def follow(self, policy: Int[Array, " S"]) -> "DenseTable":
+    def restrict_to_policy(self, policy: Int[Array, " S"]) -> "DenseTable":
         actions, states = len(self.sums), jnp.arange(self.size, dtype=jnp.int32)
         chosen = states * actions + jnp.clip(policy, 0, actions - 1)
         rows = self.rows.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
         # Summed anew, so that work on one policy never reads the other rows.
         return DenseTable(rows, row_sums(rows)[None], None)
 
-    def streamlined(self, dtype: DTypeLike) -> "DenseTable":
+    def normalised(self, dtype: DTypeLike) -> "DenseTable":
         scale = divide_by_sum(jnp.ones_like(self.sums), self.sums).T.reshape(-1, 1)
         rows = (self.rows * scale).astype(dtype)
         if self.width > _SHORT_ROW:

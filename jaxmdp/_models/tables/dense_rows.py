@@ -14,7 +14,7 @@ Sums = tuple[Float[Array, "*batch n"], Float[Array, "*batch n"]]
 
 
 def row_sums(rows: Float[Array, "n S"]) -> Float[Array, " n"]:
-    """For rows that went through `defuse`: a negative entry or a NaN would spoil the ones."""
+    """For rows from `replace_invalid`: a negative entry or a NaN would spoil the ones."""
     # Ones that belong to the member: with shared ones, XLA copies a batch's rows once more.
     return matvec(rows, (rows[0] >= 0).astype(rows.dtype))
 

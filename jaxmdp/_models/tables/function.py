@@ -14,11 +14,11 @@ from jaxmdp._jax.arrays import ceil_div, take
 from jaxmdp._jax.control_flow import by_platform
 from jaxmdp._jax.reductions import fold, tree_depth, tree_sum
 from jaxmdp._models.tables.base import (
+    RewardsAndValidity,
     RowFunction,
-    Survey,
     Table,
-    defuse,
     divide_by_sum,
+    replace_invalid,
     sums_to_one,
 )
 
@@ -95,10 +95,10 @@ class FunctionTable(Table):
         inside = (following >= 0) & (following < self.mdp.num_states)
         return inside, jnp.where(inside, following, 0).astype(jnp.int32)
 
-    def survey(self) -> Survey:
-        def on_states(states: Int[Array, " n"]) -> Survey:
+    def rewards_and_validity(self) -> RewardsAndValidity:
+        def on_states(states: Int[Array, " n"]) -> RewardsAndValidity:
             following, p, r = self.outcomes(states)
-            p, r = defuse(p), -r if self.mdp.minimize else r
+            p, r = replace_invalid(p), -r if self.mdp.minimize else r
             possible, finite = p > 0, jnp.isfinite(r)
             terms = p * jnp.where(finite, r, 0)
             sums = tree_sum(p, 0)
@@ -107,7 +107,7 @@ class FunctionTable(Table):
             roundings = 2 * tree_depth(self.width) + 10
             info = jnp.finfo(p.dtype)
             error = 0.6 * info.eps * roundings * tree_sum(jnp.abs(terms), 0)
-            return Survey(
+            return RewardsAndValidity(
                 jnp.where(missing, -jnp.inf, divide_by_sum(tree_sum(terms, 0), sums)),
                 sums_to_one(sums, min(self.width, 64)) & fold(jnp.minimum, sound),
                 lax.stop_gradient(
@@ -124,14 +124,14 @@ class FunctionTable(Table):
         def on_states(states: Int[Array, " n"]) -> PyTree:
             following, p, _ = self.outcomes(states)
             there = take(x, self._inside(following)[1])
-            return function(defuse(p), there, take(x, states)[None, None], 0)
+            return function(replace_invalid(p), there, take(x, states)[None, None], 0)
 
         return self._map_states(on_states)
 
     def actions(self) -> Int[Array, "A size"]:
         return lax.broadcasted_iota(jnp.int32, (self._height, self.size), 0)
 
-    def follow(self, policy: Int[Array, " S"]) -> "FunctionTable":
+    def restrict_to_policy(self, policy: Int[Array, " S"]) -> "FunctionTable":
         return FunctionTable(self.mdp, policy)
 
     def partition(self, axis_name: str) -> Any:

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 from jaxmdp._jax.arrays import is_positive, take
 from jaxmdp._jax.reductions import fold, tree_sum
 from jaxmdp._models.tables.base import (
+    RewardsAndValidity,
     RowFunction,
-    Survey,
     Table,
     divide_by_sum,
     last_axis,
@@ -29,10 +29,10 @@ _FEW_SLOTS = 8  # so few are scattered faster one by one than together
 @dataclasses.dataclass(frozen=True)
 class SparseTable(Table):
     layout: Layout
-    blocks: tuple[Float[Array, "width rows"], ...]  # defused when they were stored
+    blocks: tuple[Float[Array, "width rows"], ...]  # with what is no probability already replaced
     rewards: Float[Array, " pairs"] | None
     first: Int[Array, ""] | None = None
-    normalised: bool = dataclasses.field(default=False, metadata={"static": True})
+    is_normalised: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -42,16 +42,16 @@ class SparseTable(Table):
     def width(self) -> int:
         return max(len(block) for block in self.blocks)
 
-    def survey(self) -> Survey:
+    def rewards_and_validity(self) -> RewardsAndValidity:
         assert self.rewards is not None
         sums = self.map_rows(lambda p, _, __, axis: tree_sum(p, axis), jnp.zeros(self.size))
-        return Survey(self.rewards, sums_to_one(sums, min(self.width, 64)))
+        return RewardsAndValidity(self.rewards, sums_to_one(sums, min(self.width, 64)))
 
     def actions(self) -> Int[Array, " pairs"]:
         return self.layout.actions
 
     def expect(self, x: Float[Array, " S"]) -> Float[Array, " pairs"]:
-        if self.normalised:
+        if self.is_normalised:
             return fold(jnp.add, self.blocks[0] * take(x, self.layout.columns[0]))
         return super().expect(x)
 
@@ -59,7 +59,7 @@ class SparseTable(Table):
         def on_block(k: int, here: Array) -> PyTree:
             return function(self.blocks[k], take(x, self.layout.columns[k]), here[None], 0)
 
-        here = self.spread(x)
+        here = self.broadcast_to_pairs(x)
         results = on_block(0, here)
         for k, rows in enumerate(self.layout.long_rows, 1):
             results = jax.tree.map(
@@ -78,7 +78,7 @@ class SparseTable(Table):
         order = self.layout.order
         return results[0] if order is None else take(jnp.concatenate(results), order)
 
-    def spread(self, x: Shaped[Array, " S"]) -> Shaped[Array, " pairs"]:
+    def broadcast_to_pairs(self, x: Shaped[Array, " S"]) -> Shaped[Array, " pairs"]:
         x = self.own(x)
         if self.layout.members is not None:
             x = take(x, self.layout.members)
@@ -88,34 +88,38 @@ class SparseTable(Table):
             start += states
         return jnp.concatenate(results)
 
-    def follow(self, policy: Int[Array, " S"]) -> "SparseTable | None":
+    def restrict_to_policy(self, policy: Int[Array, " S"]) -> "SparseTable | None":
         if self.layout.long_rows:
             return None
         actions = self.layout.actions
         index = jnp.arange(len(actions), dtype=jnp.int32)
-        chosen = self.reduce(jnp.maximum, jnp.where(actions == self.spread(policy), index, 0))
+        chosen = self.reduce(
+            jnp.maximum, jnp.where(actions == self.broadcast_to_pairs(policy), index, 0)
+        )
         rows = take(self.blocks[0], chosen)
         columns = take(self.layout.columns[0], chosen)
         layout = Layout((columns,), (), policy, None, None, ((1, self.size),), self.size)
         shares, tiny = divide_by_sum(rows, fold(jnp.add, rows)[None]), jnp.finfo(rows.dtype).tiny
         rows = jnp.where(is_positive(rows) & (shares < tiny), tiny, shares)  # no edge may vanish
-        return SparseTable(layout, (rows,), None, normalised=True)
+        return SparseTable(layout, (rows,), None, is_normalised=True)
 
-    def streamlined(self, dtype: DTypeLike) -> "SparseTable | None":
+    def normalised(self, dtype: DTypeLike) -> "SparseTable | None":
         if dtype == self.blocks[0].dtype:
             return None
         blocks = (divide_by_sum(p, fold(jnp.add, p)[None]).astype(dtype) for p in self.blocks)
-        return SparseTable(self.layout, tuple(blocks), None, normalised=not self.layout.long_rows)
+        return SparseTable(
+            self.layout, tuple(blocks), None, is_normalised=not self.layout.long_rows
+        )
 
-    def mover(self, weights: Float[Array, " pairs"] | None, *, lasting: bool) -> Move | None:
+    def left_product(self, weights: Float[Array, " pairs"] | None, *, lasting: bool) -> Move | None:
         if self.layout.long_rows or self.width > _FEW_SLOTS:
             return None
         rows = self.blocks[0]
         if weights is not None:
             rows = rows * divide_by_sum(weights, fold(jnp.add, rows))
         if lasting:
-            return gathering(rows, self.layout.columns[0], self.spread, self.size)
-        return scattering(rows, self.layout.columns[0], self.spread)
+            return gathering(rows, self.layout.columns[0], self.broadcast_to_pairs, self.size)
+        return scattering(rows, self.layout.columns[0], self.broadcast_to_pairs)
 
     def partition(self, axis_name: str) -> Any:
         return jax.tree.map(lambda leaf: last_axis(axis_name, leaf.ndim), self)

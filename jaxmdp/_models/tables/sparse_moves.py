@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.arrays import Vector, ceil_div, take
-from jaxmdp._jax.control_flow import most_of_any_member
+from jaxmdp._jax.control_flow import batch_max
 from jaxmdp._jax.reductions import fold
 
 Move = Callable[[Vector], Vector]
@@ -58,7 +58,7 @@ def gathering(
     entries = jnp.maximum(arrivals, 0)
     chances = jnp.where(arrivals >= 0, take(rows.ravel(), entries), 0)
     sources = take(spread(jnp.arange(size, dtype=jnp.int32)), entries % rows.shape[1])
-    crowded = most_of_any_member(crowded)
+    crowded = batch_max(crowded)
     return lambda x: lax.cond(
         crowded, scatter, lambda x: fold(jnp.add, chances * take(x, sources)), x
     )

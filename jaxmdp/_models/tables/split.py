@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._models.tables.base import RowFunction, Survey, Table, last_axis
+from jaxmdp._models.tables.base import RewardsAndValidity, RowFunction, Table, last_axis
 
 AXIS = "jaxmdp"
 
@@ -53,8 +53,8 @@ class SplitTable(Table):
             check_vma=False,
         )(self.parts, *operands)
 
-    def survey(self) -> Survey:
-        return self._on_parts(lambda part: part.survey())
+    def rewards_and_validity(self) -> RewardsAndValidity:
+        return self._on_parts(lambda part: part.rewards_and_validity())
 
     def actions(self) -> Int[Array, "*pairs"]:
         return self._on_parts(lambda part: part.actions())
@@ -65,8 +65,8 @@ class SplitTable(Table):
     def expect(self, x: Float[Array, " S"]) -> Float[Array, "*pairs"]:
         return self._on_parts(lambda part, x: part.expect(x), x)
 
-    def spread(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*#pairs"]:
-        return self._on_parts(lambda part, x: part.spread(x), x)
+    def broadcast_to_pairs(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*#pairs"]:
+        return self._on_parts(lambda part, x: part.broadcast_to_pairs(x), x)
 
     def by_state(self, function: Callable[..., Array], *pairs: Array) -> Shaped[Array, " S"]:
         def on_part(part: Table, *pairs: Array) -> Array:
