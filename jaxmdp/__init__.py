@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxmdp._api.fit_rewards import fit_rewards as fit_rewards
     from jaxmdp._api.iterate import iterate as iterate
     from jaxmdp._api.solve import solve as solve
+    from jaxmdp._api.solve_multichain import solve_multichain as solve_multichain
     from jaxmdp._errors import ConvergenceWarning as ConvergenceWarning
     from jaxmdp._errors import ModelError as ModelError
     from jaxmdp._files import Labels as Labels
@@ -29,12 +30,11 @@ if TYPE_CHECKING:
     from jaxmdp._models.function import FunctionMDP as FunctionMDP
     from jaxmdp._models.sharded import shard as shard
     from jaxmdp._models.sparse import SparseMDP as SparseMDP
-    from jaxmdp._multichain import solve_multichain as solve_multichain
+    from jaxmdp._proof.status import Status as Status
     from jaxmdp._results import Certificate as Certificate
     from jaxmdp._results import Evaluation as Evaluation
     from jaxmdp._results import MultichainSolution as MultichainSolution
     from jaxmdp._results import Solution as Solution
-    from jaxmdp._results import Status as Status
 
 _SUBMODULES = ("compare", "examples", "interop", "schedules")
 _HOMES = {
@@ -53,9 +53,9 @@ _HOMES = {
     "Evaluation": "_results",
     "MultichainSolution": "_results",
     "Solution": "_results",
-    "Status": "_results",
+    "Status": "_proof.status",
     "solve": "_api.solve",
-    "solve_multichain": "_multichain",
+    "solve_multichain": "_api.solve_multichain",
     "Fit": "_api.fit_rewards",
     "fit_rewards": "_api.fit_rewards",
     "Labels": "_files",

@@ -1,6 +1,5 @@
 """What the solvers return, and how it prints."""
 
-import enum
 from typing import Any
 
 import numpy as np
@@ -8,21 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.arrays import pytree_dataclass
 from jaxmdp._jax.tracing import is_concrete
-
-
-class Status(enum.IntEnum):
-    """Why a solver stopped. The bounds hold at every status but `INVALID`."""
-
-    CONVERGED = 0
-    """`upper - lower <= tol`."""
-    STEP_LIMIT = 1
-    """`max_steps` were taken first."""
-    PRECISION_LIMIT = 2
-    """Rounding keeps the bounds further apart than `tol`."""
-    GAIN_VARIES = 3
-    """The optimal gain is proved to differ by state: use `solve_multichain`."""
-    INVALID = 4
-    """The member is not a valid model; its numbers are NaN and its policy is -1."""
+from jaxmdp._proof.status import Status
 
 
 def _brief(x: Any) -> str:
@@ -30,7 +15,8 @@ def _brief(x: Any) -> str:
 
 
 def _extent(x: Any, digits: int = 9) -> str:
-    least, most = np.fmin.reduce(np.ravel(x)), np.fmax.reduce(np.ravel(x))
+    numbers = np.asarray(x).ravel()
+    least, most = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
     return f"{least:.{digits}g}" + (f" to {most:.{digits}g}" if most > least else "")
 
 
@@ -99,14 +85,14 @@ class MultichainSolution:
     fields are as in `Solution`; `CONVERGED` means that every state's gap is within `tol`.
     """
 
-    gain: Float[Array, " S"]
-    lower: Float[Array, " S"]
-    upper: Float[Array, " S"]
-    tol: Float[Array, ""]
-    status: Int[Array, ""]
-    converged: Bool[Array, ""]
-    steps: Int[Array, ""]
-    policy: Int[Array, " S"]
+    gain: Float[Array, "*batch S"]
+    lower: Float[Array, "*batch S"]
+    upper: Float[Array, "*batch S"]
+    tol: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    policy: Int[Array, "*batch S"]
 
     def __repr__(self) -> str:
         return _summary(self)

@@ -21,6 +21,25 @@ def shared():
     return folder
 
 
+@pytest.fixture(params=["numpy", "jax"])
+def engine(request):
+    return request.param
+
+
+@pytest.fixture
+def compilations():
+    """A list that gets an entry for each program that XLA compiles from now on."""
+    events = []
+
+    def listener(event, seconds, **_):
+        if "backend_compile" in event:
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listener)
+
+
 @pytest.fixture(params=["blocked", "wide"])
 def batch_path(request, monkeypatch):
     """Runs a test on the CPU's way through a batch, and again on the accelerators'."""

@@ -132,3 +132,56 @@ def sparse_cycle(rewards):
     states = np.arange(size)
     rows = sp.csr_array((np.ones(size), (states, (states + 1) % size)))
     return SparseMDP(states, 0 * states, rows, rewards)
+
+
+def speed_queue(places, arrival=0.3):
+    """A queue with three speeds, whose holding cost is the square of its length. Costs."""
+    length, action = np.divmod(np.arange(3 * (places + 1)), 3)
+    up, down = arrival * (length < places), np.array([0.2, 0.3, 0.4])[action] * (length > 0)
+    targets = np.clip(length[:, None] + [1, -1, 0], 0, places)
+    at = np.repeat(np.arange(len(length)), 3), targets.ravel()
+    rows = sp.coo_array((np.column_stack([up, down, 1 - up - down]).ravel(), at))
+    costs = length**2 + np.array([5.0, 40.0, 135.0])[action]
+    return SparseMDP(length, action, rows, costs, minimize=True)
+
+
+def from_successors(successors, seed=0):
+    """A sparse model with random chances and rewards, from its next states [S, A, k]."""
+    rng, (size, actions, width) = np.random.default_rng(seed), successors.shape
+    chances = rng.dirichlet(np.ones(width), size * actions).ravel()
+    starts = width * np.arange(size * actions + 1)
+    rows = sp.csr_array((chances, successors.ravel().copy(), starts), (size * actions, size))
+    rows.sum_duplicates()
+    return SparseMDP(
+        *np.divmod(np.arange(size * actions), actions), rows, rng.random(size * actions)
+    )
+
+
+def corridor(length):
+    """Walk left or right; both ends pay 1."""
+    P, R, here = np.zeros((length, 2, length)), np.zeros((length, 2)), np.arange(length)
+    P[here, 0, np.maximum(here - 1, 0)] = P[here, 1, np.minimum(here + 1, length - 1)] = 1
+    R[[0, -1]] = 1
+    return P, R
+
+
+def birth_death(up, down):
+    """A chain as a sparse matrix, and its stationary law by detailed balance."""
+    rows = sp.diags_array([down[1:], 1 - up - down, up[:-1]], offsets=[-1, 0, 1]).tocsr()
+    logarithm = np.append(0, np.cumsum(np.log(up[:-1]) - np.log(down[1:])))
+    law = np.exp(logarithm - logarithm.max())
+    return rows, law / law.sum()
+
+
+def two_conventions(players, noise):
+    """Kandori, Mailath and Rob's game with one revision a step: a chain with two wells."""
+    k = np.arange(players + 1)
+    join = np.where(k / (players - 1) > 1 / 3, 1 - noise / 2, noise / 2)
+    leave = np.where((k - 1) / (players - 1) > 1 / 3, noise / 2, 1 - noise / 2)
+    return birth_death((1 - k / players) * join, k / players * leave)
+
+
+def as_chain(rows, rewards):
+    """A sparse model with one action."""
+    states = np.arange(rows.shape[0])
+    return SparseMDP(states, 0 * states, sp.csr_array(rows), rewards)

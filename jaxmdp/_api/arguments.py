@@ -12,6 +12,8 @@ from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
 
+_MOST_STEPS = 2**30
+
 
 def model(mdp: Any) -> None:
     if not isinstance(mdp, MDP):
@@ -56,3 +58,19 @@ def temperature(value: Any, mdp: MDP) -> Batched:
         ),
         0,
     )
+
+
+def tol(value: Any, mdp: MDP) -> Batched:
+    if value is None:
+        return Batched(None, 0)
+    largest = np.finfo(mdp.dtype).max
+    need = "finite and at least 0"
+    return Batched(checked("tol", value, mdp.dtype, lambda x: (x >= 0) & (x <= largest), need), 0)
+
+
+def max_steps(value: Any) -> Batched:
+    steps = inputs.numbers("max_steps", value, ValueError)
+    steps = (jnp if is_traced(steps) else np).minimum(steps, _MOST_STEPS)
+    need = "a whole number from 0"
+    whole = checked("max_steps", steps, jnp.int32, lambda n: (n >= 0) & (n % 1 == 0), need)
+    return Batched(whole, 0)

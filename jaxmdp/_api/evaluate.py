@@ -1,25 +1,23 @@
 """What a given policy earns."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmdp._api import arguments
+from jaxmdp._api import arguments, engines
+from jaxmdp._api.engines import Engine
 from jaxmdp._errors import ConvergenceWarning
-from jaxmdp._iteration.bellman import Bellman
-from jaxmdp._iteration.invalid import blank_unless
-from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tracing import is_traced
-from jaxmdp._jax_engine.chains.chain import Chain, matrix_bytes
-from jaxmdp._jax_engine.chains.long_run import LongRun
+from jaxmdp._jax_engine import evaluate as jax_engine
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
-from jaxmdp._models.tables.base import divide_by_sum, sums_to_one
+from jaxmdp._models.sparse import SparseMDP
+from jaxmdp._numpy_engine import evaluate as numpy_engine
 from jaxmdp._results import Evaluation
 
 
@@ -28,6 +26,7 @@ def evaluate(
     policy: Int[ArrayLike, "*#batch S"] | Float[ArrayLike, "..."],
     *,
     initial: Float[ArrayLike, "*#batch S"] | None = None,
+    engine: Engine = "auto",
 ) -> Evaluation:
     """The gain, the bias and the occupancy of a policy, whatever its chain's classes and periods.
 
@@ -39,21 +38,29 @@ def evaluate(
             the rewards (`[..., S, A]` for a `FunctionMDP`), the probability of each action.
         initial: the distribution of the first state, which matters to the occupancy if the chain
             has several closed classes. By default uniform.
+        engine: as in `solve`. "numpy" stays accurate on chains that all but separate.
     """
     arguments.model(mdp)
     actions, probabilities = _read_policy(mdp, policy)
     if initial is not None:
         initial = _read_initial(mdp, initial)
-    task = Task(_evaluate, workspace=matrix_bytes(mdp))
-    fields = mdp._map(task, actions, probabilities, Batched(initial, 1))
+    given = actions, probabilities, Batched(initial, 1)
+    if on_host := engines.uses_numpy(engine, mdp, *given):
+        owners = None if probabilities.value is None else _pair_states(mdp._whole())
+        fields = engines.run_on_host(
+            partial(numpy_engine.evaluate, pair_states=owners), mdp, *given
+        )
+    else:
+        fields = jax_engine.evaluate(mdp, *given)
     unfit, failed = fields.pop("unfit"), fields.pop("failed")
     if not is_traced((unfit, fields)):
         if (index := inputs.first_fault(np.asarray(unfit))) is not None:
             _refuse(mdp, actions.value, index)
-        if count := np.count_nonzero(failed):
+        if count := np.count_nonzero(np.asarray(failed)):
             warnings.warn(
                 f"the linear solves failed for {count} of {failed.size} policies, whose results "
                 "are NaN: the chain is too close to falling apart for this precision. "
+                + ("" if on_host else 'Try engine="numpy", which resolves rarer moves. ')
                 + ("" if mdp.dtype == np.float64 else inputs.FLOAT64_ADVICE),
                 ConvergenceWarning,
                 stacklevel=2,
@@ -72,11 +79,18 @@ def _read_policy(mdp: MDP, policy: Any) -> tuple[Batched, Batched]:
             f"[..., {', '.join(map(str, mdp._pair_shape))}], a probability for each pair"
         )
     if randomised:
-        array = policy if is_traced(array) else inputs.keep_edges(array, mdp.dtype)
-        return Batched(None, 1), Batched(jnp.asarray(array, mdp.dtype), len(shape))
+        weights = inputs.to_device(policy, inputs.keep_edges(array, mdp.dtype), mdp.dtype)
+        return Batched(None, 1), Batched(weights, len(shape))
     if not is_traced(array):
         array = np.clip(array.astype(np.int64), -(2**31), 2**31 - 1)  # must not wrap round
-    return Batched(jnp.asarray(array, jnp.int32), 1), Batched(None, len(shape))
+    return Batched(inputs.to_device(policy, array, np.int32), 1), Batched(None, len(shape))
+
+
+def _pair_states(mdp: MDP) -> Int[np.ndarray, "..."]:
+    """The state of each pair, in the shape of the rewards."""
+    if isinstance(mdp, SparseMDP):
+        return np.asarray(mdp.states)
+    return np.broadcast_to(np.arange(mdp.num_states)[:, None], mdp._pair_shape)
 
 
 def _read_initial(mdp: MDP, initial: Any) -> Float[Array, "*batch S"]:
@@ -102,50 +116,6 @@ def _refuse(mdp: MDP, actions: Int[Array, "*#batch S"] | None, index: tuple[int,
     own = tuple(
         k if n > 1 else 0 for k, n in zip(index[-actions.ndim :], actions.shape, strict=True)
     )
-    raise ValueError(f"{place}: the policy takes action {actions[own]}, which does not exist there")
-
-
-def _unfit_states(
-    bellman: Bellman, actions: Int[Array, " S"] | None, probabilities: Float[Array, "..."] | None
-) -> Bool[Array, " S"]:
-    if probabilities is None:
-        assert actions is not None
-        return ~bellman.max_over_actions(bellman.one_hot(actions))
-    weights = bellman.mdp._from_user(probabilities)
-    wrong = ~(weights >= 0) | (~bellman.exists & (weights != 0))
-    return bellman.max_over_actions(wrong) | ~sums_to_one(bellman.sum_over_actions(weights), 64)
-
-
-def _evaluate(
-    mdp: MDP,
-    actions: Int[Array, " S"] | None,
-    probabilities: Float[Array, "..."] | None,
-    initial: Float[Array, " S"] | None,
-) -> dict[str, Array]:
-    given = mdp, probabilities, initial
-    bellman = Bellman(mdp)
-    unfit = bellman.is_valid() & _unfit_states(bellman, actions, probabilities)
-    if initial is None:
-        initial = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)
-    valid = bellman.is_valid() & ~unfit.any()
-    valid &= sums_to_one(initial.sum(), mdp.num_states) & (initial >= 0).all()
-    if probabilities is not None:
-        weights = mdp._from_user(probabilities)
-        sums = bellman.table.broadcast_to_pairs(
-            bellman.sum_over_actions(jnp.where(bellman.exists, weights, 0))
-        )
-        probabilities = mdp._to_user(divide_by_sum(weights, sums))
-    chain = Chain(bellman, actions, probabilities)
-    long_run = LongRun(chain)
-
-    # An invalid member solves for zero, which ends at once.
-    rewards = jnp.where(valid, bellman.sign * chain.mean_of(bellman.rewards), 0)
-    gain = long_run.average(rewards)
-    shares = long_run.limit(initial / initial.sum(), valid)
-    fields = {
-        "gain": gain,
-        "bias": long_run.bias(rewards, gain),
-        "occupancy": mdp._to_user(chain.weights * bellman.table.broadcast_to_pairs(shares)),
-    }
-    failed = valid & ~jnp.isfinite(lax.stop_gradient(fields["bias"] + shares)).all()
-    return blank_unless(valid & ~failed, given, fields) | {"unfit": unfit, "failed": failed}
+    raise ValueError(
+        f"{place}: the policy takes action {np.asarray(actions)[own]}, which does not exist there"
+    )

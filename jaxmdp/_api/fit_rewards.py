@@ -23,7 +23,7 @@ from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tracing import hashable, is_traced
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
-from jaxmdp._results import Status
+from jaxmdp._proof.status import Status
 
 _SOLVE_STEPS = 2000  # for each warm-started solve
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxmdp._errors import ConvergenceWarning
 from jaxmdp._models.inputs import FLOAT64_ADVICE
-from jaxmdp._results import MultichainSolution, Solution, Status
+from jaxmdp._proof.status import Status
+from jaxmdp._results import MultichainSolution, Solution
 
 _ADVICE = {
     Status.STEP_LIMIT: "max_steps were taken first. Raise max_steps or tol.",

@@ -12,7 +12,7 @@ from jaxmdp._cli.results import NO_STATUS, Results
 from jaxmdp._cli.terminal import InputError
 from jaxmdp._files.atomic import atomic_write, check_output
 from jaxmdp._files.text.lines import spreadsheet_safe
-from jaxmdp._results import Status
+from jaxmdp._proof.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.results import NO_STATUS, Results
-from jaxmdp._results import Status
+from jaxmdp._proof.status import Status
 
 _MAX_ROWS = 20
 _DIGITS = 10

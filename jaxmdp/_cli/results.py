@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmdp import _memory
-from jaxmdp._results import Status
+from jaxmdp._proof.status import Status
 
 NO_STATUS = -1  # the plain iteration has no tolerance to meet
 

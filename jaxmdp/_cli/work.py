@@ -21,7 +21,7 @@ from jaxmdp._cli.results import Results
 from jaxmdp._cli.terminal import interruptible, progress
 from jaxmdp._jax.arrays import ceil_div
 from jaxmdp._models.base import MDP
-from jaxmdp._results import Status
+from jaxmdp._proof.status import Status
 
 _GROUP_MEMBERS = 2**12  # the most members in a group on a CPU,
 _GROUP_ENTRIES = 2**23  # and the most numbers that they do not share
@@ -76,17 +76,13 @@ def _group_size(model: MDP) -> int:
     if math.prod(model.batch_shape) == 1:
         return 1
     one, two = (jax.eval_shape(MDP._members, model, np.zeros(n, int)) for n in (1, 2))
-    size = min(_GROUP_MEMBERS, max(1, _GROUP_ENTRIES // (_entries(two) - _entries(one))))
+    size = min(_GROUP_MEMBERS, max(1, _GROUP_ENTRIES // (two._num_entries() - one._num_entries())))
     return size if jax.default_backend() == "cpu" else size * _ACCELERATOR_FACTOR
 
 
 def _first_leg(group: MDP, members: int) -> int:
-    entries = max(_entries(group), members * group.num_states * _ENTRIES_PER_STATE)
+    entries = max(group._num_entries(), members * group.num_states * _ENTRIES_PER_STATE)
     return int(np.clip(_LEG_ENTRIES // entries, *_LEG_STEPS))
-
-
-def _entries(model: MDP) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(model))
 
 
 @interruptible()

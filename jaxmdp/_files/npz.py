@@ -148,6 +148,9 @@ class NpzReader:
             raise self._fault(f"indptr must rise from 0 to {indices.size}, the length of indices")
         if not data.size or indices.min() < 0 or indices.max() >= num_states:
             raise self._fault(f"indices must hold next states from 0 to {num_states - 1}")
+        if max(indices.size, num_states) < 2**31:  # or SciPy would copy both, to 64 bits
+            for key in ("indptr", "indices"):
+                self.arrays[key] = self.arrays[key].astype(np.int32, copy=False)
         return num_states, int(actions.max()) + 1
 
     def _labels(self, num_states: int, num_actions: int) -> Labels:
@@ -186,15 +189,15 @@ class NpzReader:
         states, actions, rewards, indptr, indices, data, _ = (self.arrays[key] for key in _SPARSE)
         shape = (len(states), len(self.labels.states))
         lengths = np.diff(indptr).astype(np.int64)
-        pair = np.repeat(np.arange(len(states)), lengths)
         if normalize:
+            pair = np.repeat(np.arange(len(states)), lengths)
             sums = np.apply_along_axis(lambda one: np.bincount(pair, one, len(states)), -1, data)
             data = data / _divisors(sums)[..., pair]
         if data.ndim == 1:
-            data = data.astype(np.result_type(data, np.float32))  # SciPy has no float16
+            data = data.astype(np.result_type(data, np.float32), copy=False)  # SciPy has no float16
             matrix = sparse.csr_array((data, indices, indptr), shape=shape)
-            return SparseMDP(states, actions, matrix, rewards, minimize=minimize)
-        pattern = sparse.csr_array((1 / lengths[pair], indices, indptr), shape=shape)
+            return SparseMDP._without_copy(states, actions, matrix, rewards, minimize=minimize)
+        pattern = sparse.csr_array((1 / np.repeat(lengths, lengths), indices, indptr), shape=shape)
         in_order = (np.lexsort((actions, states)) == np.arange(len(states))).all()
         if not (in_order and pattern.has_canonical_format):
             raise ModelError("with batch axes on data, sort the pairs and each pair's indices")

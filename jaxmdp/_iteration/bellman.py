@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.reductions import label_of_largest
 from jaxmdp._models.base import MDP
+from jaxmdp._proof.arrays import AnyArray
 
 
 class Backup(NamedTuple):
@@ -105,8 +106,10 @@ class Bellman:
 
 
 def step(
-    values: Float[Array, " S"], alpha: Float[Array, ""], anchor: Float[Array, " S"] | None = None
-) -> Float[Array, " S"]:
+    values: Float[AnyArray, " S"],
+    alpha: Float[AnyArray, ""],
+    anchor: Float[AnyArray, " S"] | None = None,
+) -> Float[AnyArray, " S"]:
     """The vector to back up next, from the last backup's values.
 
     Equation (2) is y_n = T(alpha_n y_{n-1}): it pulls the iterate towards zero. A restart puts an

@@ -5,7 +5,7 @@ anchor to the current iterate whenever the gap has fallen enough makes it conver
 and it stays indifferent to periods.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -15,6 +15,15 @@ from jaxmdp._iteration.bellman import step
 _SUFFICIENT = 0.2  # restart when the gap is this share of the epoch's first
 _NECESSARY = 0.8  # or this share, and rising
 _LONG_EPOCH = 0.36  # or when the epoch is this share of all steps
+
+
+def is_time_to_restart(gap: Any, first_gap: Any, last_gap: Any, length: Any, total: Any) -> Any:
+    """For JAX's scalars or Python's. The steps of this epoch and of all are floating numbers."""
+    return (
+        (gap <= _SUFFICIENT * first_gap)
+        | ((gap <= _NECESSARY * first_gap) & (gap > last_gap))
+        | (length >= _LONG_EPOCH * total)
+    )
 
 
 class Epoch(NamedTuple):
@@ -38,11 +47,8 @@ class Epoch(NamedTuple):
         self, v: Float[Array, " S"], backed_up: Float[Array, " S"], gap: Float[Array, ""]
     ) -> tuple["Epoch", Float[Array, " S"]]:
         """The next vector, given the last one, its backup and the gap found there."""
-        restart = (
-            (gap <= _SUFFICIENT * self.first_gap)
-            | ((gap <= _NECESSARY * self.first_gap) & (gap > self.last_gap))
-            | (self.length >= _LONG_EPOCH * self.total)
-        )
+        counts = self.length.astype(v.dtype), self.total.astype(v.dtype)
+        restart = is_time_to_restart(gap, self.first_gap, self.last_gap, *counts)
         epoch = Epoch(
             anchor=jnp.where(restart, v, self.anchor),
             first_gap=jnp.where(restart, gap, self.first_gap),

@@ -35,6 +35,20 @@ def is_positive(x: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
     return lax.bitcast_convert_type(lax.stop_gradient(x), f"int{8 * x.dtype.itemsize}") > 0
 
 
+def convert(x: Shaped[Array, "*shape"], dtype: Any) -> Shaped[Array, "*shape"]:
+    """`x.astype(dtype)`, which also widens the subnormal numbers that XLA would read as zero."""
+    wide = x.astype(dtype)
+    if not all(jnp.issubdtype(y.dtype, jnp.floating) for y in (x, wide)):
+        return wide
+    info = jnp.finfo(x.dtype)
+    if float(info.tiny) <= float(jnp.finfo(dtype).tiny):
+        return wide
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{info.bits}")
+    units = bits & (2 ** (info.bits - 1) - 1)
+    exact = jnp.where(bits < 0, -units, units).astype(dtype) * 2.0 ** (info.minexp - info.nmant)
+    return jnp.where(units < 2**info.nmant, exact + (wide - lax.stop_gradient(wide)), wide)
+
+
 def pad_axis(x: Shaped[Array, "..."], axis: int, size: int, **options: Any) -> Shaped[Array, "..."]:
     """Lengthen `axis` to `size` at its end; `options` are those of `jnp.pad`."""
     padding = [(0, 0)] * x.ndim

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Shaped
 
 from jaxmdp._jax.arrays import ceil_div, pad_axis
+from jaxmdp._proof.margins import TREE_RADIX
 
 Combine = Any  # jnp.add, jnp.maximum or jnp.minimum
-
-_RADIX = 8
 
 
 def _write_out(x: Shaped[Array, "k ..."]) -> bool:
@@ -47,14 +46,7 @@ def tree_sum(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     while len(x) > 1:
         half = ceil_div(len(x), 2)
         x = x[:half] + pad_axis(x[half:], 0, half)  # this also keeps XLA from merging the sums
-        if half > _RADIX:
-            x = pad_axis(x, 0, ceil_div(half, _RADIX) * _RADIX)
-            x = x.reshape(_RADIX, -1, *x.shape[1:]).sum(0)
+        if half > TREE_RADIX:
+            x = pad_axis(x, 0, ceil_div(half, TREE_RADIX) * TREE_RADIX)
+            x = x.reshape(TREE_RADIX, -1, *x.shape[1:]).sum(0)
     return x[0]
-
-
-def tree_depth(terms: int) -> int:
-    if terms == 1:
-        return 0
-    half = ceil_div(terms, 2)
-    return _RADIX + tree_depth(ceil_div(half, _RADIX)) if half > _RADIX else 1 + tree_depth(half)

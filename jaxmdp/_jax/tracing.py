@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -24,14 +23,9 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-@jax.jit
-def _probe() -> Array:
-    return jnp.zeros(())
-
-
 def is_eager(tree: PyTree) -> bool:
     """Whether work on `tree` runs now: it is concrete, and no enclosing `jit` would record it."""
-    return not is_traced(tree) and not is_traced(_probe())
+    return not is_traced(tree) and not is_traced(jax.device_put(np.zeros((), np.int32)))
 
 
 def moving_leaves(tangents: PyTree) -> dict[int, Array]:

@@ -7,10 +7,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.control_flow import choose
-from jaxmdp._jax_engine.bounds import Bounds, cheapest_bounds, extremes
-from jaxmdp._jax_engine.components import Components
-from jaxmdp._jax_engine.tolerance import Tolerance
-from jaxmdp._results import Status
+from jaxmdp._jax_engine.bounds import Bounds, cheapest_bounds, gain_bounds
+from jaxmdp._proof.status import Status
+from jaxmdp._proof.tolerance import Tolerance
 
 RUNNING = -1  # a status that users never see
 
@@ -21,7 +20,6 @@ class Settings(NamedTuple):
     tol: Float[Array, ""] | None
     max_steps: Int[Array, ""]
     temperature: Float[Array, ""] | None
-    components: Components = Components()
 
 
 class Iterate(NamedTuple):
@@ -73,11 +71,10 @@ class BestSoFar(NamedTuple):
 
 
 def sweep(
-    bellman: Bellman, components: Components, tolerance: Tolerance, v: Float[Array, " S"]
+    bellman: Bellman, tolerance: Tolerance, v: Float[Array, " S"]
 ) -> tuple[Iterate, CertifiedPolicy, Bounds]:
     def rounding_matters(residual: Float[Array, " S"], margin: Float[Array, ""]) -> Array:
-        levelled = components.levelled(residual, residual)
-        least, most = levelled.min(), levelled.max()
+        least, most = residual.min(), residual.max()
         tol = tolerance.at(least, most)
         # At the end the bounds are to be those of `certify`, but for a millionth of `tol`.
         return ~(16 * margin <= most - least) & ~(margin <= 1e-6 * tol) | (
@@ -85,9 +82,9 @@ def sweep(
         )
 
     bounds = cheapest_bounds(bellman, v, rounding_matters)
-    residual, low, high = (components.levelled(x, bounds.residual) for x in bounds[:3])
-    lower, upper = extremes(low, high)
+    residual = bounds.residual
+    lower, upper = gain_bounds(bellman, v, bounds)
     finite = jnp.isfinite(upper - lower)
     gap = jnp.where(finite, residual.max() - residual.min(), jnp.inf)
-    iterate = Iterate(v, bounds.residual, gap, jnp.where(finite, upper - lower - gap, jnp.inf))
+    iterate = Iterate(v, residual, gap, jnp.where(finite, upper - lower - gap, jnp.inf))
     return iterate, CertifiedPolicy(bounds.policy, bounds.probabilities, lower, upper), bounds

@@ -29,7 +29,7 @@ from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.policy_iteration import PolicyStep, policy_step
 from jaxmdp._jax_engine.varying_gain import gain_varies
 from jaxmdp._models.base import MDP
-from jaxmdp._results import Status
+from jaxmdp._proof.status import Status
 
 _FIRST_DAMPING = {8: 1e-6, 4: 1e-3}  # by the size of the floating type
 _LEAST_DAMPING = 1e-30
@@ -55,9 +55,9 @@ class Search(NamedTuple):
     afresh: Bool[Array, ""]  # the next step starts from zero
 
     @classmethod
-    def begin(cls, best: BestSoFar, settings: Settings, *, auto: bool) -> "Search":
+    def begin(cls, best: BestSoFar, *, auto: bool) -> "Search":
         iterate, zero = best.iterate, jnp.int32(0)
-        epoch, anchored = _anchored_step(Epoch.begin(iterate.v), iterate, settings)
+        epoch, anchored = _anchored_step(Epoch.begin(iterate.v), iterate)
         return cls(
             best,
             iterate,
@@ -74,11 +74,9 @@ class Search(NamedTuple):
         )
 
 
-def _anchored_step(
-    epoch: Epoch, iterate: Iterate, settings: Settings
-) -> tuple[Epoch, Float[Array, " S"]]:
-    backed_up = settings.components.pinned(iterate.v + iterate.residual)
-    return epoch.advance(iterate.v, backed_up, iterate.gap)
+def _anchored_step(epoch: Epoch, iterate: Iterate) -> tuple[Epoch, Float[Array, " S"]]:
+    backed_up = iterate.v + iterate.residual
+    return epoch.advance(iterate.v, backed_up - backed_up[0], iterate.gap)
 
 
 def _first_damping(v: Float[Array, " S"]) -> Float[Array, ""]:
@@ -95,7 +93,7 @@ def _is_noise(iterate: Iterate, roundings: Array | float) -> Bool[Array, ""]:
     return iterate.gap <= 2 * iterate.margin + roundings * unit
 
 
-def _propose(bellman: Bellman, settings: Settings, s: Search) -> PolicyStep:
+def _propose(bellman: Bellman, s: Search) -> PolicyStep:
     """A policy step, with the new vector in the place of the change."""
     # Where closed classes share a gain, steps leave offsets between them that ruin the margin.
     # Evaluating the best policy from zero gives values without them.
@@ -105,10 +103,9 @@ def _propose(bellman: Bellman, settings: Settings, s: Search) -> PolicyStep:
     rewards = chain.mean_of(bellman.rewards) + chain.bonus()
     residual = jnp.where(s.afresh, rewards, s.iterate.residual)
     iterations = jnp.minimum(_doubled(_KRYLOV_ITERATIONS, s.attempts), min(4 * len(v) + 100, 2**30))
-    change, failed = policy_step(
-        chain, settings.components, residual, s.damping, iterations, s.attempts > 0
-    )
-    return PolicyStep(settings.components.pinned(v + change), failed)
+    change, failed = policy_step(chain, residual, s.damping, iterations, s.attempts > 0)
+    v += change
+    return PolicyStep(v - v[0], failed)
 
 
 def _judge_attempt(s: Search, before: Search, failed: Array) -> tuple[Search, Array, Array]:
@@ -152,10 +149,10 @@ def _is_hopeless(s: Search) -> Bool[Array, ""]:
     return (s.iterate.gap <= 0.5 * s.iterate.margin) & (s.iterate.margin > tol)
 
 
-def _judge_turn(s: Search, settings: Settings, auto: bool) -> tuple[Search, Array, Array]:
+def _judge_turn(s: Search, auto: bool) -> tuple[Search, Array, Array]:
     """The same after a step of the restarted iteration."""
     iterate, total = s.iterate, s.epoch.total
-    epoch, anchored = _anchored_step(s.epoch, iterate, settings)
+    epoch, anchored = _anchored_step(s.epoch, iterate)
     stuck = (s.idle >= jnp.maximum(16, total // 2)) & _is_noise(
         iterate, 8 + jnp.sqrt(total.astype(iterate.v.dtype))
     )
@@ -186,9 +183,9 @@ def _advance(
     v, failed = PolicyStep(before.anchored, jnp.array(False))
     if auto:
         v, failed = cond_if_any(
-            active & attempting, lambda: _propose(bellman, settings, before), PolicyStep(v, failed)
+            active & attempting, lambda: _propose(bellman, before), PolicyStep(v, failed)
         )
-    iterate, certified, bounds = sweep(bellman, settings.components, before.best.tolerance, v)
+    iterate, certified, bounds = sweep(bellman, before.best.tolerance, v)
     progress = iterate.gap + iterate.margin < _PROGRESS * before.mark
     s = before._replace(
         best=before.best.including(iterate, certified),
@@ -197,19 +194,16 @@ def _advance(
         mark=jnp.where(progress, iterate.gap + iterate.margin, before.mark),
         idle=jnp.where(progress, 0, before.idle + 1),
     )
-    verdict = _judge_turn(s, settings, auto)
+    verdict = _judge_turn(s, auto)
     if auto:
         verdict = choose(attempting, _judge_attempt(s, before, failed), verdict)
     s, stalling, blocked = verdict
 
     best = s.best
-    if settings.components.leaders is None:
-        rounds = 4096 + 16 * jnp.minimum(best.steps, 2**24)
-        suspect = active & stalling & (best.status == RUNNING)
-        varies = cond_if_any(
-            suspect, lambda: gain_varies(bellman, bounds, rounds), jnp.array(False)
-        )
-        best = best.stopped(varies, Status.GAIN_VARIES)
+    rounds = 4096 + 16 * jnp.minimum(best.steps, 2**24)
+    suspect = active & stalling & (best.status == RUNNING) & jnp.isfinite(iterate.gap)
+    varies = cond_if_any(suspect, lambda: gain_varies(bellman, bounds, rounds), jnp.array(False))
+    best = best.stopped(varies, Status.GAIN_VARIES)
     best = best.stopped(blocked, Status.PRECISION_LIMIT)
     return s._replace(best=best.stopped(best.steps >= settings.max_steps, Status.STEP_LIMIT))
 
@@ -230,7 +224,7 @@ def search_until(
 def finish_solve(
     best: BestSoFar, mdp: MDP, settings: Settings, init: object, *, auto: bool
 ) -> BestSoFar:
-    search = Search.begin(best, settings, auto=auto)
+    search = Search.begin(best, auto=auto)
     return search_until(search, mdp, settings, settings.max_steps, auto=auto).best
 
 

@@ -23,7 +23,8 @@ from jaxmdp._jax.tracing import jvp_of_leaves, moving_leaves
 from jaxmdp._jax_engine.chains.long_run import LongRun
 from jaxmdp._jax_engine.chains.stationary import Policy, stationary_law
 from jaxmdp._models.base import MDP
-from jaxmdp._results import Solution, Status
+from jaxmdp._proof.status import Status
+from jaxmdp._results import Solution
 
 # A solution, and which of its members plain sweeps did not solve.
 Solved = tuple[Solution, Bool[Array, "*batch"]]

@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax_engine.chains.chain import Chain
-from jaxmdp._jax_engine.components import Components
 from jaxmdp._jax_engine.linear import lu
 from jaxmdp._jax_engine.linear.poisson import solve_poisson
 
@@ -21,7 +20,6 @@ class PolicyStep(NamedTuple):
 
 def policy_step(
     chain: Chain,
-    components: Components,
     residual: Float[Array, " S"],
     damping: Float[Array, ""],
     max_iterations: Int[Array, ""],
@@ -34,23 +32,20 @@ def policy_step(
     residual behind. The last two arguments are for the Krylov method.
     """
     size = len(residual)
-    b = residual - components.mean(residual)
+    b = residual - residual.mean()
     if chain.is_small:
         matrix = damping * jnp.eye(size, dtype=b.dtype) - chain.generator()
-        # The same x but for a constant: it is 0 in each leader, whose column stands for the gain.
+        # The same x but for a constant: it is 0 in state 0, whose column stands for the gain.
         # Adding the mean to every entry instead would wipe out the digits of rare moves.
-        leaders = components.leader_of(size)
-        x = lu.solve(lu.factorise(jnp.where(leaders[:, None] == jnp.arange(size), 1, matrix)), b)
-        x = jnp.where(leaders == jnp.arange(size), 0, x)
+        first = jnp.arange(size) == 0
+        x = jnp.where(first, 0, lu.solve(lu.factorise(jnp.where(first[None], 1, matrix)), b))
         failed = jnp.array(False)
     else:
 
         def step(x: Vector) -> Vector:
             return chain.apply(x) - damping * x
 
-        x, reached = solve_poisson(
-            step, components.mean, b, _REDUCTION, max_iterations, cautious=cautious
-        )
+        x, reached = solve_poisson(step, jnp.mean, b, _REDUCTION, max_iterations, cautious=cautious)
         failed = ~(reached < 0.9)
     failed |= ~jnp.isfinite(x).all()
     return PolicyStep(jnp.where(failed, 0, x), failed)

@@ -1,14 +1,12 @@
 """Run a solve from Python in short blocks of steps, to show its progress and heed Ctrl-C."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
@@ -17,11 +15,13 @@ from jaxmdp._jax_engine.controller import Search, search_until
 from jaxmdp._jax_engine.value_iteration import open_solve
 from jaxmdp._models.base import MDP
 
+Report = Callable[[int, int, float], None]  # takes the members done, the steps and the gap
+
 _BLOCK_SECONDS = 0.25
 
 
 def _open(mdp: MDP, settings: Settings, init: Array | None, *, auto: bool) -> Search:
-    return Search.begin(open_solve(mdp, settings, init, auto=auto), settings, auto=auto)
+    return Search.begin(open_solve(mdp, settings, init, auto=auto), auto=auto)
 
 
 def _keep(mdp: MDP, settings: Settings, search: Search, steps: Array, *, auto: bool) -> Search:
@@ -44,37 +44,29 @@ def _wait(search: Search) -> None:
         time.sleep(0.002)
 
 
-def solve_with_progress(mdp: MDP, settings: Settings, init: Batched, *, auto: bool) -> BestSoFar:
+def solve_with_progress(
+    mdp: MDP, settings: Settings, init: Batched, report: Report, *, auto: bool
+) -> BestSoFar:
     options = (("auto", auto),)
-    columns = (
-        TextColumn("solving"),
-        BarColumn(),
-        TextColumn("{task.description}"),
-        TimeElapsedColumn(),
-    )
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as display:
-        line = display.add_task("first sweeps", total=None)
-        search = mdp._map(Task(_open, options), settings, init)
-        mark = partial(_marked, search.best.status.ndim)
-        steps = 1
-        while True:
-            _wait(search)
-            best = search.best
-            running = np.asarray(best.status) == RUNNING
-            gaps = np.asarray(best.upper) - np.asarray(best.certified.lower)
-            gap = np.fmax.reduce(gaps[running] if running.any() else gaps, axis=None, initial=0)
-            done = running.size - np.count_nonzero(running)
-            step = np.max(np.asarray(best.steps), initial=0)
-            text = f"gap {gap:.2e}, {done:,}/{running.size:,} done, step {step:,}"
-            display.update(line, total=running.size, completed=done, description=text)
-            if not running.any():
-                return best
-            began = time.perf_counter()
-            task = Task(_keep, options, _is_running, _go_on)
-            search = mdp._map(task, settings, jax.tree.map(mark, search), jnp.int32(steps))
-            _wait(search)
-            speed_up = min(4, _BLOCK_SECONDS / (time.perf_counter() - began))
-            steps = int(np.clip(steps * speed_up, 1, 2**20))
+    search = mdp._map(Task(_open, options), settings, init)
+    mark = partial(_marked, search.best.status.ndim)
+    steps = 1
+    while True:
+        _wait(search)
+        best = search.best
+        running = np.asarray(best.status) == RUNNING
+        gaps = np.asarray(best.upper) - np.asarray(best.certified.lower)
+        gap = np.fmax.reduce(gaps[running] if running.any() else gaps, axis=None, initial=0)
+        done = running.size - np.count_nonzero(running)
+        report(int(done), int(np.max(np.asarray(best.steps), initial=0)), float(gap))
+        if not running.any():
+            return best
+        began = time.perf_counter()
+        task = Task(_keep, options, _is_running, _go_on)
+        search = mdp._map(task, settings, jax.tree.map(mark, search), np.int32(steps))
+        _wait(search)
+        speed_up = min(4, _BLOCK_SECONDS / (time.perf_counter() - began))
+        steps = int(np.clip(steps * speed_up, 1, 2**20))
 
 
 def _marked(batch_ndim: int, leaf: Array) -> Batched:

@@ -20,10 +20,10 @@ from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.control_flow import batch_max
 from jaxmdp._jax_engine.best_so_far import RUNNING, BestSoFar, Settings, sweep
 from jaxmdp._jax_engine.bounds import coarse_margin
-from jaxmdp._jax_engine.components import Components
-from jaxmdp._jax_engine.tolerance import Tolerance, midpoint
+from jaxmdp._jax_engine.tolerance import tolerance_of
 from jaxmdp._models.base import MDP
-from jaxmdp._results import Status
+from jaxmdp._proof.status import Status
+from jaxmdp._proof.tolerance import Tolerance, midpoint
 
 _SLOW = 0.85  # a sweep must cut the gap to this share
 _STRIDE = 4  # sweeps between looks at the gap
@@ -40,11 +40,6 @@ def _any_goes_on(s: Sweeps) -> Bool[Array, ""]:
     return batch_max(s.go_on)
 
 
-def _extremes(components: Components, residual: Float[Array, " S"]) -> tuple[Array, Array]:
-    levelled = components.levelled(residual, residual)
-    return levelled.min(), levelled.max()
-
-
 def _noise(x: Float[Array, " S"]) -> Float[Array, ""]:
     return 2 * jnp.finfo(x.dtype).eps * jnp.abs(x).max()
 
@@ -59,8 +54,8 @@ def _correct(
         # A loop, because XLA would fuse written-out sweeps and compute each many times over.
         x = lax.fori_loop(0, _STRIDE - 1, lambda _, x: shaped(x).values, s.v)
         _, x, residual = shaped(x)
-        least, most = _extremes(settings.components, residual)
-        gap, x = most - least, settings.components.pinned(x)
+        least, most = residual.min(), residual.max()
+        gap, x = most - least, x - x[0]
         steps = s.steps + _STRIDE * s.go_on
         short, lost = s.go_on & (gap + _noise(x) > tol_at(least, most)), gap <= 2 * _noise(x)
         fast = gap <= _SLOW**_STRIDE * s.gap
@@ -78,30 +73,29 @@ def plain_sweeps(
     valid: Bool[Array, ""],
 ) -> Sweeps:
     """A better vector, and the steps taken, which leave one for certifying it."""
-    components = settings.components
     # A soft maximum adds terms of the temperature's size, however small the correction is.
     rough = bellman.normalised(jnp.float32 if bellman.temperature is None else v.dtype)
     margin = coarse_margin(bellman, v, jnp.zeros((), v.dtype))
 
     def one_round(s: Sweeps) -> Sweeps:
         q, _, residual = bellman(s.v)
-        least, most = _extremes(components, residual)
+        least, most = residual.min(), residual.max()
         gap, centre, tol = most - least, midpoint(least, most), tolerance.at(least, most)
         # A vector that will do is left as it is, and counts when it is certified.
         moves = s.go_on & (gap > tol + jnp.where(s.steps == 0, 2 * margin, 0)) & (gap < s.gap / 2)
-        level = residual - components.levelled(residual, residual) + centre
-        shaped = rough.with_rewards(q - bellman.table.broadcast_to_pairs(s.v + level), gap)
+        shaped = rough.with_rewards(q - bellman.table.broadcast_to_pairs(s.v + centre), gap)
         dtype = shaped.rewards.dtype
 
         steps = s.steps + moves
         room = moves & (steps + _STRIDE < settings.max_steps)
-        first = Sweeps(((residual - level) / gap).astype(dtype), jnp.ones((), dtype), steps, room)
+        first = Sweeps(((residual - centre) / gap).astype(dtype), jnp.ones((), dtype), steps, room)
 
         def tol_at(low: Float[Array, ""], high: Float[Array, ""]) -> Float[Array, ""]:
             return tolerance.at(centre + gap * low, centre + gap * high) / gap
 
         end, lost = _correct(shaped, settings, tol_at, first)
-        v = jnp.where(moves, components.pinned(s.v + gap * end.v), s.v)
+        v = s.v + gap * end.v
+        v = jnp.where(moves, v - v[0], s.v)
         return Sweeps(v, gap, end.steps, lost & (end.steps + 1 < settings.max_steps))
 
     unknown, go_on = jnp.full((), jnp.inf, v.dtype), valid & (settings.max_steps > 1)
@@ -112,15 +106,15 @@ def open_solve(
     mdp: MDP, settings: Settings, init: Float[Array, " S"] | None, *, auto: bool
 ) -> BestSoFar:
     bellman = Bellman(mdp, settings.temperature)
-    tolerance = Tolerance.of(bellman, settings.tol)
+    tolerance = tolerance_of(bellman, settings.tol)
     v = jnp.zeros(mdp.num_states, mdp.dtype) if init is None else bellman.sign * init
-    v = settings.components.pinned(v)
+    v = v - v[0]
     valid = bellman.is_valid() & jnp.isfinite(v).all() & (tolerance.floor >= 0)
     steps = jnp.int32(0)
     if auto:
         plain = plain_sweeps(bellman, settings, tolerance, v, valid)
         v, steps = plain.v, plain.steps
-    iterate, certified, _ = sweep(bellman, settings.components, tolerance, v)
+    iterate, certified, _ = sweep(bellman, tolerance, v)
 
     swept = settings.max_steps > 0  # if not, all that is kept is a policy
     lower, upper = (

@@ -37,10 +37,11 @@ def gain_varies(bellman: Bellman, bounds: Bounds, max_rounds: Int[Array, ""]) ->
     """Whether the policy is sure to earn more in one state than any policy can in another.
 
     In a set of states that no action leaves, the gain is at most the largest `high` there. In a
-    set that the policy does not leave, it is at least the smallest `low` there.
+    set that the policy does not leave, it is at least the smallest `low` there. The bounds must be
+    within the limit on magnitudes.
     """
     anywhere = partial(highest_next, bellman.table, bellman.exists)
     ceiling = _lowest_closed_level(anywhere, bounds.high, bounds.low.max(), max_rounds)
     chain = Chain(bellman, bounds.policy, bounds.probabilities)
     floor = -_lowest_closed_level(chain.highest_next, -bounds.low, -ceiling, max_rounds)
-    return (floor > ceiling) & jnp.isfinite(bounds.high - bounds.low).all()
+    return floor > ceiling

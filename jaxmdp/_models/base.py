@@ -1,7 +1,7 @@
 """What all models have in common: an immutable pytree that can be mapped over its batch."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -12,16 +12,8 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.batching import Task, run_task
 from jaxmdp._jax.operands import Batched, Operands, select_members
 from jaxmdp._jax.tracing import is_traced
+from jaxmdp._models.host import HostModel, Pairs
 from jaxmdp._models.tables.base import Table
-
-
-class Pairs(NamedTuple):
-    """The existing state-action pairs of one model, on the host, by state and then action."""
-
-    states: Int[np.ndarray, " L"]
-    actions: Int[np.ndarray, " L"]
-    transitions: sp.csr_array  # [L, S]
-    rewards: Float[np.ndarray, " L"]
 
 
 class MDP(ABC):
@@ -116,7 +108,16 @@ class MDP(ABC):
         return self.replace(rewards=rewards)
 
     @abstractmethod
-    def _host_pairs(self) -> Pairs: ...
+    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
+        """One member of a concrete model. `index` may be for a batch that this broadcasts to."""
+
+    def _stored(self) -> list[Any]:
+        """The arrays that the model holds now. Flattening the pytree may have to make others."""
+        return jax.tree.leaves([vars(self).get(name) for name in self._LEAVES])
+
+    def _num_entries(self) -> int:
+        """How many numbers a sweep reads."""
+        return sum(leaf.size for leaf in self._stored())
 
     def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:
         """This model padded so that its states divide evenly, and each split field's axis."""
@@ -131,11 +132,15 @@ class MDP(ABC):
         return self
 
     def _pairs(self) -> Pairs:
-        if is_traced(self):
+        if is_traced(self._stored()):
             raise TypeError("this needs the model's numbers, so it cannot run under jit or grad")
         if self.batch_shape:
             raise ModelError(f"this takes one model, not a batch of shape {self.batch_shape}")
-        return self._host_pairs()
+        model = self._on_host()
+        rows = sp.csr_array(model.rows, copy=True)
+        return Pairs(
+            model.states.astype(int), model.actions.astype(int), rows, model.rewards.copy()
+        )
 
     def _with(self, **fields: Any) -> Self:
         """A copy with other fields, unchecked."""

@@ -4,14 +4,14 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import ceil_div, pad_axis
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs
-from jaxmdp._models.base import MDP, Pairs
+from jaxmdp._models.base import MDP
+from jaxmdp._models.host import HostModel, member_of
 from jaxmdp._models.tables.base import replace_invalid
 from jaxmdp._models.tables.dense import DenseTable
 from jaxmdp._models.tables.dense_rows import row_sums
@@ -93,14 +93,18 @@ class DenseMDP(MDP):
     def _from_user(self, pairs: Shaped[Array, "S A"]) -> Shaped[Array, "A S"]:
         return pad_axis(pairs.T, 1, self.rewards.shape[-2])
 
-    def _host_pairs(self) -> Pairs:
-        rewards = np.asarray(self.rewards)
+    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
+        rewards = member_of(self.rewards, 2, index)
         exists = rewards != inputs.missing_reward(self.minimize)
         if self.mask is not None:
-            exists &= np.asarray(self.mask)
-        rows = sp.csr_array(np.asarray(self.transitions)[exists])
-        states, actions = np.nonzero(exists)
-        return Pairs(states, actions, rows, rewards[exists])
+            exists &= member_of(self.mask, 2, index)
+        size, places = self.num_states, np.flatnonzero(exists)
+        rows = member_of(self.transitions, 3, index).reshape(-1, size)
+        rows = rows if len(places) == len(rows) else rows[places]
+        states, actions = np.divmod(places, self.num_actions)
+        return HostModel(
+            states, actions, rows, rewards[exists], self.minimize, size, places, exists.shape
+        )
 
     def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:
         size = ceil_div(self.num_states, parts) * parts

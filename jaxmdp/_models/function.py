@@ -14,7 +14,9 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import pad_axis
 from jaxmdp._jax.tracing import hashable, is_traced
 from jaxmdp._models import inputs, sparse_inputs
-from jaxmdp._models.base import MDP, Pairs
+from jaxmdp._models.base import MDP
+from jaxmdp._models.host import HostModel
+from jaxmdp._models.tables.base import RewardsAndValidity
 from jaxmdp._models.tables.function import FunctionTable
 
 Step = Callable[[PyTree, Array, Array, Array], tuple[Any, Any, Any]]
@@ -147,23 +149,31 @@ class FunctionMDP(MDP):
             )
         return self.replace(step=_step_with_table, params=(self, rewards))
 
-    def _host_pairs(self) -> Pairs:
+    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
         num_states, num_actions, num_events = self._sizes
         _memory.require(
             48 * num_states * num_actions * num_events,
             "listing every transition of this FunctionMDP",
             "keep it as a function, or make it smaller",
         )
-        table = self._table()
-        rewards = np.asarray(table.rewards_and_validity().rewards).T
-        states, actions = np.nonzero(rewards != -np.inf)
-        outcomes = table.outcomes(jnp.arange(num_states))
-        following, p = (np.asarray(x)[:, actions, states] for x in outcomes[:2])
-        events, pairs = np.nonzero(p)
+        with jax.ensure_compile_time_eval():
+            (rewards, row_ok, errors), outcomes = jax.device_get(_listing(self))
+        states, actions = np.nonzero(-np.inf != rewards.T)
+        following, p = (x[:, actions, states] for x in outcomes)
+        events, pairs = np.nonzero((p != 0) & row_ok[actions, states])  # a faulty row is left empty
         entries = p[events, pairs], (pairs, following[events, pairs])
         rows = sparse_inputs.canonical(sp.coo_array(entries, (len(states), num_states)))
-        rows = rows.astype(self.dtype)
-        return Pairs(states, actions, rows, rewards[states, actions] * (-1 if self.minimize else 1))
+        return HostModel(
+            states,
+            actions,
+            rows.astype(self.dtype),
+            rewards[actions, states] * (-1 if self.minimize else 1),
+            self.minimize,
+            num_events,
+            states * num_actions + actions,
+            self._pair_shape,
+            errors[actions, states],
+        )
 
     def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:
         return self._with(_parts=parts), {}
@@ -205,3 +215,10 @@ def _inspect(mdp: FunctionMDP) -> tuple[Array, Array]:
     rewards, row_ok, _ = mdp._table().rewards_and_validity()
     exists = rewards != -jnp.inf
     return exists.any(0), (~exists | (row_ok & jnp.isfinite(rewards))).T
+
+
+@jax.jit
+def _listing(mdp: FunctionMDP) -> tuple[RewardsAndValidity, tuple[Array, Array]]:
+    """The expected rewards, and each event's next state and probability."""
+    table = mdp._table()
+    return table.rewards_and_validity(), table.outcomes(jnp.arange(mdp.num_states))[:2]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.arrays import convert
 from jaxmdp._jax.tracing import is_traced
 
 ROW_SUM_TOLERANCE = 1e-5
@@ -16,6 +17,7 @@ FLOAT64_ADVICE = (
     'For float64, run jax.config.update("jax_enable_x64", True) first, and build the model from '
     "float64 arrays."
 )
+_ALIGNMENT = 64
 
 Place = Callable[[tuple[int, ...]], str]  # an index into an array, in the user's words
 
@@ -48,16 +50,25 @@ def float_dtype(*values: Any) -> np.dtype:
 def to_device(original: Any, array: Any, dtype: Any) -> Array:
     """A JAX array that later changes to the user's own array cannot reach."""
     if is_traced(array):
-        return array.astype(dtype)
+        return convert(array, dtype)
     if isinstance(original, jax.Array) and original.dtype == dtype and not original.weak_type:
         return original
-    return constant(np.array(array, dtype))
+    return constant(aligned_copy(array, dtype))
+
+
+def aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
+    """A copy at an address where JAX on a CPU can use it without copying it again."""
+    size = array.size * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    copy = buffer[-buffer.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def constant(array: Any) -> Array:
-    """A host array of our own on the device, concrete even inside `jit`."""
+    """A host array of our own on the device, concrete even inside `jit`. It compiles nothing."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array)
+        return jax.device_put(array)
 
 
 def keep_edges(probabilities: Any, dtype: np.dtype) -> Any:

@@ -16,7 +16,8 @@ from jaxmdp._jax.arrays import ceil_div
 from jaxmdp._jax.batching import Task, run_task
 from jaxmdp._jax.operands import Leaves, Operands, select_members
 from jaxmdp._jax.tracing import is_eager, is_traced
-from jaxmdp._models.base import MDP, Pairs
+from jaxmdp._models.base import MDP
+from jaxmdp._models.host import HostModel
 from jaxmdp._models.tables.base import Table
 from jaxmdp._models.tables.split import AXIS, SplitTable
 
@@ -114,8 +115,8 @@ class _Sharded(MDP):
     def _with_pair_rewards(self, rewards: Array) -> Self:
         return type(self)(self._whole()._with_pair_rewards(rewards), self._mesh)  # type: ignore[call-arg]
 
-    def _host_pairs(self) -> Pairs:
-        return self._whole()._host_pairs()
+    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
+        return self._whole()._on_host(index)
 
 
 class SplitByState(_Sharded):

@@ -1,21 +1,24 @@
 """Models given as a list of state-action pairs and a sparse matrix."""
 
+import math
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int, Shaped
 
 from jaxmdp._errors import ModelError
-from jaxmdp._jax.arrays import take
+from jaxmdp._jax.arrays import convert, take
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, sparse_inputs
-from jaxmdp._models.base import MDP, Pairs
-from jaxmdp._models.tables.base import INVALID_PROBABILITY, replace_invalid
+from jaxmdp._models.base import MDP
+from jaxmdp._models.host import HostModel, member_of
+from jaxmdp._models.sparse_storage import Entries, Pattern, in_csr_order, lay_out
+from jaxmdp._models.tables.base import replace_invalid
 from jaxmdp._models.tables.sparse import SparseTable
-from jaxmdp._models.tables.sparse_layout import Layout, Places, arrange, split_blocks
+from jaxmdp._models.tables.sparse_layout import Layout, Places, split_blocks
 
 
 class SparseMDP(MDP):
@@ -39,9 +42,9 @@ class SparseMDP(MDP):
     states: Int[Array, " L"]
     actions: Int[Array, " L"]
     rewards: Float[Array, "*#batch L"]
-    _blocks: tuple[Float[Array, "*#batch width rows"], ...]
-    _layout: Layout
-    _places: Places
+    # None once the model has been through a JAX transformation: then it has only its leaves.
+    _pattern: Pattern | None = None
+    _entries: Entries | None = None
     _num_states: int
     _num_actions: int
 
@@ -59,22 +62,50 @@ class SparseMDP(MDP):
     def __init__(
         self, states: Any, actions: Any, transitions: Any, rewards: Any, *, minimize: bool = False
     ) -> None:
+        self._store(states, actions, transitions, rewards, minimize, copy=True)
+
+    @classmethod
+    def _without_copy(
+        cls, states: Any, actions: Any, transitions: Any, rewards: Any, *, minimize: bool
+    ) -> Self:
+        """For a matrix that nothing else refers to."""
+        mdp = object.__new__(cls)
+        mdp._store(states, actions, transitions, rewards, minimize, copy=False)
+        return mdp
+
+    def _store(
+        self, states: Any, actions: Any, transitions: Any, rewards: Any, minimize: bool, copy: bool
+    ) -> None:
         dtype = inputs.float_dtype(transitions, rewards)
         matrix = sparse_inputs.canonical(transitions)
         num_pairs, num_states = matrix.shape
         states = sparse_inputs.indices("states", states, num_pairs, num_states - 1)
         actions = sparse_inputs.indices("actions", actions, num_pairs, sparse_inputs.MAX_ACTION)
         sparse_inputs.check_structure(states, actions, num_states)
-        layout, places = arrange(states, actions, matrix.indptr, matrix.indices, num_states)
+        kind = np.int32 if matrix.nnz < 2**31 else np.int64
+        indptr, indices = (x.astype(kind, copy=copy) for x in (matrix.indptr, matrix.indices))
         vars(self).update(
-            states=inputs.constant(states.astype(np.int32)),
-            actions=inputs.constant(actions.astype(np.int32)),
-            _layout=layout,
-            _places=places,
+            states=inputs.constant(states),
+            actions=inputs.constant(actions),
+            _pattern=Pattern(states, actions, indptr, indices[: matrix.nnz], num_states),
             _num_states=num_states,
             _num_actions=int(actions.max()) + 1,
         )
-        vars(self).update(self._checked(matrix.data, rewards, dtype, bool(minimize)))
+        data = matrix.data[: matrix.nnz]
+        vars(self).update(self._checked(data, rewards, dtype, bool(minimize), copy=copy))
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return self._host_pattern().arrangement[0]
+
+    @cached_property
+    def _places(self) -> Places:
+        return self._host_pattern().arrangement[1]
+
+    @cached_property
+    def _blocks(self) -> tuple[Float[Array, "*#batch width rows"], ...]:
+        assert self._entries is not None
+        return self._entries.blocks
 
     @property
     def num_states(self) -> int:
@@ -89,21 +120,51 @@ class SparseMDP(MDP):
         return self.rewards.dtype
 
     @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.rewards.shape[:-1], self._batch_of_rows())
+
+    @property
     def probabilities(self) -> Float[Array, "*#batch nnz"]:
         """The stored entries in canonical CSR order. A NaN in an ignored row reads as 4."""
-        return self._entries(self._blocks)
+        if self._entries is not None:
+            return inputs.constant(self._entries.data)
+        joined = [block.reshape(*block.shape[:-2], -1) for block in self._blocks]
+        return take(jnp.concatenate(joined, -1), self._places.entries)
 
     @property
     def transitions(self) -> sp.csr_array:
         """The matrix `[L, S]`, where all members share one."""
-        if self._blocks[0].ndim > 2:
+        if self._batch_of_rows():
             raise ModelError("the members have different transitions; read `probabilities`")
-        parts = self.probabilities, self._entries(self._layout.columns), self._places.indptr
-        return sp.csr_array(tuple(map(np.array, parts)), (len(self.states), self.num_states))
+        return self._matrix(self._host_data()).copy()
 
-    def _entries(self, blocks: tuple[Array, ...]) -> Shaped[Array, "*#batch nnz"]:
-        joined = jnp.concatenate([block.reshape(*block.shape[:-2], -1) for block in blocks], -1)
-        return take(joined, self._places.entries)
+    def _batch_of_rows(self) -> tuple[int, ...]:
+        return (
+            self._blocks[0].shape[:-2] if self._entries is None else self._entries.data.shape[:-1]
+        )
+
+    def _num_stored(self) -> int:
+        return len(self._places.entries if self._pattern is None else self._pattern.indices)
+
+    def _num_entries(self) -> int:
+        return self._num_stored() * (1 + math.prod(self._batch_of_rows())) + self.rewards.size
+
+    def _host_pattern(self) -> Pattern:
+        if self._pattern is not None:
+            return self._pattern
+        states, actions, indptr = map(np.asarray, (self.states, self.actions, self._places.indptr))
+        indices = in_csr_order(self._layout.columns, self._places)
+        return Pattern(states, actions, indptr, indices, self.num_states)
+
+    def _host_data(self) -> Float[np.ndarray, "*#batch nnz"]:
+        if self._entries is not None:
+            return self._entries.data
+        return in_csr_order(self._blocks, self._places)
+
+    def _matrix(self, data: Float[np.ndarray, " nnz"]) -> sp.csr_array:
+        pattern = self._host_pattern()
+        shape = len(pattern.states), self.num_states
+        return sp.csr_array((data, pattern.indices, pattern.indptr), shape)
 
     def _replace(self, fields: dict[str, Any]) -> Self:
         rewards = fields.get("rewards", self.rewards)
@@ -116,50 +177,49 @@ class SparseMDP(MDP):
             }
             return type(self)(**kept | fields | {"rewards": rewards, "minimize": minimize})
         probabilities = fields.get("probabilities")
-        given = self._blocks[0] if probabilities is None else probabilities
+        given = np.zeros(0, self.dtype) if probabilities is None else probabilities
         dtype = inputs.float_dtype(given, rewards)
-        return self._with(**self._checked(probabilities, rewards, dtype, minimize))
+        changes = self._checked(probabilities, rewards, dtype, minimize)
+        mdp = self._with(**changes)
+        if changes.get("_entries") is not None:
+            vars(mdp).pop("_blocks", None)
+        return mdp
 
     def _checked(
-        self, probabilities: Any, rewards: Any, dtype: np.dtype, minimize: bool
+        self, probabilities: Any, rewards: Any, dtype: np.dtype, minimize: bool, copy: bool = True
     ) -> dict[str, Any]:
         """The fields that hold numbers, for this structure. Probabilities of None are kept."""
         r = sparse_inputs.vector("rewards", rewards, len(self.states), "pair")
         if probabilities is None:
-            p, batch = None, self._blocks[0].shape[:-2]
+            p, batch = None, self._batch_of_rows()
         else:
-            p = sparse_inputs.vector(
-                "probabilities", probabilities, len(self._places.entries), "stored entry"
-            )
+            count = self._num_stored()
+            p = sparse_inputs.vector("probabilities", probabilities, count, "stored entry")
             batch = p.shape[:-1]
         inputs.broadcast_batch(probabilities=batch, rewards=r.shape[:-1])
-        if not is_traced((self.states, self._places)):
+        if not is_traced(self._structure()):
             self._check_values(p, r, dtype, minimize)
         with np.errstate(over="ignore"):  # only what is ignored can still overflow
-            blocks = (
-                self._blocks if p is None else self._laid_out(inputs.keep_edges(p, dtype), dtype)
-            )
-        return {
-            "rewards": inputs.to_device(rewards, r, dtype),
-            "_blocks": tuple(block.astype(dtype) for block in blocks),
-            "minimize": minimize,
-        }
+            fields = {"rewards": inputs.to_device(rewards, r, dtype), "minimize": minimize}
+            if p is None and dtype != self.dtype:
+                p = self.probabilities if is_traced(self._stored()) else self._host_data()
+            return fields if p is None else fields | self._stored_rows(p, dtype, copy)
 
-    def _laid_out(self, p: Any, dtype: np.dtype) -> tuple[Array, ...]:
+    def _structure(self) -> list[Any]:
+        return [vars(self).get(name) for name in ("states", "actions", "_layout", "_places")]
+
+    def _stored_rows(self, p: Any, dtype: np.dtype, copy: bool) -> dict[str, Any]:
+        if not is_traced(p):
+            p = sparse_inputs.as_stored(np.asarray(p), dtype, copy)
+            if self._pattern is not None:
+                return {"_entries": Entries(self._pattern, p)}
+            if not is_traced(self._structure()):
+                return {"_entries": None, "_blocks": lay_out(p, self._layout, self._places)}
         shapes = [columns.shape for columns in self._layout.columns]
-        shape = (*p.shape[:-1], sum(width * rows for width, rows in shapes))
-        entries = self._places.entries
-        if is_traced((p, entries)):
-            joined = (
-                jnp.zeros(shape, dtype)
-                .at[..., entries]
-                .set(replace_invalid(p.astype(dtype)), unique_indices=True)
-            )
-            return split_blocks(joined, shapes)
-        on_host = np.zeros(shape, dtype)
-        on_host[..., np.asarray(entries)] = p
-        on_host[~((on_host >= 0) & (on_host <= 2))] = INVALID_PROBABILITY
-        return tuple(map(inputs.constant, split_blocks(on_host, shapes)))
+        joined = jnp.zeros((*p.shape[:-1], sum(width * rows for width, rows in shapes)), dtype)
+        entries = replace_invalid(convert(jnp.asarray(p), dtype))
+        joined = joined.at[..., self._places.entries].set(entries, unique_indices=True)
+        return {"_entries": None, "_blocks": split_blocks(joined, shapes)}
 
     def _check_values(self, p: Any, r: Any, dtype: np.dtype, minimize: bool) -> None:
         states, actions = np.asarray(self.states), np.asarray(self.actions)
@@ -176,15 +236,13 @@ class SparseMDP(MDP):
                 *members, pairs = np.nonzero(exists)
                 has_action[(*members, states[pairs])] = True
                 inputs.check_every_state_acts(has_action)
-        if p is None and not is_traced((r, self._blocks, self.rewards)):
+        if p is None and exists is not None and not is_traced((r, self._stored())):
             # New rewards may bring back a pair whose row was never looked at.
-            ignored = np.asarray(self.rewards) == inputs.missing_reward(self.minimize)
-            with jax.ensure_compile_time_eval():
-                p = np.asarray(self.probabilities) if ignored.any() else None
+            exists = exists & (np.asarray(self.rewards) == inputs.missing_reward(self.minimize))
+            p = self._host_data() if exists.any() else None
         if p is not None and not is_traced(p):
-            inputs.check_rows(
-                *sparse_inputs.row_summary(p, np.asarray(self._places.indptr)), exists, place
-            )
+            indptr = (self._pattern or self._places).indptr
+            inputs.check_rows(*sparse_inputs.row_summary(p, np.asarray(indptr)), exists, place)
 
     def _table(self) -> SparseTable:
         rewards = -self.rewards if self.minimize else self.rewards
@@ -200,26 +258,30 @@ class SparseMDP(MDP):
     def _from_user(self, pairs: Shaped[Array, " L"], padding: float = 0) -> Shaped[Array, " pairs"]:
         return jnp.where(self._layout.actions >= 0, take(pairs, self._places.sources), padding)
 
-    def _host_pairs(self) -> Pairs:
-        states, actions, rewards = map(np.asarray, (self.states, self.actions, self.rewards))
-        order = np.lexsort((actions, states))
-        order = order[rewards[order] != inputs.missing_reward(self.minimize)]
-        rows = self.transitions[order]
-        rows.eliminate_zeros()
-        return Pairs(states[order].astype(int), actions[order].astype(int), rows, rewards[order])
+    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
+        states, actions = np.asarray(self.states), np.asarray(self.actions)
+        rewards = member_of(self.rewards, 1, index)
+        rows = self._matrix(member_of(self._host_data(), 1, index))
+        width = max(1, int(np.diff(rows.indptr).max()))
+        places = sparse_inputs.pair_order(states, actions)
+        exists = rewards != inputs.missing_reward(self.minimize)
+        if places is None and exists.all():
+            places = np.arange(len(states))
+        else:
+            places = np.flatnonzero(exists) if places is None else places[exists[places]]
+            states, actions, rows, rewards = (x[places] for x in (states, actions, rows, rewards))
+        if not rows.data.all():
+            rows = rows.copy()
+            rows.eliminate_zeros()
+        shape = self._pair_shape
+        return HostModel(states, actions, rows, rewards, self.minimize, width, places, shape)
 
     def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:
         axes = {"_blocks": -1, "_layout": -1}
-        if self._layout.parts == parts:
-            return self, axes
-        structure = (
-            self.states,
-            self.actions,
-            self._places.indptr,
-            self._entries(self._layout.columns),
-        )
-        states, actions, indptr, indices = map(np.asarray, structure)
-        layout, places = arrange(states, actions, indptr, indices, self.num_states, parts)
-        split = self._with(_layout=layout, _places=places)
-        split = split._with(_blocks=split._laid_out(np.asarray(self.probabilities), self.dtype))
-        return split, axes
+        if parts == (1 if self._pattern else self._layout.parts):
+            layout, places, blocks = self._layout, self._places, self._blocks
+        else:
+            layout, places = self._host_pattern().arranged(parts)
+            blocks = lay_out(self._host_data(), layout, places)
+        fields = {"_layout": layout, "_places": places, "_blocks": blocks}
+        return self._with(_pattern=None, _entries=None, **fields), axes

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs
+from jaxmdp._models.tables.base import INVALID_PROBABILITY
 
 MAX_ACTION = np.iinfo(np.int32).max - 1
 
@@ -42,6 +43,8 @@ def _check_compressed(matrix: Any) -> None:
     """SciPy builds these formats without looking at their indices."""
     by_column = matrix.format == "csc"
     size = matrix.shape[not by_column] // getattr(matrix, "blocksize", (1, 1))[1]
+    if matrix.indices.min(initial=0) >= 0 and matrix.indices.max(initial=0) < size:
+        return
     if (index := inputs.first_fault((matrix.indices < 0) | (matrix.indices >= size))) is not None:
         line = np.searchsorted(matrix.indptr, index[0], "right") - 1
         outer, inner = ("next state", "pair") if by_column else ("pair", "next state")
@@ -60,6 +63,7 @@ def indices(name: str, value: Any, count: int, largest: int) -> Int[np.ndarray, 
             f"{name} must have shape ({count},), one for each row of the transitions, "
             f"not {array.shape}"
         )
+    largest = min(largest, MAX_ACTION)  # states are int32 too
     fine = (array >= 0) & (array <= largest)
     if array.dtype.kind == "f":
         fine &= array == np.floor(array)
@@ -68,7 +72,7 @@ def indices(name: str, value: Any, count: int, largest: int) -> Int[np.ndarray, 
             f"pair {index[0]}: {name[:-1]} {array[index]} is out of range; "
             f"it must be a whole number from 0 to {largest}"
         )
-    return array.astype(np.int64, copy=False)
+    return inputs.aligned_copy(array, np.int32)
 
 
 def vector(name: str, value: Any, count: int, each: str) -> Any:
@@ -86,9 +90,10 @@ def check_structure(
     has_action = np.zeros(min(num_states, len(states) + 1), bool)
     has_action[states[states < len(has_action)]] = True
     inputs.check_every_state_acts(has_action)
-    keys = states * (MAX_ACTION + 1) + actions
-    order = np.argsort(keys, kind="stable")
-    if (index := inputs.first_fault(np.diff(keys[order]) == 0)) is not None:
+    if (order := pair_order(states, actions)) is None:
+        return
+    repeated = (np.diff(states[order]) == 0) & (np.diff(actions[order]) == 0)
+    if (index := inputs.first_fault(repeated)) is not None:
         first, second = order[index[0] : index[0] + 2]
         raise ModelError(
             f"state {states[first]}, action {actions[first]} is given twice, as pairs {first} "
@@ -106,3 +111,22 @@ def row_summary(
         sums[..., filled] = np.add.reduceat(p, indptr[:-1][filled], -1, dtype=np.float64)
         smallest[..., filled] = np.minimum.reduceat(p, indptr[:-1][filled], -1)
     return sums, smallest
+
+
+def pair_order(
+    states: Int[np.ndarray, " L"], actions: Int[np.ndarray, " L"]
+) -> Int[np.ndarray, " L"] | None:
+    """What sorts the pairs by state and then action; None if they rise strictly as they are."""
+    keys = states.astype(np.int64) * (MAX_ACTION + 1) + actions
+    return None if (keys[1:] > keys[:-1]).all() else np.argsort(keys, kind="stable")
+
+
+def as_stored(
+    p: Float[np.ndarray, "*batch nnz"], dtype: np.dtype, copy: bool
+) -> Float[np.ndarray, "*batch nnz"]:
+    """The probabilities in `dtype`, with what is no probability replaced by a finite number."""
+    p = inputs.keep_edges(p, dtype)
+    p = inputs.aligned_copy(p, dtype) if copy or p.dtype != dtype else p
+    if not (p.min(initial=0) >= 0 and p.max(initial=0) <= 2):
+        p = np.where((p >= 0) & (p <= 2), p, INVALID_PROBABILITY)
+    return p

@@ -1,4 +1,5 @@
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -23,12 +24,17 @@ def check(result, exact, policy, initial, tolerance):
     assert (occupancy >= 0).all()
 
 
-def test_any_chain_structure_in_a_batch_and_under_vmap(batch_path):
+@pytest.mark.parametrize(
+    ("batch_path", "engine"),
+    [("blocked", "jax"), ("wide", "jax"), ("blocked", "numpy")],
+    indirect=["batch_path"],
+)
+def test_any_chain_structure_in_a_batch_and_under_vmap(batch_path, engine):
     P, R = awkward_models(200, seed=2)
     rng = np.random.default_rng(0)
     policies = np.where(R > -1e20, rng.random(R.shape), -1).argmax(-1)
     initial = rng.dirichlet(np.ones(5))
-    run = lambda mdp, policy: evaluate(mdp, policy, initial=initial)  # noqa: E731
+    run = partial(evaluate, initial=initial, engine=engine)
     results = (run if batch_path == "blocked" else jax.jit(jax.vmap(run)))(DenseMDP(P, R), policies)
     results = jax.tree.map(np.array, results)
     for k, policy in enumerate(policies):
@@ -43,9 +49,13 @@ def test_any_chain_structure_in_a_batch_and_under_vmap(batch_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "krylov"), [*((k, False) for k in KINDS), ("sparse", True), ("function", True)]
+    ("kind", "krylov", "engine"),
+    [
+        *((k, False, e) for k in KINDS for e in ("numpy", "jax")),
+        *((k, True, "jax") for k in KINDS[1:]),
+    ],
 )
-def test_every_kind_with_actions_and_with_probabilities(kind, krylov, use_krylov):
+def test_every_kind_with_actions_and_with_probabilities(kind, krylov, engine, use_krylov):
     if krylov:
         use_krylov()
     uniform, policy = np.full(6, 1 / 6), np.array([1, 0, 0, 1, 2, 2])
@@ -53,18 +63,18 @@ def test_every_kind_with_actions_and_with_probabilities(kind, krylov, use_krylov
     for name in ("random", "periodic", "cycle", "transient", "deterministic", "slow"):
         P, R = PROBLEMS[name]
         mdp = build(kind, P, R, minimize=krylov)
-        check(evaluate(mdp, policy), Exact(P, R), policy, uniform, 1e-9)
+        check(evaluate(mdp, policy, engine=engine), Exact(P, R), policy, uniform, 1e-9)
         mixed = Exact(np.einsum("sa,sat->st", weights, P)[:, None], (weights * R).sum(1)[:, None])
-        result = evaluate(mdp, weights.ravel() if kind == "sparse" else weights)
+        result = evaluate(mdp, weights.ravel() if kind == "sparse" else weights, engine=engine)
         check(result, mixed, np.zeros(6, int), uniform, 1e-9)
         table = as_table(result.occupancy)
         np.testing.assert_allclose(table, weights * table.sum(1, keepdims=True), atol=1e-12)
 
 
-def test_an_ill_conditioned_queue(shared):
+def test_an_ill_conditioned_queue(shared, engine):
     mdp, gain = load_case(shared / "cases" / "puterman_queue_1000.npz")
     policy = np.select([np.arange(1001) < 3, np.arange(1001) < 9], [0, 1], 2)
-    result = evaluate(to_dense(mdp), policy)
+    result = evaluate(to_dense(mdp), policy, engine=engine)
     np.testing.assert_allclose(result.gain, gain, rtol=1e-12)
     assert (result.occupancy >= 0).all()
 
@@ -73,7 +83,7 @@ def test_a_chain_beyond_the_precision_gives_nan_and_a_warning():
     P, R = PROBLEMS["rarely joined"]
     P = np.where(P < 1e-5, P * 1e-8, P)
     with jax.enable_x64(False), pytest.warns(ConvergenceWarning, match="jax_enable_x64"):
-        assert np.isnan(evaluate(DenseMDP(P, R), np.zeros(6, int)).gain).all()
+        assert np.isnan(evaluate(DenseMDP(P, R), np.zeros(6, int), engine="jax").gain).all()
 
 
 @pytest.mark.parametrize(
@@ -87,9 +97,9 @@ def test_a_chain_beyond_the_precision_gives_nan_and_a_warning():
         ([1, 0, 0, 1, 0, 0], np.ones(6), "initial sums to 6"),
     ],
 )
-def test_a_bad_policy_is_named(policy, initial, message):
+def test_a_bad_policy_is_named(policy, initial, message, engine):
     with pytest.raises(ValueError, match=message):
-        evaluate(DenseMDP(*PROBLEMS["missing actions"]), policy, initial=initial)
+        evaluate(DenseMDP(*PROBLEMS["missing actions"]), policy, initial=initial, engine=engine)
 
 
 def test_batches_of_factorisations_do_not_wait_for_each_other():

@@ -10,14 +10,13 @@ from jaxmdp import (
     ConvergenceWarning,
     DenseMDP,
     FunctionMDP,
-    ModelError,
     SparseMDP,
     Status,
     evaluate,
     solve_multichain,
 )
 from tests.oracles import Exact, lp_gain, within
-from tests.problems import KINDS, awkward_models, build, load_case
+from tests.problems import KINDS, PROBLEMS, awkward_models, build, load_case
 
 
 def side_by_side(P, R, minimize=False):
@@ -103,12 +102,47 @@ def test_outside_models(shared):
         np.testing.assert_allclose(evaluate(mdp, solution.policy).gain, gain, atol=1e-6)
 
 
-def test_a_batch_and_jit_are_refused():
-    P, R = with_traps(2, seed=0)
-    with pytest.raises(ModelError, match="one model"):
-        solve_multichain(DenseMDP(P, R))
+def test_a_batch_is_solved_member_by_member_and_jit_is_refused():
+    P, R = with_traps(6, seed=1)
+    P, R = P.reshape(2, 3, 6, 3, 6), R.reshape(2, 3, 6, 3)
+    solution = solve_multichain(DenseMDP(P, R), tol=[1e-3, 1e-5, 1e-7])
+    assert solution.gain.shape == (2, 3, 6) and "6 CONVERGED" in repr(solution)
+    for k in np.ndindex(2, 3):
+        assert solution.tol[k] == [1e-3, 1e-5, 1e-7][k[1]]
+        assert within(solution.lower[k], Exact(P[k], R[k]).optimal_gain(), solution.upper[k])
     with pytest.raises(ValueError, match="cannot be under jit"):
         jax.jit(solve_multichain)(DenseMDP(P[0], R[0]))
+
+
+@pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("tol", [None, 1e-10, 1e-14, 1e-300, 0])
+def test_tied_actions_are_not_chased_at_any_tolerance(tol, x64):
+    """Every bet is fair, so all policies tie, and rounding favours a different one each time."""
+    size, rng = 300, np.random.default_rng(0)
+    here = np.repeat(np.arange(size), 4)
+    loss, win = (
+        np.minimum(rng.integers(1, 40, len(here)), room) for room in (here, size - 1 - here)
+    )
+    loss, win = loss * (win > 0), win * (loss > 0)
+    chance = np.where(win > 0, loss / np.maximum(loss + win, 1), 0.5)
+    at = np.tile(np.arange(len(here)), 2), np.append(here + win, here - loss)
+    rows = sp.coo_array((np.append(chance, 1 - chance), at))
+    with jax.enable_x64(x64):
+        mdp = SparseMDP(here, np.arange(len(here)) % 4, rows, 1.0 * (here == size - 1))
+        solution = jax.tree.map(np.array, solve_multichain(mdp, tol=tol))
+    assert solution.steps < 500 and (solution.converged or tol is not None)
+    gain = np.arange(size) / (size - 1)
+    assert (solution.lower <= gain).all() and (gain <= solution.upper).all()
+    assert (solution.upper - solution.lower).max() <= max(solution.tol, 1e-10 if x64 else 1e-4)
+
+
+def test_a_component_that_rounding_blocks_does_not_hold_up_the_others():
+    P, R = (np.stack([x, x]) for x in PROBLEMS["periodic"])
+    R[0] *= 1e20
+    with pytest.warns(ConvergenceWarning, match="PRECISION_LIMIT"):
+        solution = solve_multichain(side_by_side(P, R), tol=1e-9)
+    assert (solution.upper - solution.lower)[6:].max() <= 1e-9
 
 
 def test_many_events_with_one_outcome_are_added_without_loss():

@@ -2,6 +2,7 @@ import os
 import signal
 import threading
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,11 @@ ALL = DenseMDP(*(np.stack(x) for x in zip(*PROBLEMS.values(), strict=True)))
 MULTICHAIN = np.eye(6)[:, None].repeat(3, 1), R
 
 
+@pytest.fixture(name="solve")
+def solve_on_each_engine(engine):
+    return partial(solve, engine=engine)
+
+
 def holds(solution, name):
     exact = Exact(*PROBLEMS[name])
     policy = np.array(solution.policy)
@@ -29,7 +35,7 @@ def holds(solution, name):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("method", ["auto", "anchored"])
-def test_methods_models_and_problems(kind, method):
+def test_methods_models_and_problems(solve, kind, method):
     for name, problem in PROBLEMS.items():
         if method == "auto" or name not in TOO_SLOW_TO_SWEEP:
             solution = solve(build(kind, *problem), method=method, max_steps=10**6)
@@ -41,18 +47,18 @@ def test_methods_models_and_problems(kind, method):
 def test_the_same_problems_with_krylov_steps(kind, use_krylov):
     use_krylov()
     for name, (p, r) in PROBLEMS.items():
-        solution = solve(build(kind, p, -r, minimize=True))
+        solution = solve(build(kind, p, -r, minimize=True), engine="jax")
         assert holds(solution.replace(lower=-solution.upper, upper=-solution.lower), name), name
         assert solution.steps < 60, name
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_temperature_on_every_kind(kind):
+def test_a_temperature_on_every_kind(solve, engine, kind):
     for name in ("periodic", "missing actions", "penalty"):
         mdp = build(kind, *PROBLEMS[name])
         solution = solve(mdp, temperature=0.5)
         assert solution.lower <= soft_gain(*PROBLEMS[name], 0.5) <= solution.upper
-        certificate = certify(mdp, solution.values, temperature=0.5)
+        certificate = certify(mdp, solution.values, temperature=0.5, engine=engine)
         np.testing.assert_allclose(certificate.probabilities, solution.probabilities, atol=1e-13)
         assert solution.probabilities.shape == ((18,) if kind == "sparse" else (6, 3))
 
@@ -74,11 +80,11 @@ def test_under_jit_and_vmap_with_traced_arguments():
 
 
 def test_the_restarted_iteration_takes_over_from_policy_steps_that_go_astray(monkeypatch):
-    def astray(chain, components, residual, *_):
+    def astray(chain, residual, *_):
         return PolicyStep(100 * jnp.cos(1e3 * residual), jnp.array(False))
 
     monkeypatch.setattr(controller, "policy_step", astray)
-    solution = solve(DenseMDP(P[:, :2], R[:, :2]))  # a shape that no other test compiles
+    solution = solve(DenseMDP(P[:, :2], R[:, :2]), engine="jax")  # a shape of its own
     assert within(solution.lower, Exact(P[:, :2], R[:, :2]).optimal_gain(), solution.upper)
     assert solution.converged and solution.steps > 20
 
@@ -91,11 +97,11 @@ def test_one_invalid_member_spoils_no_other(batch_path):
     assert holds(jax.tree.map(lambda x: x[2], solution), "periodic")
 
 
-def test_one_state_and_one_action():
+def test_one_state_and_one_action(solve):
     assert solve(DenseMDP([[[1], [1]]], [[2, 5]])).gain == pytest.approx(5, abs=1e-14)
 
 
-def test_float32_stays_float32_and_resolves_rare_moves():
+def test_float32_stays_float32_and_resolves_rare_moves(solve):
     transitions = np.array([[[1, 1e-9]], [[3e-9, 1]]], np.float32)
     solution = solve(DenseMDP(transitions, np.array([[1], [0]], np.float32)))
     assert solution.gain.dtype == solution.values.dtype == np.float32
@@ -103,17 +109,17 @@ def test_float32_stays_float32_and_resolves_rare_moves():
 
 
 @pytest.mark.parametrize("name", ["random", "periodic", "rare moves"])
-def test_a_warm_start_takes_one_step(name):
+def test_a_warm_start_takes_one_step(solve, name):
     mdp = DenseMDP(*PROBLEMS[name])
     assert solve(mdp, init=solve(mdp).values + 100).steps == 1
 
 
-def test_a_start_with_huge_offsets_is_overcome():
+def test_a_start_with_huge_offsets_is_overcome(solve):
     mdp = DenseMDP(*PROBLEMS["rarely joined"])
     assert holds(solve(mdp, init=1e15 * (np.arange(6) // 3)), "rarely joined")
 
 
-def test_the_default_tolerance():
+def test_the_default_tolerance(solve):
     solution = solve(DenseMDP(*PROBLEMS["mostly penalties"]))
     assert solution.tol == pytest.approx(1e-6 * abs(float(solution.gain)))
     centred = solve(
@@ -123,14 +129,14 @@ def test_the_default_tolerance():
 
 
 @pytest.mark.parametrize("max_steps", [0, 1, 2, 6, 10])
-def test_max_steps_is_obeyed_exactly(max_steps):
+def test_max_steps_is_obeyed_exactly(solve, max_steps):
     with pytest.warns(ConvergenceWarning, match="STEP_LIMIT.*max_steps"):
         solution = solve(DenseMDP(*random_model()), tol=1e-12, max_steps=max_steps)
     assert solution.steps == max_steps
     assert within(solution.lower, Exact(*random_model()).optimal_gain(), solution.upper)
 
 
-def test_a_varying_gain_is_proved_early():
+def test_a_varying_gain_is_proved_early(solve):
     for method in ("auto", "anchored"):
         with pytest.warns(ConvergenceWarning, match="GAIN_VARIES.*solve_multichain") as caught:
             assert solve(DenseMDP(*MULTICHAIN), method=method).steps < 20
@@ -138,14 +144,14 @@ def test_a_varying_gain_is_proved_early():
 
 
 @pytest.mark.parametrize("method", ["auto", "anchored"])
-def test_the_precision_limit_comes_soon_and_says_how_to_get_float64(method):
+def test_the_precision_limit_comes_soon_and_says_how_to_get_float64(solve, method):
     mdp = DenseMDP(P.astype(np.float32), R.astype(np.float32))
     with pytest.warns(ConvergenceWarning, match='PRECISION_LIMIT.*"jax_enable_x64", True'):
         solution = solve(mdp, tol=1e-12, method=method)
     assert solution.steps < 300 and solution.upper - solution.lower < 2e-5
 
 
-def test_outside_models(shared):
+def test_outside_models(solve, shared):
     for path in sorted((shared / "cases").glob("*.npz")):
         mdp, gain = load_case(path)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -163,8 +169,8 @@ def test_a_solution_prints_briefly():
     assert "10,000 CONVERGED" in repr(many) and len(repr(many)) < 300
 
 
-def test_progress_changes_nothing_but_stderr(capsys):
-    solution, plain = solve(ALL, progress=True), solve(ALL)
+def test_progress_changes_nothing_but_stderr(capsys, engine):
+    solution, plain = solve(ALL, progress=True, engine=engine), solve(ALL, engine=engine)
     np.testing.assert_array_equal(solution.steps, plain.steps)
     np.testing.assert_allclose(solution.gain, plain.gain, atol=1e-12)
     printed = capsys.readouterr()
@@ -173,7 +179,7 @@ def test_progress_changes_nothing_but_stderr(capsys):
         jax.jit(lambda: solve(ALL, progress=True))()
 
 
-def test_an_interrupt_ends_a_run_with_progress():
+def test_an_interrupt_ends_a_run_with_progress(solve):
     mdp = DenseMDP(*PROBLEMS["rare moves"])
     options = {"method": "anchored", "progress": True}
     with pytest.warns(ConvergenceWarning):

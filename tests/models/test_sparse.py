@@ -93,18 +93,20 @@ def test_replace_checks_what_is_concrete():
     assert small().replace(actions=[0, 1, 0, 0]).num_actions == 2
 
 
-def test_uneven_rows_and_actions_agree_with_the_linear_program(monkeypatch):
+def test_uneven_rows_and_actions_agree_with_the_linear_program(monkeypatch, engine):
     monkeypatch.setattr("jaxmdp._models.tables.sparse_layout._BLOCK_COST", 100)
     mdp = uneven(40)
     assert len(mdp._layout.groups) > 1 and mdp._layout.long_rows
     dense = to_dense(mdp)
     gain = lp_gain(np.array(dense.transitions), np.where(dense.mask, dense.rewards, -np.inf))
-    solution = solve(mdp)
+    solution = solve(mdp, engine=engine)
     assert solution.lower - 1e-9 <= gain.min() <= gain.max() <= solution.upper + 1e-9
     np.testing.assert_array_equal(iterate(mdp, 9).policy, iterate(dense, 9).policy)
     pairs = np.array(mdp.states), np.array(mdp.actions)
     expected = evaluate(dense, solution.policy).occupancy[pairs]
-    np.testing.assert_allclose(evaluate(mdp, solution.policy).occupancy, expected, atol=1e-12)
+    np.testing.assert_allclose(
+        evaluate(mdp, solution.policy, engine=engine).occupancy, expected, atol=1e-12
+    )
 
 
 def test_space_follows_the_nonzeros():
@@ -121,13 +123,13 @@ def test_space_follows_the_nonzeros():
     assert np.isfinite(value) and np.isfinite(gradient).all()
 
 
-def test_a_long_cycle_is_solved_and_evaluated_by_krylov_steps():
+def test_a_long_cycle_is_solved_and_evaluated(engine):
     rewards = np.random.default_rng(0).random(1500)
     mdp = sparse_cycle(rewards)
-    solution = solve(mdp)
+    solution = solve(mdp, engine=engine)
     assert solution.steps < 20 and solution.lower <= rewards.mean() <= solution.upper
     assert certify(mdp, solution.values).upper == pytest.approx(float(solution.upper), abs=1e-11)
-    result = evaluate(mdp, solution.policy)
+    result = evaluate(mdp, solution.policy, engine=engine)
     np.testing.assert_allclose(result.occupancy, 1 / 1500, rtol=1e-8)
     totals = np.cumsum(rewards.mean() - np.roll(rewards, 1))
     np.testing.assert_allclose(result.bias, totals - totals.mean(), atol=1e-8)

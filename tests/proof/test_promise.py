@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxmdp import Status, certify, solve
-from jaxmdp._jax_engine import bounds
+from jaxmdp._proof import margins
 from tests.oracles import Exact, soft_gain, within
 from tests.problems import awkward_models, build, random_model
 
@@ -15,6 +15,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 
 COUNT = 2000
 P, R = awkward_models(COUNT, seed=0)
+COUNTS = {"jax": COUNT, "numpy": 250}  # that engine takes the members one by one
+OTHER = {"jax": "numpy", "numpy": "jax"}
 EARLY = np.random.default_rng(0).integers(1, 8, COUNT)
 
 
@@ -48,84 +50,110 @@ def check_statuses(solution, max_steps):
 
 
 @pytest.mark.parametrize(
-    ("kind", "x64", "method", "minimize"),
+    ("engine", "kind", "x64", "method", "minimize"),
     [
-        ("dense", True, "auto", False),
-        ("dense", False, "auto", True),
-        ("dense", False, "anchored", False),
-        ("sparse", True, "anchored", True),
-        ("sparse", False, "auto", False),
-        ("function", False, "auto", False),
+        ("jax", "dense", True, "auto", False),
+        ("jax", "dense", False, "auto", True),
+        ("jax", "dense", False, "anchored", False),
+        ("jax", "sparse", True, "anchored", True),
+        ("jax", "sparse", False, "auto", False),
+        ("jax", "function", False, "auto", False),
+        ("numpy", "dense", True, "auto", True),
+        ("numpy", "dense", False, "anchored", False),
+        ("numpy", "sparse", True, "anchored", False),
+        ("numpy", "sparse", False, "auto", True),
     ],
 )
-def test_awkward_models(kind, x64, method, minimize):
-    rewards = -R if minimize else R
+def test_awkward_models(engine, kind, x64, method, minimize, monkeypatch):
+    count = COUNTS[engine]
+    rewards = -R[:count] if minimize else R[:count]
+    if kind == "sparse":  # or such small rows would be made dense
+        monkeypatch.setattr("jaxmdp._numpy_engine.bellman._SMALL_ENTRIES", 0)
 
     def run(p, r, tol, max_steps):
-        return solve(build(kind, p, r, minimize), tol=tol, max_steps=max_steps, method=method)
+        mdp = build(kind, p, r, minimize)
+        return solve(mdp, tol=tol, max_steps=max_steps, method=method, engine=engine)
 
     with jax.enable_x64(x64):
         if kind == "function":
             run = jax.jit(jax.vmap(run))
-        sizes = np.abs(np.where(R > -1e20, R, 0)).max((1, 2))
-        for share, max_steps in [(1e-4, 500), (1e-4, EARLY), (0, 60)]:
-            max_steps = np.broadcast_to(max_steps, COUNT)
-            solution = run(P, rewards, share * sizes, max_steps)
+        sizes = np.abs(np.where(R > -1e20, R, 0)).max((1, 2))[:count]
+        for share, max_steps in [(1e-4, 500), (1e-4, EARLY[:count]), (0, 60)]:
+            max_steps = np.broadcast_to(max_steps, count)
+            solution = run(P[:count], rewards, share * sizes, max_steps)
             assert broken_promises(solution, minimize) == []
             check_statuses(solution, max_steps)
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_the_defaults_settle_awkward_models_and_the_values_are_the_proof(x64):
+def test_the_defaults_settle_awkward_models_and_the_values_are_the_proof(x64, engine):
     with jax.enable_x64(x64):
         mdp = build("dense", P, R)
-        solution = solve(mdp)
-        certificate = certify(mdp, solution.values)
+        solution = solve(mdp, engine=engine)
+        certificate = certify(mdp, solution.values, engine=engine)
+        second = certify(mdp, solution.values, engine=OTHER[engine])
     assert broken_promises(solution) == broken_promises(certificate) == []
     check_statuses(solution, 100_000)
-    s, c = jax.tree.map(np.array, (solution, certificate))
+    s, c, second = jax.tree.map(np.array, (solution, certificate, second))
     assert s.steps.max() < 500 and s.steps[s.status == Status.GAIN_VARIES].max() <= 20
     done = s.converged
     assert (c.lower >= s.lower)[done].all() and (c.upper <= s.upper)[done].all()
     assert (c.lower - s.lower <= 2e-6 * s.tol)[done].all()
+    assert (second.upper - second.lower <= s.tol)[done].all()
     # Rounding may only be to blame where there are rare moves or a penalty that must be paid.
     plain = ~((P > 0) & (P < 0.01)).any((1, 2, 3)) & ~(R == -1e30).any((1, 2))
     assert not x64 or np.isin(s.status[plain], [Status.CONVERGED, Status.GAIN_VARIES]).all()
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_without_the_margin_the_promise_is_broken(x64, monkeypatch):
-    monkeypatch.setattr(bounds, "unit_roundoff", lambda dtype: 0.0)
+@pytest.mark.parametrize("temperature", [None, 0.3])
+def test_each_engine_confirms_the_other_where_rounding_decides(x64, engine, temperature):
+    p, r = random_model(batch=(200,))
+    with jax.enable_x64(x64):
+        mdp = build("dense", p, r)
+        tol = np.finfo(mdp.dtype).eps * np.geomspace(10, 400, 200)
+        s = solve(mdp, tol=tol, temperature=temperature, engine=engine)
+        c = certify(mdp, s.values, temperature=temperature, engine=OTHER[engine])
+    s, c = jax.tree.map(np.array, (s, c))
+    assert 20 < s.converged.sum() < 180 and (c.upper - c.lower <= s.tol)[s.converged].all()
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_without_the_margin_the_promise_is_broken(x64, engine, monkeypatch):
+    monkeypatch.setattr(margins, "unit_roundoff", lambda dtype: 0.0)
     with jax.enable_x64(x64):  # a batch size that no other test compiles
-        solution = solve(build("dense", P[:301], R[:301]), tol=0, max_steps=60)
-    assert len(broken_promises(solution)) > 30
+        solution = solve(build("dense", P[:301], R[:301]), tol=0, max_steps=60, engine=engine)
+    assert len(broken_promises(solution)) > (30 if engine == "jax" else 0)
 
 
-def test_certify_holds_for_any_vector():
+@pytest.mark.parametrize("x64", [True, False])
+def test_certify_holds_for_any_vector(engine, x64):
     rng = np.random.default_rng(1)
     values = rng.normal(size=(COUNT, 5)) * 10.0 ** rng.integers(-15, 12, (COUNT, 1))
-    with jax.enable_x64(False):
-        assert broken_promises(certify(build("dense", P, R), values)) == []
+    with jax.enable_x64(x64):
+        assert broken_promises(certify(build("dense", P, R), values, engine=engine)) == []
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
-def test_a_move_too_rare_for_float32_still_counts(kind):
+def test_a_move_too_rare_for_float32_still_counts(kind, engine):
     transitions = np.array([[[1.000001, 1e-60]], [[0, 1]]])
     with jax.enable_x64(False):
-        solution = solve(build(kind, transitions, np.array([[1.0], [0.0]])), max_steps=300)
+        solution = solve(
+            build(kind, transitions, np.array([[1.0], [0.0]])), max_steps=300, engine=engine
+        )
     assert solution.status != Status.GAIN_VARIES and solution.lower <= 0 <= solution.upper
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_soft_bounds_hold_for_the_gain_and_for_the_probabilities(x64):
+def test_soft_bounds_hold_for_the_gain_and_for_the_probabilities(x64, engine):
     transitions, rewards = random_model(batch=(10,))
     rewards[::2] += 1e3
     temperatures = np.repeat([1e-6, 1e-3, 0.1, 1, 1e3], 2)
     with jax.enable_x64(x64):
         mdp = build("dense", transitions, rewards)
-        assert solve(mdp, temperature=temperatures).converged.all()
+        assert solve(mdp, temperature=temperatures, engine=engine).converged.all()
         solution = jax.tree.map(
-            np.array, solve(mdp, temperature=temperatures, tol=None if x64 else 0)
+            np.array, solve(mdp, temperature=temperatures, tol=None if x64 else 0, engine=engine)
         )
     for k, t in enumerate(temperatures):
         shift = 1e3 * (k % 2 == 0)
@@ -139,12 +167,12 @@ def test_soft_bounds_hold_for_the_gain_and_for_the_probabilities(x64):
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_states_with_nothing_but_a_penalty_do_not_inflate_the_tolerance(x64):
+def test_states_with_nothing_but_a_penalty_do_not_inflate_the_tolerance(x64, engine):
     ring = np.eye(5)[[[1, 2], [0, 0], [0, 0], [0, 0], [0, 0]]]
     avoidable = np.array([[0, -2], [-1e30, -1e30], [0, 0], [-1e30, -1e30], [-1e30, -1e30]])
     unreachable = np.array([[0, 0], [1, 1], [-1e6, -1e6], [-1e6, -1e6], [-1e6, -1e6]])
     with jax.enable_x64(x64):
-        solution = solve(build("dense", ring, np.stack([avoidable, unreachable])))
+        solution = solve(build("dense", ring, np.stack([avoidable, unreachable])), engine=engine)
     assert (solution.tol <= (2e-6 if x64 else 0.02)).all()
     assert (solution.lower <= np.array([-1, 0.5])).all() and (
         np.array([-1, 0.5]) <= solution.upper

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float
 from jaxmdp._jax.arrays import Vector, matvec
 from jaxmdp._jax.control_flow import cond_if_any
 from jaxmdp._jax_engine.chains.chain import Chain, Products
-from jaxmdp._jax_engine.components import Components
 from jaxmdp._jax_engine.linear import lu
 from jaxmdp._jax_engine.linear.bicgstab import iteration_limit
 from jaxmdp._jax_engine.linear.poisson import solve_poisson
@@ -82,7 +81,7 @@ def _times_by_krylov(products: Products, shares: Vector, imbalance: Vector) -> V
 
     def by_height() -> Vector:
         b, reduction, limit = source - 1 / size, 0.4 * shares.max(), iteration_limit(size)
-        height, _ = solve_poisson(step, Components().mean, b, reduction, limit, in_maximum=True)
+        height, _ = solve_poisson(step, jnp.mean, b, reduction, limit, in_maximum=True)
         return _times_by_height(target, height, step(height) - height)
 
     # Plain steps do for a chain that goes round. One that diffuses would need far too many.
@@ -101,7 +100,7 @@ def _by_krylov(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:
         aim = jnp.minimum(0.5 * accepted / times.max(), _LOOSEST_AIM)
         reduction = jnp.minimum(aim / jnp.abs(imbalance).sum(), 1)
         shares += solve_poisson(
-            products.move, Components().mean, imbalance, reduction, iteration_limit(size)
+            products.move, jnp.mean, imbalance, reduction, iteration_limit(size)
         )[0]
         shares /= shares.sum()
         imbalance = products.move(shares) - shares

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 from jaxmdp._jax.arrays import Vector, pad_axis
 from jaxmdp._jax.reductions import Combine, fold
 from jaxmdp._models.inputs import ROW_SUM_TOLERANCE
+from jaxmdp._proof.arrays import AnyArray
 
 # f(probabilities, x at the next states, x at the rows' own states, axis) reduces `axis`.
 RowFunction = Callable[[Array, Array, Array, int], PyTree]
@@ -43,9 +44,9 @@ def replace_invalid(probabilities: Float[Array, "*shape"]) -> Float[Array, "*sha
 replace_invalid.defjvps(lambda change, _, p: jnp.where(jnp.clip(p, 0, 2) == p, change, 0))
 
 
-def sums_to_one(sums: Float[Array, "*pairs"], width: int) -> Bool[Array, "*pairs"]:
+def sums_to_one(sums: Float[AnyArray, "*pairs"], width: int) -> Bool[AnyArray, "*pairs"]:
     """The constructors' test, with room for the rounding of the sum."""
-    return jnp.abs(sums - 1) <= ROW_SUM_TOLERANCE + (4 + width**0.5) * jnp.finfo(sums.dtype).eps
+    return abs(sums - 1) <= ROW_SUM_TOLERANCE + (4 + width**0.5) * float(jnp.finfo(sums.dtype).eps)
 
 
 def divide_by_sum(

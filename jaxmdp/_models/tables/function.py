@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jaxmdp._jax.arrays import ceil_div, take
 from jaxmdp._jax.control_flow import by_platform
-from jaxmdp._jax.reductions import fold, tree_depth, tree_sum
+from jaxmdp._jax.reductions import fold, tree_sum
 from jaxmdp._models.tables.base import (
     RewardsAndValidity,
     RowFunction,
@@ -21,6 +21,7 @@ from jaxmdp._models.tables.base import (
     replace_invalid,
     sums_to_one,
 )
+from jaxmdp._proof.margins import tree_depth
 
 Outcomes = tuple[Int[Array, "E A n"], Float[Array, "E A n"], Float[Array, "E A n"]]
 

@@ -107,6 +107,8 @@ def arrange(
     num_states: int,
     parts: int = 1,
 ) -> tuple[Layout, Places]:
+    # Products of these overflow 32 bits in models of ordinary size.
+    states, indptr = states.astype(np.int64), indptr.astype(np.int64)
     size = ceil_div(num_states, parts)
     counts = np.bincount(states, minlength=num_states)
     groups, start, stride, members, order = _group_states(counts, size, parts)

@@ -1,0 +1,38 @@
+"""Bounds and an optimal policy for each state of a multichain model."""
+
+from jaxtyping import ArrayLike, Float, Int
+
+from jaxmdp._api import arguments, engines
+from jaxmdp._api.warnings import warn_unless_converged
+from jaxmdp._jax.tracing import is_eager
+from jaxmdp._models.base import MDP
+from jaxmdp._numpy_engine import multichain
+from jaxmdp._results import MultichainSolution
+
+
+def solve_multichain(
+    mdp: MDP,
+    *,
+    tol: Float[ArrayLike, "*#batch"] | None = None,
+    max_steps: int | Int[ArrayLike, "*#batch"] = 100_000,
+) -> MultichainSolution:
+    """Solve a model whose optimal gain may differ by state, with bounds for each state.
+
+    Finds the maximal end components, bounds the gain of each, and maximises the expected gain of
+    the one in which the process settles. It runs on the NumPy engine, a batch member by member, so
+    not under `jit`, `vmap` or `grad`. A status other than `CONVERGED` emits a `ConvergenceWarning`.
+
+    Args:
+        tol: the gap to reach in every state. By default as in `solve`, where the gain's size is
+            the median over the states whose gain is not zero.
+        max_steps: the most sweeps to take, of both stages together.
+    """
+    arguments.model(mdp)
+    if not is_eager((mdp._stored(), tol, max_steps)):
+        raise ValueError(
+            "solve_multichain runs on the host, so it cannot be under jit, vmap or grad"
+        )
+    given = arguments.tol(tol, mdp), arguments.max_steps(max_steps)
+    solution = MultichainSolution(**engines.run_on_host(multichain.solve_multichain, mdp, *given))
+    warn_unless_converged(solution, stacklevel=2)
+    return solution

@@ -1,0 +1,67 @@
+"""`evaluate` as compiled code."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxmdp._iteration.bellman import Bellman
+from jaxmdp._iteration.invalid import blank_unless
+from jaxmdp._jax.batching import Task
+from jaxmdp._jax.operands import Batched
+from jaxmdp._jax_engine.chains.chain import Chain, matrix_bytes
+from jaxmdp._jax_engine.chains.long_run import LongRun
+from jaxmdp._models.base import MDP
+from jaxmdp._models.tables.base import divide_by_sum, sums_to_one
+
+
+def evaluate(
+    mdp: MDP, actions: Batched, probabilities: Batched, initial: Batched
+) -> dict[str, Array]:
+    """The fields of an `Evaluation`, where the policy is `unfit`, and if the solves `failed`."""
+    return mdp._map(Task(_evaluate, workspace=matrix_bytes(mdp)), actions, probabilities, initial)
+
+
+def _unfit_states(
+    bellman: Bellman, actions: Int[Array, " S"] | None, probabilities: Float[Array, "..."] | None
+) -> Bool[Array, " S"]:
+    if probabilities is None:
+        assert actions is not None
+        return ~bellman.max_over_actions(bellman.one_hot(actions))
+    weights = bellman.mdp._from_user(probabilities)
+    wrong = ~(weights >= 0) | (~bellman.exists & (weights != 0))
+    return bellman.max_over_actions(wrong) | ~sums_to_one(bellman.sum_over_actions(weights), 64)
+
+
+def _evaluate(
+    mdp: MDP,
+    actions: Int[Array, " S"] | None,
+    probabilities: Float[Array, "..."] | None,
+    initial: Float[Array, " S"] | None,
+) -> dict[str, Array]:
+    given = mdp, probabilities, initial
+    bellman = Bellman(mdp)
+    unfit = bellman.is_valid() & _unfit_states(bellman, actions, probabilities)
+    if initial is None:
+        initial = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)
+    valid = bellman.is_valid() & ~unfit.any()
+    valid &= sums_to_one(initial.sum(), mdp.num_states) & (initial >= 0).all()
+    if probabilities is not None:
+        weights = mdp._from_user(probabilities)
+        sums = bellman.table.broadcast_to_pairs(
+            bellman.sum_over_actions(jnp.where(bellman.exists, weights, 0))
+        )
+        probabilities = mdp._to_user(divide_by_sum(weights, sums))
+    chain = Chain(bellman, actions, probabilities)
+    long_run = LongRun(chain)
+
+    # An invalid member solves for zero, which ends at once.
+    rewards = jnp.where(valid, bellman.sign * chain.mean_of(bellman.rewards), 0)
+    gain = long_run.average(rewards)
+    shares = long_run.limit(initial / initial.sum(), valid)
+    fields = {
+        "gain": gain,
+        "bias": long_run.bias(rewards, gain),
+        "occupancy": mdp._to_user(chain.weights * bellman.table.broadcast_to_pairs(shares)),
+    }
+    failed = valid & ~jnp.isfinite(lax.stop_gradient(fields["bias"] + shares)).all()
+    return blank_unless(valid & ~failed, given, fields) | {"unfit": unfit, "failed": failed}

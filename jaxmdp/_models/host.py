@@ -1,0 +1,54 @@
+"""One model as NumPy and SciPy arrays."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Int, Shaped
+
+Rows: TypeAlias = sp.csr_array | np.ndarray  # a sparse one stores no zeros
+
+
+class Pairs(NamedTuple):
+    """The existing state-action pairs of one model, by state and then action."""
+
+    states: Int[np.ndarray, " L"]
+    actions: Int[np.ndarray, " L"]
+    transitions: sp.csr_array  # [L, S]
+    rewards: Float[np.ndarray, " L"]
+
+
+class HostModel(NamedTuple):
+    """The same pairs, with what a proof needs. The arrays may be the model's own: never write."""
+
+    states: Int[np.ndarray, " L"]
+    actions: Int[np.ndarray, " L"]
+    rows: Rows
+    rewards: Float[np.ndarray, " L"]  # or costs
+    minimize: bool
+    width: int  # the most terms that either engine adds up for a row
+    places: Int[np.ndarray, " L"]  # of each pair in the user's flattened array of pairs
+    pair_shape: tuple[int, ...]  # of that array
+    reward_errors: Float[np.ndarray, " L"] | None = None  # where the rewards had to be computed
+
+    @property
+    def num_states(self) -> int:
+        return self.rows.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.rewards.dtype
+
+    def to_user(self, pairs: Float[np.ndarray, " L"]) -> Float[np.ndarray, "..."]:
+        """A number for each pair in the shape of the user's rewards, and 0 for missing actions."""
+        table = np.zeros(self.pair_shape, self.dtype)
+        table.ravel()[self.places] = pairs
+        return table
+
+
+def member_of(x: object, core_ndim: int, index: tuple[int, ...]) -> Shaped[np.ndarray, "..."]:
+    """A view of one member of `x`, whose batch axes broadcast with those that `index` is for."""
+    array = np.asarray(x)
+    batch = array.shape[: array.ndim - core_ndim]
+    own = index[len(index) - len(batch) :]
+    return np.asarray(array[tuple(k if n > 1 else 0 for k, n in zip(own, batch, strict=True))])

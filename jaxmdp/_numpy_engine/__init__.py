@@ -1,0 +1,1 @@
+"""Solve one concrete model with NumPy and SciPy. Nothing here is compiled."""

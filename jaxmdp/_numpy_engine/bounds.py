@@ -1,0 +1,160 @@
+"""One sweep with its rounding margin: bounds on the gain that hold whatever the vector.
+
+The plain backup with the coarse margin shows which pairs can decide a bound. Only those are
+computed again, from differences of v and in a wider type than the model's. That leaves little of
+their margin but the conversion of the user's numbers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import DTypeLike
+
+from jaxmdp._numpy_engine.bellman import Backup, Bellman, Choice, PairVector, Vector
+from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._proof import margins, overflow
+
+_BLOCK_ENTRIES = 2**16
+
+
+class Bounds(NamedTuple):
+    """`low <= T_policy v - v` and `T v - v <= high` in every state, in exact arithmetic.
+
+    The `outer` ones also hold the JAX engine's bounds from v, however that engine rounds.
+    """
+
+    low: Vector
+    high: Vector
+    outer_low: Vector
+    outer_high: Vector
+    choice: Choice
+    weights: PairVector | None  # with a temperature, the policy
+
+
+class _Rivals(NamedTuple):
+    """The pairs that may be the best of some states, computed from differences of v."""
+
+    states: Int[np.ndarray, " n"]
+    pairs: Int[np.ndarray, " m"]
+    actions: Segments
+    drift: Float[np.ndarray, " m"]
+    size: Float[np.ndarray, " m"]
+    q: Float[np.ndarray, " m"]
+    top: Float[np.ndarray, " n"]
+
+
+def coarse_margin(bellman: Bellman, backup: Backup, dtype: DTypeLike) -> float:
+    others = 0.0 if (errors := bellman.model.reward_errors) is None else float(errors.max())
+    if bellman.temperature is not None:
+        most = np.float64(bellman.actions.sizes.max())
+        others += margins.softening_error(dtype, most, bellman.temperature)
+    sizes = abs(backup.v).max(), abs(backup.residual).max()
+    return float(margins.coarse_margin(dtype, bellman.model.width, *sizes, others))
+
+
+def _rivals(bellman: Bellman, backup: Backup, margin: float, wanted: np.ndarray) -> _Rivals:
+    floor = backup.top - 2 * margin if bellman.temperature is None else -np.inf
+    pairs = np.flatnonzero(backup.q >= bellman.actions.spread(np.where(wanted, floor, np.inf)))
+    owners, rows = bellman.actions.owners[pairs], bellman.rows
+    v = backup.v.astype(np.longdouble if bellman.dtype == np.float64 else np.float64)
+    if isinstance(rows, np.ndarray):
+        lengths = np.full(len(pairs), len(v))
+    else:
+        lengths = np.subtract(rows.indptr[pairs + 1], rows.indptr[pairs])
+    cuts = np.flatnonzero(np.diff(np.cumsum(lengths) // _BLOCK_ENTRIES)) + 1
+    drift, size = np.empty((2, len(pairs)), v.dtype)
+    for block in map(slice, [0, *cuts], [*cuts, None]):
+        part, here = rows[pairs[block]], v[owners[block]]
+        if isinstance(part, np.ndarray):
+            p, differences = part.ravel(), (v - here[:, None]).ravel()
+        else:
+            p, differences = part.data, v[part.indices] - np.repeat(here, lengths[block])
+        starts, terms = np.cumsum(lengths[block]) - lengths[block], p * differences
+        sums = np.add.reduceat(p.astype(v.dtype), starts)
+        drift[block] = np.add.reduceat(terms, starts) / sums
+        size[block] = np.add.reduceat(abs(terms), starts) / sums
+    q, actions = bellman.rewards[pairs] + drift, Segments.of(owners)
+    return _Rivals(np.flatnonzero(wanted), pairs, actions, drift, size, q, actions.max(q))
+
+
+def sharpened(bellman: Bellman, backup: Backup, margin: float) -> Backup:
+    """The plain backup, which is off by `margin` at most, without the rounding of large values."""
+    rivals = _rivals(bellman, backup, margin, np.ones(bellman.num_states, bool))
+    q = backup.q - bellman.actions.spread(backup.v)
+    q[rivals.pairs] = rivals.q
+    residual = bellman.maximum(rivals.actions, rivals.q, rivals.top)
+    return Backup(backup.v, q, bellman.actions.max(q), residual.astype(float))
+
+
+def bounds(bellman: Bellman, backup: Backup, components: Segments | None = None) -> Bounds:
+    """From a plain backup. Given `components`, they are sharp only at the extremes of each."""
+    actions, residual, soft = bellman.actions, backup.residual, bellman.temperature is not None
+    choice = actions.argmax(backup.q, backup.top)
+    weights = bellman.softmax(actions, backup.q, backup.top) if soft else None
+    if overflow.is_within_limit(bellman.dtype, bellman.temperature, backup.v, residual):
+        margin = coarse_margin(bellman, backup, bellman.dtype)
+        wanted = np.ones(len(residual), bool)
+        if components is not None:
+            wanted = residual <= components.spread(components.min(residual) + 2 * margin)
+            wanted |= residual >= components.spread(components.max(residual) - 2 * margin)
+        rivals = _rivals(bellman, backup, margin, wanted)
+        best = rivals.actions.argmax(rivals.q, rivals.top)
+        choice[rivals.states] = rivals.pairs[best]
+        if weights is not None:
+            weights[rivals.pairs] = bellman.softmax(rivals.actions, rivals.q, rivals.top)
+        ends = residual + margin * np.array([[-1], [1], [-1], [1]])
+        low, high, outer_low, outer_high = _sharp_bounds(bellman, backup.v, rivals, best)
+        ends[::2, rivals.states] = round_down(np.array([low, outer_low]), float)
+        ends[1::2, rivals.states] = round_up(np.array([high, outer_high]), float)
+        if overflow.is_within_limit(bellman.dtype, None, *ends[2:]):
+            return Bounds(ends[0], ends[1], ends[2], ends[3], choice, weights)
+    unknown = np.full(len(residual), np.inf)
+    return Bounds(-unknown, unknown, -unknown, unknown, choice, weights)
+
+
+def _sharp_bounds(
+    bellman: Bellman, v: Vector, rivals: _Rivals, best: Int[np.ndarray, " n"]
+) -> tuple[Float[np.ndarray, " n"], ...]:
+    """The four bounds of `Bounds` in the rivals' states, in the wider type."""
+    _, pairs, actions, drift, size, q, top = rivals
+    dtype, wide, width = bellman.dtype, q.dtype, bellman.model.width
+    rewards, underflow = bellman.rewards[pairs], margins.underflow(dtype, width, abs(v).max())
+    own = margins.sharp_margin(wide, width - 1, size, rewards)  # NumPy may add term by term
+    if bellman.model.reward_errors is not None:
+        own += bellman.model.reward_errors[pairs]
+    margin = own + margins.conversion_error(dtype, size, rewards) + underflow / 2
+    # The JAX engine's q is off by `error` at most, and that engine adds its margin to it.
+    depth = margins.tree_depth(width)
+    error = own + margins.arithmetic_error(dtype, depth, size, drift, q) + underflow
+    outer = error + margins.sharp_margin(dtype, depth, size, rewards) + underflow
+
+    if (temperature := bellman.temperature) is None:
+        may_be_greedy = q + error >= actions.spread((q - error)[best])
+        outer_low = actions.min(np.where(may_be_greedy, q - outer, np.inf))
+        return top - margin[best], actions.max(q + margin), outer_low, actions.max(q + outer)
+
+    residual, weights = bellman.maximum(actions, q, top), bellman.softmax(actions, q, top)
+
+    def soft(kind: np.dtype, margin: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, ...]:
+        raised = bellman.maximum(actions, q + margin, actions.max(q + margin))
+        return margins.soft_bounds(kind, residual, raised, actions.sum(weights * margin), error)
+
+    counts, u = actions.sizes.astype(float), margins.unit_roundoff(dtype)
+    # Converting the temperature, and rounding the policy, each cost less than u t log A.
+    softening = margins.softening_error(wide, counts, temperature)
+    softening += 2 * u * temperature * np.log(counts)
+    theirs = 2 * margins.softening_error(dtype, counts, temperature) + 3 * u * abs(residual)
+    return *soft(wide, margin, softening), *soft(dtype, outer, softening + theirs)
+
+
+def round_down(x: Float[np.ndarray, "*shape"], dtype: DTypeLike) -> Float[np.ndarray, "*shape"]:
+    """The largest number of `dtype` up to `x` that is not subnormal, which JAX would read as 0."""
+    y = x.astype(dtype)
+    y = np.where(y > x, np.nextafter(y, -np.inf), y)
+    tiny = np.finfo(y.dtype).tiny
+    return np.where(abs(y) < tiny, np.where(y < 0, -tiny, 0), y)
+
+
+def round_up(x: Float[np.ndarray, "*shape"], dtype: DTypeLike) -> Float[np.ndarray, "*shape"]:
+    return 0 - round_down(-x, dtype)

@@ -1,0 +1,105 @@
+"""Bound the gains of all end components in one search, each with a gain of its own."""
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool, Int
+
+from jaxmdp._models.host import HostModel
+from jaxmdp._numpy_engine import controller
+from jaxmdp._numpy_engine.bellman import Backup, Bellman
+from jaxmdp._numpy_engine.bounds import bounds
+from jaxmdp._numpy_engine.graph import entries_of
+from jaxmdp._numpy_engine.search import Search
+from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._proof import margins
+from jaxmdp._proof.overflow import magnitude_limit
+from jaxmdp._proof.status import Status
+from jaxmdp._proof.tolerance import Tolerance
+
+_FAR_BELOW = 1e-3  # of the widest gap: the rounding that blocked a search was not this component's
+
+
+class ComponentGains:
+    """`lower` and `upper` bound each component's gain, and the pairs in `choice` earn `lower`.
+
+    `inner` are the pairs that stay within a component. The components are those of `labels`, in
+    order, and `states` lists their states, one component after another.
+    """
+
+    def __init__(
+        self, model: HostModel, inner: Int[np.ndarray, " m"], labels: Int[np.ndarray, " S"]
+    ) -> None:
+        self._model = model  # with sparse rows, and rewards to be maximised
+        self._pairs = pairs = inner[np.argsort(labels[model.states[inner]], kind="stable")]
+        starts = np.flatnonzero(np.diff(model.states[pairs], prepend=-1, append=-1))
+        self._actions = actions = Segments(np.diff(starts))
+        self.states = model.states[pairs[actions.first]]
+        self._components = components = Segments.of(labels[self.states])
+        self.labels = labels[self.states[components.first]]
+        self._values = np.zeros(len(self.states))
+        self.steps = 0
+
+        # The bounds from zero values, which are all that a state by itself needs.
+        rewards = model.rewards[pairs].astype(float)
+        margin = margins.sharp_margin(model.dtype, 0, 0.0, rewards) + np.finfo(model.dtype).tiny
+        if model.reward_errors is not None:
+            margin += model.reward_errors[pairs]
+        best = actions.argmax(rewards)
+        self.choice = pairs[best]
+        self.lower = components.min((rewards - margin)[best])
+        self.upper = components.max(actions.max(rewards + margin))
+        is_moderate = np.maximum(-self.lower, self.upper) <= magnitude_limit(model.dtype)
+        self._can_tighten = is_moderate & (components.sizes > 1)
+
+    def tighten(self, tol: float, max_steps: int) -> None:
+        """Carry on until the bounds are within `tol`, or `max_steps` have been taken in all."""
+        pending = self._can_tighten.copy()
+        while (
+            self.steps < max_steps and (pending := pending & (self.upper - self.lower > tol)).any()
+        ):
+            if self._search(pending, tol, max_steps - self.steps) == Status.PRECISION_LIMIT:
+                gaps = self.upper - self.lower
+                pending &= gaps < _FAR_BELOW * gaps[pending].max()
+
+    def _search(self, pending: Bool[np.ndarray, " n"], tol: float, max_steps: int) -> Status:
+        components = Segments(self._components.sizes[pending])
+        members = np.flatnonzero(pending[self._components.owners])
+        part = self._part(members)
+        bellman = Bellman(part)
+
+        def prove(backup: Backup) -> float:
+            found = bounds(bellman, backup, components)
+            lower, upper = components.min(found.low), components.max(found.high)
+            better = (lower >= self.lower[pending])[components.owners]
+            self.choice[members[better]] = part.places[found.choice[better]]
+            self._values[members[better]] = backup.v[better]
+            self.lower[pending] = lower = np.maximum(lower, self.lower[pending])
+            self.upper[pending] = upper = np.minimum(upper, self.upper[pending])
+            return float((upper - lower).max() - tol)
+
+        search = Search(bellman, components, Tolerance.absolute(tol), max_steps, prove)
+        status = controller.run(search, self._values[members], auto=True)
+        if status != Status.CONVERGED:
+            for v in search.best_vectors():
+                prove(bellman(v))
+        self.steps += search.steps
+        return status
+
+    def _part(self, members: Int[np.ndarray, " k"]) -> HostModel:
+        """The model of these of `states`. Its `places` number its pairs in the whole model."""
+        model, actions = self._model, self._actions
+        pairs = self._pairs[entries_of(np.append(actions.first, len(self._pairs)), members)]
+        if len(pairs) == len(model.states) and self._components.count == 1:
+            return model._replace(places=pairs)
+        rows = model.rows[pairs]
+        renumbered = np.empty(model.num_states, rows.indices.dtype)
+        renumbered[self.states[members]] = np.arange(len(members))
+        parts = rows.data, renumbered[rows.indices], rows.indptr
+        return model._replace(
+            states=renumbered[model.states[pairs]],
+            actions=model.actions[pairs],
+            rows=sp.csr_array(parts, (len(pairs), len(members))),
+            rewards=model.rewards[pairs],
+            places=pairs,
+            reward_errors=None if model.reward_errors is None else model.reward_errors[pairs],
+        )

@@ -1,0 +1,44 @@
+"""Which method takes the next steps of a solve.
+
+Any method may propose the next vector, because one sweep certifies it. So the rules here decide
+only how soon a solve ends and at which status, never whether its bounds hold.
+"""
+
+import itertools
+from collections import deque
+from typing import NoReturn
+
+import numpy as np
+
+from jaxmdp._numpy_engine.bellman import Vector
+from jaxmdp._numpy_engine.linear import LinearSolver
+from jaxmdp._numpy_engine.policy_iteration import PolicyIteration
+from jaxmdp._numpy_engine.search import Search, Stopped
+from jaxmdp._numpy_engine.value_iteration import plain_sweeps, restarted_iteration
+from jaxmdp._proof.status import Status
+
+_PATIENCE = 16  # idle policy steps; doubled with every attempt
+_FIRST_TURN = 64  # steps of the restarted iteration; quadrupled with every attempt
+
+
+def run(search: Search, start: Vector, *, auto: bool) -> Status:
+    try:
+        _search_from(search, start, auto)
+    except Stopped as stopped:
+        status = stopped.status
+    if status == Status.PRECISION_LIMIT and start.any() and search.steps < search.max_steps:
+        return run(search, np.zeros_like(start), auto=auto)  # large offsets in it may be to blame
+    return status
+
+
+def _search_from(search: Search, start: Vector, auto: bool) -> NoReturn:
+    iterate = search.step(start)
+    if auto:
+        iterate = plain_sweeps(search, iterate)
+    fallback = restarted_iteration(search, iterate)  # no policy step disturbs its iterate
+    linear = LinearSolver(search.components)
+    for attempt in itertools.count():
+        if auto:
+            PolicyIteration(search, iterate, linear).run(iterate, _PATIENCE << attempt)
+        iterate = deque(itertools.islice(fallback, _FIRST_TURN << 2 * attempt), 1)[0]
+    raise AssertionError("only a status ends the search")

@@ -1,0 +1,56 @@
+"""`evaluate` for one model and one policy."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmdp._models.host import HostModel
+from jaxmdp._models.tables.base import sums_to_one
+from jaxmdp._numpy_engine.bellman import Bellman, Vector
+from jaxmdp._numpy_engine.long_run import long_run
+from jaxmdp._numpy_engine.solve import Fields
+
+
+def evaluate(
+    model: HostModel,
+    actions: Int[np.ndarray, " S"] | None,
+    probabilities: Float[np.ndarray, "..."] | None,
+    initial: Vector | None,
+    *,
+    pair_states: Int[np.ndarray, "..."] | None,
+) -> Fields:
+    """With `probabilities`, `pair_states` gives the state of each of them.
+
+    Beside the fields of an `Evaluation` it says in which states the policy is `unfit`, and whether
+    the linear solves `failed`.
+    """
+    size, bellman = model.num_states, Bellman(model)
+    nan = np.full(size, np.nan, model.dtype)
+    blank: Fields = {"gain": nan, "bias": nan, "occupancy": np.full(model.pair_shape, nan[0])}
+    blank |= {"unfit": np.zeros(size, bool), "failed": np.False_}
+    if not bellman.is_valid():
+        return blank
+
+    unfit = np.zeros(size, bool)
+    if probabilities is None:
+        assert actions is not None
+        weights = 1.0 * (model.actions == actions[model.states])
+    else:
+        assert pair_states is not None
+        weights = probabilities.ravel()[model.places].astype(float)
+        unfit[pair_states[probabilities != model.to_user(np.maximum(weights, 0))]] = True
+    sums = bellman.actions.sum(weights)
+    if (unfit := unfit | ~sums_to_one(sums.astype(model.dtype), 64)).any():
+        return blank | {"unfit": unfit}
+
+    weights /= bellman.actions.spread(sums)
+    start = np.ones(size) if initial is None else initial.astype(float)
+    rewards = bellman.actions.sum(weights * model.rewards)
+    if (found := long_run(bellman.mixed_chain(weights), rewards, start / start.sum())) is not None:
+        fields = {
+            "gain": found.gain.astype(model.dtype),
+            "bias": found.bias.astype(model.dtype),
+            "occupancy": model.to_user(weights * bellman.actions.spread(found.shares)),
+        }
+        if all(np.isfinite(x).all() for x in fields.values()):
+            return blank | fields
+    return blank | {"failed": np.True_}

@@ -1,0 +1,99 @@
+"""Graph algorithms on the rows of a model."""
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Int
+from scipy.sparse import csgraph
+
+from jaxmdp._numpy_engine.segments import Segments
+
+
+def entry_rows(rows: sp.csr_array) -> Int[np.ndarray, " nnz"]:
+    return np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+
+
+def entries_of(indptr: np.ndarray, rows: Int[np.ndarray, " n"]) -> Int[np.ndarray, " m"]:
+    """The places of these rows' entries in a compressed matrix."""
+    starts = indptr[rows]
+    lengths = indptr[rows + 1] - starts
+    offsets = np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+    return offsets + np.arange(len(offsets))
+
+
+def graph_of(
+    counts: Int[np.ndarray, " n"], targets: Int[np.ndarray, " edges"], *, simple: bool = True
+) -> sp.csr_array:
+    """From each node's number of edges, and their targets node by node.
+
+    SciPy's search for strong components needs a `simple` graph, in which no edge is repeated.
+    """
+    kind, size = np.int32 if len(targets) < 2**31 else np.int64, len(counts)
+    starts = np.zeros(size + 1, kind)
+    np.cumsum(counts, out=starts[1:])
+    graph = sp.csr_array((np.ones(len(targets)), targets.astype(kind), starts), (size, size))
+    if simple:
+        graph.sum_duplicates()
+    return graph
+
+
+def state_graph(
+    owners: Int[np.ndarray, " L"], rows: sp.csr_array, *, simple: bool = True
+) -> sp.csr_array:
+    """An edge from each row's owner to each state that the row can lead to. Owners are sorted."""
+    counts = np.bincount(owners, np.diff(rows.indptr), rows.shape[1]).astype(int)
+    return graph_of(counts, rows.indices, simple=simple)
+
+
+def strong_components(graph: sp.csr_array) -> Int[np.ndarray, " n"]:
+    """A label for each node of a simple graph. No edge leads to a higher label."""
+    return csgraph.connected_components(graph, connection="strong")[1]
+
+
+def closed_classes(graph: sp.csr_array) -> tuple[Int[np.ndarray, " m"], Segments]:
+    """The nodes of the strong components that no edge leaves, class by class."""
+    labels = strong_components(graph)
+    is_closed = np.ones(labels.max() + 1, bool)
+    if len(is_closed) > 1:
+        sources = np.repeat(labels, np.diff(graph.indptr))
+        is_closed[sources[sources != labels[graph.indices]]] = False
+    nodes = np.flatnonzero(is_closed[labels])
+    nodes = nodes[np.argsort(labels[nodes], kind="stable")]
+    return nodes, Segments.of(labels[nodes])
+
+
+def highest_reachable(
+    backwards: sp.csr_array, x: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
+    """The largest `x` that each node can reach, where NaN is no value; -inf if it reaches none.
+
+    `backwards` has the edges reversed. From an added node, a ladder leads to the nodes with values,
+    from the largest down, and each rung costs more than any path, so one search serves all.
+    """
+    size, sources = len(x), np.flatnonzero(~np.isnan(x))
+    levels, ranks = np.unique(-x[sources], return_inverse=True)
+    graph = graph_of(
+        np.append(np.diff(backwards.indptr), len(sources)),
+        np.append(backwards.indices, sources),
+        simple=False,
+    )
+    graph.data[backwards.nnz :] += ranks * (size + 1.0)
+    distances = csgraph.dijkstra(graph, indices=size)[:size]
+    ranks = np.minimum(distances / (size + 1), len(levels)).astype(int)
+    return np.append(-levels, -np.inf)[ranks]
+
+
+def routes(
+    states: Int[np.ndarray, " L"], rows: sp.csr_array, goals: Int[np.ndarray, " k"]
+) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+    """The other states that can reach a goal, and a row for each by which they do so for sure.
+
+    All rows must keep a goal within reach. Of those that can get closer, it is the one that ends
+    closest on average.
+    """
+    backwards = state_graph(states, rows, simple=False).T
+    distances = csgraph.dijkstra(backwards, indices=goals, min_only=True, unweighted=True)
+    distances[np.isinf(distances)] = 0
+    closest = np.minimum.reduceat(distances[rows.indices], rows.indptr[:-1])
+    useful = np.flatnonzero(closest < distances[states])
+    chosen = useful[Segments.of(states[useful]).argmax(-(rows @ distances)[useful])]
+    return states[chosen], chosen

@@ -1,0 +1,107 @@
+"""Solve with damping I + I - P for one policy after another, by the method that suits the chain.
+
+A chain that mixes fast fills in a factorisation, and a Krylov method solves it in a few
+iterations. One that mixes slowly mostly has small cuts, and factorises cheaply. So BiCGStab gets as
+much time as the factorisation would take, and once it has failed, factorisations go first.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from jaxmdp import _memory
+from jaxmdp._models.host import Rows
+from jaxmdp._numpy_engine.bellman import Vector
+from jaxmdp._numpy_engine.bicgstab import bicgstab
+from jaxmdp._numpy_engine.graph import entry_rows
+from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._numpy_engine.sparse_lu import SparseLU
+
+_FEW_ITERATIONS = 40  # fewer are not worth trying
+_MOST_ITERATIONS = 2000
+_LONGEST_FACTORISATION = 16 * _MOST_ITERATIONS  # Ctrl-C has to wait for it
+_ENTRY_BYTES = 24  # a number and its index, and room for SuperLU's arrays to grow
+
+
+def without_diagonal(chain: Rows) -> tuple[Rows, Vector]:
+    """The moves to other states, and their sum, which unlike 1 - p_ii keeps rare ones."""
+    if isinstance(chain, np.ndarray):
+        moves = chain.copy()
+        np.fill_diagonal(moves, 0)
+    else:
+        data = np.where(chain.indices == entry_rows(chain), 0, chain.data)
+        moves = sp.csr_array((data, chain.indices, chain.indptr), chain.shape)
+    return moves, moves @ np.ones(chain.shape[0])
+
+
+class LinearSolver:
+    """If the chain is made of closed `components`, a solution may lack a constant in each."""
+
+    def __init__(self, components: Segments | None = None) -> None:
+        self._components = components
+        self._krylov_was_quick = self._krylov_has_failed = False
+
+    def prepare(self, chain: Rows, leak: Vector | float) -> None:
+        """For leak x + sum_j p_j (x - x_j) = b."""
+        moves, outflow = without_diagonal(chain)
+        diagonal = outflow + leak
+        self._plan: SparseLU | None = None
+        self._direct: Callable[[Vector], Vector] | None = None
+        if isinstance(moves, np.ndarray):
+            self._matrix = np.diag(diagonal) - moves
+        else:
+            places = np.arange(len(diagonal) + 1, dtype=moves.indptr.dtype)
+            self._matrix = sp.csr_array((diagonal, places[:-1], places), moves.shape) - moves
+
+    def solve(self, b: Vector, reduction: float) -> Vector | None:
+        """x, at least so good that `reduction` of b is left; or the best found; or None."""
+        if self._direct is None:
+            if self._krylov_was_quick:
+                x, left = self._krylov(b, reduction, _FEW_ITERATIONS)
+                if left <= reduction:
+                    return x
+            cost = self._factorisation_cost()
+            affordable = cost <= _LONGEST_FACTORISATION
+            self._krylov_was_quick = False
+            if not affordable or (cost > _FEW_ITERATIONS and not self._krylov_has_failed):
+                x, left = self._krylov(b, reduction, int(min(cost, _MOST_ITERATIONS)))
+                if left <= reduction or not affordable:
+                    return x if left < 0.9 else None
+                self._krylov_has_failed = True
+            with suppress(RuntimeError, MemoryError):
+                self._direct = self._factorised()
+        if self._direct is None:
+            return None
+        return x if np.isfinite(x := self._direct(b)).all() else None
+
+    def _factorisation_cost(self) -> float:
+        """In iterations of BiCGStab."""
+        size = self._matrix.shape[0]
+        if isinstance(self._matrix, np.ndarray):
+            return size / 16
+        plan = self._plan = self._plan or SparseLU(self._matrix)
+        if _ENTRY_BYTES * plan.entries > _memory.available_bytes() / 2:
+            return np.inf
+        return plan.work / (2 * self._matrix.nnz + 16 * size)
+
+    def _factorised(self) -> Callable[[Vector], Vector]:
+        if self._plan is not None:
+            return self._plan.factorise()
+        factors, pivots, _ = lapack.dgetrf(self._matrix.T)
+        return lambda b: lapack.dgetrs(factors, pivots, b, trans=1)[0]
+
+    def _krylov(self, b: Vector, reduction: float, max_iterations: int) -> tuple[Vector, float]:
+        matrix, components, products = self._matrix, self._components, 0
+
+        def apply(x: Vector) -> Vector:
+            nonlocal products
+            products += 1
+            # The mean takes the place of the eigenvalue that only the leak keeps from zero.
+            return matrix @ x if components is None else matrix @ x + components.mean(x)
+
+        x, left = bicgstab(apply, b, reduction, max_iterations)
+        self._krylov_was_quick = left <= reduction and products <= 2 * _FEW_ITERATIONS
+        return x, left

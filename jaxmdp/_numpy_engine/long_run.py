@@ -1,0 +1,115 @@
+"""The gain, the bias and the long-run shares of one Markov chain.
+
+One state of each closed class is its root. From every other state the chain reaches a root for
+sure, so all three follow from solves with the chain that ends at the roots.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxmdp._models.host import Rows
+from jaxmdp._numpy_engine.bellman import Vector, sparse_rows
+from jaxmdp._numpy_engine.elimination import Elimination, OutOfReach
+from jaxmdp._numpy_engine.graph import closed_classes
+from jaxmdp._numpy_engine.linear import without_diagonal
+from jaxmdp._numpy_engine.refinement import Refinement
+from jaxmdp._numpy_engine.segments import Segments
+
+Method = Callable[[Rows, Vector], Elimination | Refinement]
+
+# Elimination where it is cheap, and again with more room where nothing else is accurate.
+_METHODS: tuple[Method, ...] = (
+    partial(Elimination, room=2**21),
+    Refinement,
+    partial(Elimination, room=2**25),
+)
+_ROOT_CHOICES = 4
+_RAREST_ROOT = 1e-3  # of the likeliest share: the bias loses digits with the time to reach a root
+_FIRST_STEPS = 16  # of the chain, to guess where it gathers
+
+
+class LongRun(NamedTuple):
+    gain: Vector
+    bias: Vector
+    shares: Vector
+
+
+def long_run(chain: Rows, rewards: Vector, initial: Vector) -> LongRun | None:
+    """None if no method is accurate."""
+    moves = without_diagonal(chain)[0]
+    recurrent, classes = closed_classes(sparse_rows(chain))
+    guess = np.ones(len(rewards))
+    for _ in range(_FIRST_STEPS):
+        guess += chain.T @ guess
+    roots = recurrent[classes.argmax(guess[recurrent])]
+    for method in _METHODS:
+        with suppress(OutOfReach):
+            for _ in range(_ROOT_CHOICES):
+                rooted = _RootedChain(moves, roots, recurrent, classes, method)
+                if (better := rooted.better_roots()) is None:
+                    return rooted.long_run(rewards, initial)
+                roots = better
+    return None
+
+
+class _RootedChain:
+    def __init__(
+        self,
+        moves: Rows,
+        roots: Int[np.ndarray, " k"],
+        recurrent: Int[np.ndarray, " m"],
+        classes: Segments,
+        method: Method,
+    ) -> None:
+        self._moves, self._roots, self._recurrent, self._classes = moves, roots, recurrent, classes
+        is_root = np.zeros(moves.shape[0])
+        is_root[roots] = 1
+        self._others = others = np.flatnonzero(is_root == 0)
+        self._solver = method(moves[others][:, others], (moves @ is_root)[others])
+        # The visits to each state between two visits to its root.
+        self._visits = (self._off_roots(self._solver.solve_left, moves.T @ is_root) + is_root)[
+            recurrent
+        ]
+
+    def _off_roots(self, solve: Callable[[Vector], Vector], b: Vector) -> Vector:
+        x = np.zeros(len(b))
+        x[self._others] = solve(b[self._others])
+        return x
+
+    def better_roots(self) -> Int[np.ndarray, " k"] | None:
+        scores = np.zeros(self._moves.shape[0])
+        scores[self._recurrent] = np.fmin(self._visits, np.finfo(float).max)
+        scores[self._others[self._solver.trapped]] = np.inf
+        if scores[self._recurrent].max() * _RAREST_ROOT > 1:
+            return self._recurrent[self._classes.argmax(scores[self._recurrent])]
+        return None
+
+    def _limit(self, x: Vector, law: Vector) -> Vector:
+        """The long-run average of `x` from each state."""
+        means = self._classes.sum(law * x[self._recurrent])
+        if len(means) == 1:
+            return np.full(len(x), means[0])
+        limit = np.zeros(len(x))
+        limit[self._roots] = means
+        limit = self._off_roots(self._solver.solve, self._moves @ limit)
+        limit[self._recurrent] = self._classes.spread(means)
+        return limit
+
+    def long_run(self, rewards: Vector, initial: Vector) -> LongRun:
+        if self._solver.trapped.any():
+            raise OutOfReach
+        classes = self._classes
+        law = self._visits / classes.spread(classes.sum(self._visits))
+        gain = self._limit(rewards, law)
+        relative = self._off_roots(self._solver.solve, rewards - gain)
+        shares = np.zeros(len(rewards))
+        shares[self._recurrent] = law
+        if classes.count > 1:
+            arrivals = initial + self._moves.T @ self._off_roots(self._solver.solve_left, initial)
+            shares[self._recurrent] *= classes.spread(arrivals[self._roots])
+        return LongRun(gain, relative - self._limit(relative, law), shares)

@@ -1,0 +1,108 @@
+"""`solve_multichain` for one model: end components, their gains, and where to settle."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxmdp._models.host import HostModel
+from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
+from jaxmdp._numpy_engine.bounds import round_down, round_up
+from jaxmdp._numpy_engine.component_gains import ComponentGains
+from jaxmdp._numpy_engine.end_components import end_components
+from jaxmdp._numpy_engine.graph import routes
+from jaxmdp._numpy_engine.settling import Quotient
+from jaxmdp._numpy_engine.solve import Fields, Scalar, status_fields
+from jaxmdp._numpy_engine.stopping import STOP
+from jaxmdp._proof.status import Status
+from jaxmdp._proof.tolerance import Tolerance
+
+_ROUNDS = 3  # the default tolerance depends on the answer, so a later round may have to be tighter
+
+
+class _Round(NamedTuple):
+    lower: Vector
+    upper: Vector
+    tol: Scalar
+    staying: Int[np.ndarray, " m"]  # a pair for each state of an end component
+    exits: Int[np.ndarray, " k"]  # one for each component that is left, and each other state
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """Whether it misses its tolerance, and its gap."""
+        gap = (self.upper - self.lower).max()
+        return not gap <= self.tol, gap
+
+
+def solve_multichain(model: HostModel, tol: Scalar | None, max_steps: int) -> Fields:
+    bellman, dtype, max_steps = Bellman(model), model.dtype, int(max_steps)
+    if not bellman.is_valid():
+        nan = np.full(model.num_states, np.nan, dtype)
+        return _fields(nan, nan, nan[0], Status.INVALID, 0, np.full(model.num_states, -1))
+    tolerance, minimize = bellman.tolerance(tol), model.minimize
+    aim = float(tolerance.floor)
+    if tol is None:
+        aim = max(aim, float(tolerance.share * bellman.typical_reward) / 16)
+    rewards, rows = bellman.sign * model.rewards, sparse_rows(model.rows)
+    model = model._replace(rows=rows, rewards=rewards, minimize=False)
+
+    labels, is_inner = end_components(model.states, rows)
+    inner, leaving = np.flatnonzero(is_inner), np.flatnonzero(~is_inner)
+    leaving = leaving[np.argsort(labels[model.states[leaving]], kind="stable")]
+    gains = ComponentGains(model, inner, labels)
+    quotient = Quotient(labels[model.states[leaving]], rows[leaving], labels)
+
+    rounds: list[_Round] = []
+    for _ in range(_ROUNDS):
+        gains.tighten(aim / 2, max_steps - quotient.steps)
+        ends = np.full((2, quotient.size), np.nan)
+        ends[:, gains.labels] = gains.lower, gains.upper
+        low, high, choice = quotient.settle(ends[0], ends[1], aim, max_steps - gains.steps)
+        lower, upper = round_down(low, dtype)[labels], round_up(high, dtype)[labels]
+        applied = _applied(tolerance, lower, upper)
+        exits = leaving[choice[choice != STOP]]
+        rounds.append(_Round(lower, upper, applied, gains.choice.copy(), exits))
+        steps = gains.steps + quotient.steps
+        if not rounds[-1].rank[0] or steps >= max_steps or aim <= applied:
+            break
+        aim = float(applied) / 2
+
+    best = min(rounds, key=lambda outcome: outcome.rank)
+    stopped = Status.STEP_LIMIT if steps >= max_steps else Status.PRECISION_LIMIT
+    status = stopped if best.rank[0] else Status.CONVERGED
+    lower, upper = (0 - best.upper, 0 - best.lower) if minimize else (best.lower, best.upper)
+    return _fields(lower, upper, best.tol, status, steps, _policy(model, inner, labels, best))
+
+
+def _applied(tolerance: Tolerance, lower: Vector, upper: Vector) -> Scalar:
+    """The tolerance for the median size of the gains that are not zero."""
+    sizes = np.maximum(lower, -upper)
+    sizes = sizes[sizes > 0]
+    middle = (len(sizes) - 1) // 2
+    size = np.partition(sizes, middle)[middle] if len(sizes) else lower.dtype.type(0)
+    return tolerance.at(size, size)
+
+
+def _policy(
+    model: HostModel, inner: Int[np.ndarray, " m"], labels: Int[np.ndarray, " S"], found: _Round
+) -> Int[np.ndarray, " S"]:
+    states, chosen = model.states, np.empty(model.num_states, int)
+    chosen[states[found.staying]] = found.staying
+    # In a component that is left, all states travel to the one with the exit.
+    is_left = np.zeros(model.num_states, bool)
+    is_left[labels[states[found.exits]]] = True
+    ways = inner[
+        (is_left & (np.bincount(labels, minlength=len(labels)) > 1))[labels[states[inner]]]
+    ]
+    if len(ways):
+        travellers, route = routes(states[ways], model.rows[ways], states[found.exits])
+        chosen[travellers] = ways[route]
+    chosen[states[found.exits]] = found.exits
+    return model.actions[chosen]
+
+
+def _fields(
+    lower: Vector, upper: Vector, tol: Scalar, status: Status, steps: int, policy: np.ndarray
+) -> Fields:
+    fields = {"lower": lower, "upper": upper, "tol": tol, "policy": policy.astype(np.int32)}
+    return fields | status_fields(status, steps, lower, upper)

@@ -1,0 +1,99 @@
+"""Policy iteration on a slightly discounted problem, so that every policy has a value.
+
+The problem is T v - v - damping (v - anchor) = constant. Its solution leaves a gap of the damping
+times the span of v - anchor. So the anchor moves to each solution, and the damping falls where
+that gains too little. Within one such problem, a poor policy leaves no trace in later values.
+"""
+
+import numpy as np
+
+from jaxmdp._numpy_engine.bellman import Choice, Vector
+from jaxmdp._numpy_engine.linear import LinearSolver
+from jaxmdp._numpy_engine.search import Idleness, Iterate, Search, Stopped
+from jaxmdp._proof.status import Status
+
+_EPS = float(np.finfo(float).eps)
+_LEAST_DAMPING = 1e-30
+_SOLVED = 0.25  # the discounted problem is solved when it has this share of the gap
+_CREEPING = 0.03  # the damping falls if a solution leaves this share of its anchor's gap
+_PATIENCE_IN_NOISE = 3
+_SWEEP_WEIGHT = 0.9  # below 1, so that a sweep damps what goes round
+_MOST_SWEEPS = 1024
+_REDUCTION = 1e-2  # of the residual, by a Krylov method: the policy will change anyway
+import os
+
+S0 = int(os.environ.get("S0", 2))
+
+
+class PolicyIteration:
+    def __init__(self, search: Search, iterate: Iterate, linear: LinearSolver) -> None:
+        self._search, self._linear = search, linear
+        self._anchor, self._anchor_gap = iterate.v, iterate.gap
+        # Closed classes whose gains differ by tol end up tol / damping apart, which v must hold.
+        self._damping = float(np.finfo(search.bellman.dtype).eps) ** 0.5
+        self._choice: Choice | None = None
+        self._prepared: tuple[Choice, float] | None = None
+
+    def run(self, iterate: Iterate, patience: int) -> None:
+        """Returns if a linear solve fails, or after `patience` steps without progress."""
+        search, idleness, sweeps = self._search, Idleness(), 0
+        while (v := self._evaluated(iterate)) is not None:
+            before, iterate = iterate, search.step(v)
+            idleness.update(iterate.gap)
+            in_noise = iterate.gap <= 8 * iterate.noise
+            slow = iterate.gap > before.gap / 2
+            if os.environ.get("TR"):
+                print(
+                    search.steps,
+                    f"{iterate.gap:.2e} noise {iterate.noise:.1e} damp {self._damping:.0e} left {search.components.span(self._discounted(iterate)):.1e}",
+                )
+            if slow:
+                search.stop_if_gain_varies(iterate)
+            if in_noise or self._damping < _EPS:
+                if idleness.steps >= _PATIENCE_IN_NOISE * (1 if in_noise else 4):
+                    raise Stopped(Status.PRECISION_LIMIT)
+            elif idleness.steps >= patience:
+                return
+            if search.components.span(self._discounted(iterate)) <= _SOLVED * iterate.gap:
+                if iterate.gap <= _CREEPING * self._anchor_gap or self._damping < _LEAST_DAMPING:
+                    self._anchor, self._anchor_gap = iterate.v, iterate.gap
+                else:
+                    self._damping, idleness = 1e-3 * self._damping, Idleness()
+            elif slow and not in_noise and self._damping >= _EPS:
+                # A policy step moves an improvement by one state, and so does a cheaper sweep.
+                sweeps = min(max(S0, 2 * sweeps), _MOST_SWEEPS)
+                for _ in range(sweeps):
+                    self._improve(iterate)
+                    iterate = search.step(iterate.v + _SWEEP_WEIGHT * self._discounted(iterate))
+        if self._damping < _EPS:
+            raise Stopped(Status.PRECISION_LIMIT)
+
+    def _discounted(self, iterate: Iterate) -> Vector:
+        return iterate.residual - self._damping * (iterate.v - self._anchor)
+
+    def _improve(self, iterate: Iterate) -> Choice:
+        """The greedy policy, but for the states where the last one is as good within rounding."""
+        _, q, top, _ = iterate.backup
+        actions = self._search.bellman.actions
+        if self._choice is None:
+            self._choice = actions.argmax(q, top)
+        elif (worse := top - q[self._choice] > min(4 * iterate.noise, iterate.gap / 16)).any():
+            self._choice = np.where(worse, actions.argmax(q, top), self._choice)
+        return self._choice
+
+    def _evaluated(self, iterate: Iterate) -> Vector | None:
+        """The values of the next policy."""
+        bellman, (_, q, top, _) = self._search.bellman, iterate.backup
+        b = self._discounted(iterate)
+        if bellman.temperature is not None:
+            chain = bellman.mixed_chain(bellman.softmax(bellman.actions, q, top))
+            self._linear.prepare(chain, self._damping)
+        else:
+            choice = self._improve(iterate)
+            b += q[choice] - top
+            last = self._prepared
+            if last is None or last[0] is not choice or last[1] != self._damping:
+                self._linear.prepare(bellman.chain(choice), self._damping)
+                self._prepared = choice, self._damping
+        change = self._linear.solve(b - self._search.components.mean(b), _REDUCTION)
+        return None if change is None else iterate.v + self._search.components.pinned(change)

@@ -1,0 +1,134 @@
+"""The count of a solve's steps, the best vectors that it has seen, and the test for its end."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
+from jaxmdp._numpy_engine.bounds import coarse_margin, sharpened
+from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._numpy_engine.varying_gain import VaryingGain
+from jaxmdp._proof.status import Status
+from jaxmdp._proof.tolerance import Tolerance
+
+_EPS = float(np.finfo(float).eps)
+_PROGRESS = 0.9  # a step is idle unless it cuts the least gap so far to this share
+
+
+class Iterate(NamedTuple):
+    """A vector and what its sweep found, with no margin."""
+
+    backup: Backup
+    gap: float
+    noise: float  # one rounding of the largest number in the sweep
+
+    @property
+    def v(self) -> Vector:
+        return self.backup.v
+
+    @property
+    def residual(self) -> Vector:
+        return self.backup.residual
+
+
+class Stopped(Exception):
+    """Ends a search, from wherever the step was taken that settled its status."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Idleness:
+    """Counts the steps since the gap last fell by much."""
+
+    def __init__(self) -> None:
+        self.steps, self._mark = 0, np.inf
+
+    def update(self, gap: float) -> None:
+        if gap < _PROGRESS * self._mark:
+            self.steps, self._mark = 0, gap
+        else:
+            self.steps += 1
+
+
+class Search:
+    """Methods propose vectors to `step`, which raises `Stopped` when the solve is over.
+
+    The states fall into closed `components`, each with a gain of its own. `prove` takes a plain
+    backup, and says by how much its bounds, margins included, miss the tolerance.
+    """
+
+    def __init__(
+        self,
+        bellman: Bellman,
+        components: Segments,
+        tolerance: Tolerance,
+        max_steps: int,
+        prove: Callable[[Backup], float],
+        report: Callable[[int, float], None] | None = None,
+    ) -> None:
+        self.bellman, self.components, self.max_steps = bellman, components, max_steps
+        self._share, self._floor = float(tolerance.share), float(tolerance.floor)
+        self._prove, self._report = prove, report
+        self.steps = 0
+        self.tol = self._floor  # at the last step
+        self._best: dict[str, tuple[float, Vector]] = {}
+        self._next_proof = np.inf
+        self._model_eps = float(np.finfo(bellman.dtype).eps)
+        self._unit_margin = _margin_per_unit(bellman)
+
+    def step(self, v: Vector) -> Iterate:
+        plain = backup = self.bellman(self.components.pinned(v))
+        least, most = self._extremes(backup)
+        gap = float((most - least).max())
+        gain, size = float(max(most.max(), -least.min())), float(abs(backup.v).max())
+        if gap < 16 * self._unit_margin * (size + gain) < np.inf:
+            backup = sharpened(self.bellman, plain, coarse_margin(self.bellman, plain, float))
+            least, most = self._extremes(backup)
+            gap = float((most - least).max())
+        gap = gap if np.isfinite(gap + size) else np.inf
+        self.steps += 1
+        self.tol = max(self._share * max(least[0], -most[0]), self._floor)
+        for name, score in (
+            ("gap", gap + self._model_eps * size),  # as it will be once v is rounded
+            ("lower", -least.min()),
+            ("upper", most.max()),
+        ):
+            if name not in self._best or score <= self._best[name][0]:
+                self._best[name] = score if score < np.inf else np.inf, backup.v
+        if self._report:
+            self._report(self.steps, gap)
+
+        hopeless = gap == np.inf
+        if gap <= min(max(self.tol, self._model_eps * gain), self._next_proof) and not hopeless:
+            if (excess := self._prove(plain)) <= 0:
+                raise Stopped(Status.CONVERGED)
+            hopeless, self._next_proof = gap <= excess / 4, gap / 2
+        if hopeless:
+            self._next_proof = np.inf
+            raise Stopped(Status.PRECISION_LIMIT)
+        if self.steps >= self.max_steps:
+            raise Stopped(Status.STEP_LIMIT)
+        return Iterate(backup, gap, _EPS * (size + gain))
+
+    def _extremes(self, backup: Backup) -> tuple[np.ndarray, np.ndarray]:
+        return self.components.min(backup.residual), self.components.max(backup.residual)
+
+    def best_vectors(self) -> list[Vector]:
+        """Those with the least gap, the greatest lower bound and the least upper bound."""
+        return list({id(v): v for _, v in self._best.values()}.values())
+
+    def stop_if_gain_varies(self, iterate: Iterate) -> None:
+        if self.components.count == 1 and self._varying_gain.is_proved(iterate.v, iterate.residual):
+            raise Stopped(Status.GAIN_VARIES)
+
+    @cached_property
+    def _varying_gain(self) -> VaryingGain:
+        return VaryingGain(self.bellman)
+
+
+def _margin_per_unit(bellman: Bellman) -> float:
+    """Roughly the most by which a plain backup is off, for values and gains of size 1."""
+    return _EPS * (8 + min(bellman.model.width, 64))

@@ -1,0 +1,45 @@
+"""The methods that solve no linear system: plain sweeps, and the restarted iteration."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterator
+
+from jaxmdp._iteration.bellman import step
+from jaxmdp._iteration.restarts import is_time_to_restart
+from jaxmdp._numpy_engine.search import Idleness, Iterate, Search, Stopped
+from jaxmdp._proof.status import Status
+
+_WINDOW = 8  # of sweeps, over which their rate is measured
+_WORTHWHILE = 64  # sweeps still to go; policy steps cost about as much
+
+
+def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
+    """Classic value iteration, while at its present rate it would soon be done."""
+    gaps = deque([math.inf] * _WINDOW, _WINDOW)
+    while (noise := 8 * iterate.noise) < iterate.gap < gaps[0]:
+        rate = iterate.gap / gaps[0]
+        if iterate.gap * rate ** (_WORTHWHILE / _WINDOW) > max(search.tol, noise):
+            break
+        gaps.append(iterate.gap)
+        iterate = search.step(iterate.v + iterate.residual)
+    return iterate
+
+
+def restarted_iteration(search: Search, iterate: Iterate) -> Iterator[Iterate]:
+    """Equation (2) with b = 1, restarted from its own iterate. It yields after every step."""
+    anchor, first_gap, last_gap, length = iterate.v, math.inf, math.inf, 0
+    idleness = Idleness()
+    for total in itertools.count():
+        if is_time_to_restart(iterate.gap, first_gap, last_gap, length, total):
+            anchor, first_gap, length = iterate.v, iterate.gap, 0
+        last_gap, length = iterate.gap, length + 1
+        iterate = search.step(step(iterate.v + iterate.residual, length / (length + 1), anchor))
+        idleness.update(iterate.gap)
+        in_noise = iterate.gap <= (8 + math.sqrt(total)) * iterate.noise
+        stuck = in_noise and idleness.steps >= max(16, total // 2)
+        if stuck or (total >= 8 and total.bit_count() == 1 and iterate.gap > 0.8 * first_gap):
+            search.stop_if_gain_varies(iterate)
+        if stuck:
+            raise Stopped(Status.PRECISION_LIMIT)
+        yield iterate

@@ -1,0 +1,108 @@
+"""The most by which rounding moves a sweep's results. docs/method.md derives each formula.
+
+For a pair, q = r + drift, where the drift is sum p (v_j - v_i) and its `size` is
+sum p |v_j - v_i|. `depth` is the most additions that any term of a row goes through, and `width`
+is the most terms in a row.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmdp._proof.arrays import AnyArray, FloatType, namespace
+
+Pairs = Float[AnyArray, "*pairs"]
+States = Float[AnyArray, " S"]
+Scalar = Float[AnyArray, ""]
+
+TREE_RADIX = 8
+
+
+def unit_roundoff(dtype: FloatType) -> float:
+    """Half of eps, and a sixteenth more to cover the products of rounding errors."""
+    return float(np.finfo(dtype).eps) * 17 / 32
+
+
+def tree_depth(terms: int) -> int:
+    """The depth of `tree_sum`, which halves the terms and then adds `TREE_RADIX` at a time."""
+    if terms == 1:
+        return 0
+    half = -(-terms // 2)
+    if half > TREE_RADIX:
+        return TREE_RADIX + tree_depth(-(-half // TREE_RADIX))
+    return 1 + tree_depth(half)
+
+
+def conversion_error(dtype: FloatType, size: Pairs, rewards: Pairs) -> Pairs:
+    """Of q, from storing the user's numbers in `dtype`."""
+    u = unit_roundoff(dtype)
+    return 2 * u * size + u * abs(rewards)
+
+
+def arithmetic_error(dtype: FloatType, depth: int, size: Pairs, drift: Pairs, q: Pairs) -> Pairs:
+    """Of q and of adding a margin to it, from computing in `dtype`."""
+    u = unit_roundoff(dtype)
+    return u * (depth + 2) * size + u * (depth + 4) * abs(drift) + 2 * u * abs(q)
+
+
+def sharp_margin(dtype: FloatType, depth: int, size: Pairs, rewards: Pairs) -> Pairs:
+    """The arithmetic error, and twice the conversion error, whatever the drift is."""
+    u = unit_roundoff(dtype)
+    return u * (2 * depth + 12) * size + 4 * u * abs(rewards)
+
+
+def underflow(dtype: FloatType, width: int, largest_value: Scalar) -> Scalar:
+    """What is lost where numbers below the smallest normal one become zero, or are raised to it."""
+    return (1 + largest_value) * (16 * (width + 2) * float(np.finfo(dtype).tiny))
+
+
+def softening_error(dtype: FloatType, num_actions: States, temperature: Scalar) -> States:
+    """The rounding of t log sum exp(. / t), apart from that of its last addition."""
+    xp = namespace(num_actions)
+    roundings = xp.where(num_actions > 1, 2 * num_actions + 32 + 24 * xp.log(num_actions), 0)
+    return unit_roundoff(dtype) * roundings * temperature
+
+
+def soft_bounds(
+    dtype: FloatType, residual: States, raised: States, mean_margin: States, error: States
+) -> tuple[States, States]:
+    """What the softmax of q earns at least, and the most that the soft maximum can be.
+
+    `residual` is the soft maximum of q and `raised` that of q + margin. `mean_margin` is the
+    margins' mean under the softmax, and `error` is the softening error.
+    """
+    u = unit_roundoff(dtype)
+    low = residual - (2 * mean_margin + error + 3 * u * abs(residual))
+    return low, raised + (error + 3 * u * abs(raised))
+
+
+def coarse_margin(
+    dtype: FloatType,
+    width: int,
+    largest_value: Scalar,
+    largest_residual: Scalar,
+    other_errors: Scalar | float = 0.0,
+) -> Scalar:
+    """A margin for the plain backup r + P v - v, with its sums in any order.
+
+    It is so wide that the sharp bounds lie within it. `other_errors` is the largest softening
+    error plus the largest error of a computed reward.
+    """
+    u = unit_roundoff(dtype)
+    if width * u > 0.01:  # errors of second order are no longer small
+        return namespace(largest_value).full_like(largest_value, np.inf)
+    margin = u * (3 * width + 16 * tree_depth(width) + 160) * largest_value
+    margin += 32 * u * largest_residual
+    return margin + 5 * (underflow(dtype, width, largest_value) + other_errors)
+
+
+def settling_margin(
+    dtype: FloatType, width: Pairs, outflow: Pairs, size: Pairs, reach: Pairs
+) -> Pairs:
+    """Of the drift, in float64, of a row that is cut down to its exits and divided by their sum.
+
+    That sum is the `outflow`, and `reach` is the sum of |v_j - v_i| over the exits.
+    """
+    xp, tiny = namespace(size), float(np.finfo(dtype).tiny)
+    relative = 4 * unit_roundoff(dtype) + (4 * width + 16) * unit_roundoff(float)
+    lost = xp.minimum(2 * width * tiny / outflow, 1) * reach
+    return relative * size + lost + xp.where(reach > 0, float(np.finfo(float).tiny), 0)

@@ -1,0 +1,62 @@
+"""The gap at which a solve stops."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmdp._proof.arrays import AnyArray, namespace
+
+Scalar = Float[AnyArray, ""]
+
+
+class _Defaults(NamedTuple):
+    share_of_gain: float
+    share_of_reward: float  # the floor, for gains near zero
+    loss_cap: float  # with no positive reward, a typical one is at most so many smallest losses
+
+
+_DEFAULTS = {"float64": _Defaults(1e-6, 1e-10, 1e4), "float32": _Defaults(1e-4, 1e-5, 1e3)}
+
+
+class Tolerance(NamedTuple):
+    """The greater of `floor` and `share` of the gain's size."""
+
+    share: Scalar
+    floor: Scalar
+
+    @classmethod
+    def absolute(cls, tol: Scalar) -> "Tolerance":
+        return cls(namespace(tol).zeros_like(tol), tol)
+
+    @classmethod
+    def default(cls, typical_reward: Scalar) -> "Tolerance":
+        defaults = _DEFAULTS[typical_reward.dtype.name]
+        share = namespace(typical_reward).full_like(typical_reward, defaults.share_of_gain)
+        return cls(share, defaults.share_of_reward * typical_reward)
+
+    def at(self, lower: Scalar, upper: Scalar) -> Scalar:
+        xp = namespace(self.floor, lower)
+        gain = xp.maximum(lower, -upper)  # its size is at least this
+        return xp.maximum(self.share * xp.where(xp.isfinite(gain), gain, 0), self.floor)
+
+    def is_met(self, lower: Scalar, upper: Scalar) -> Bool[AnyArray, ""]:
+        return upper - lower <= self.at(lower, upper)
+
+
+def midpoint(lower: AnyArray, upper: AnyArray) -> AnyArray:
+    return lower / 2 + upper / 2
+
+
+def typical_reward(median: Scalar, largest: Scalar, smallest_loss: Scalar) -> Scalar:
+    """The size of a reward that no penalty can inflate.
+
+    `median` is that of the sizes of the states' best rewards, zeros left out, rounded down to a
+    power of two; 0 if there are none. A penalty on an action that can be avoided never counts in
+    it. States with nothing but penalties could still be the majority, so there is a cap: a
+    multiple of the `largest` reward or, if that is not positive, of the smallest loss.
+    """
+    xp, dtype = namespace(median), median.dtype
+    cap = xp.where(largest > 0, 16 * largest, _DEFAULTS[dtype.name].loss_cap * smallest_loss)
+    # With all best rewards zero the gain is zero, and zero values prove it.
+    return xp.where(median > 0, xp.minimum(median, cap), float(np.finfo(dtype).tiny) ** 0.5)
