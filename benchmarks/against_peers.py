@@ -4,6 +4,7 @@
 
 Needs the `bench` extra. mdpax brings CUDA wheels, so the first run installs it in an environment
 of its own. Every measurement runs in a fresh process; jaxmdp uses JAX's default device.
+Its first call includes building the model. In brackets is the fastest peer's time over jaxmdp's.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import subprocess
 import sys
 import time
 import venv
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +26,6 @@ import workloads
 TOL = 1e-6
 AGREEMENT = 1e-5  # some peers' tolerances are relative, and some report a bound as the gain
 SAMPLE = {"mdpax": 4}  # how many members of a batch a peer solves; the others solve 64
-TARGETS = dict(zip(workloads.WORKLOADS, [25, 25, 12, 3, 250, 12], strict=True))
 
 Result = dict[str, Any]
 
@@ -35,18 +36,20 @@ def run_ours(data: Any) -> Result:
     jax.config.update("jax_enable_x64", True)
     from jaxmdp import DenseMDP, SparseMDP, solve
 
-    build, mdp = measure.timed(lambda: (DenseMDP if len(data) == 2 else SparseMDP)(*data))
-    first, solution = measure.timed(lambda: solve(mdp, tol=TOL))
+    kind = DenseMDP if len(data) == 2 else SparseMDP
+    jax.devices()
+    first, solution = measure.timed(lambda: solve(kind(*data), tol=TOL))
+    mdp = kind(*data)
     assert solution.converged.all()
-    by_default = solve(mdp)
-    assert by_default.converged.all()
+    warm = partial(solve, mdp, engine="jax")
+    by_jax = warm(tol=TOL)
+    assert by_jax.converged.all() and warm().converged.all()
     return {
-        "seconds": measure.best_seconds(lambda: solve(mdp, tol=TOL), 15),
-        "default": measure.best_seconds(lambda: solve(mdp), 15),
+        "seconds": measure.best_seconds(lambda: warm(tol=TOL), 15),
+        "default": measure.best_seconds(warm, 15),
         "jitted": measure.best_seconds(lambda: jax.jit(solve)(mdp)),
-        "build": build,
         "first": first,
-        "steps": float(solution.steps.mean()),
+        "steps": float(by_jax.steps.mean()),
         "gains": np.ravel(solution.gain)[:64].tolist(),
     }
 
@@ -118,17 +121,18 @@ def report(names: list[str], ours: list[Result], theirs: list[dict[str, Result]]
         def ratio(seconds: float, best: Result = best) -> str:
             return f"{'> ' * best.get('capped', False)}{best.get('seconds', np.nan) / seconds:.3g}x"
 
-        speeds = ratio(mine["seconds"]), f"{TARGETS[name]}x"
-        times.append([name, cell(mine), *map(cell, others.values()), *speeds])
-        seconds = (f"{mine[key]:.3g}" for key in ("build", "first"))
-        variants = (f"{mine[key]:.3g} ({ratio(mine[key])})" for key in ("default", "jitted"))
-        details.append([name, *seconds, *variants, f"{mine['steps']:.1f}"])
+        first, warm, *variants = (
+            f"{mine[key]:.3g} ({ratio(mine[key])})"
+            for key in ("first", "seconds", "default", "jitted")
+        )
+        times.append([name, first, warm, *map(cell, others.values())])
+        details.append([name, *variants, f"{mine['steps']:.1f}"])
         memory.append(
             [name, *(f"{r['peak']:.2f}" if "peak" in r else "-" for r in (mine, *others.values()))]
         )
     columns = ["jaxmdp", *theirs[0]]
-    measure.print_table(["seconds", *columns, "over the fastest", "target"], times)
-    header = ["jaxmdp, seconds", "building", "first call", "default `tol`", "inside `jit`", "steps"]
+    measure.print_table(["seconds", "first call", "JAX engine, warm", *theirs[0]], times)
+    header = ["JAX engine, warm", "default `tol`", "inside `jit`", "steps"]
     measure.print_table(header, details)
     measure.print_table(["peak GB of the process", *columns], memory)
     errors = [

@@ -29,9 +29,16 @@ REPEATS = 3  # fresh processes, of which the fastest counts
 Result = dict[str, Any]
 
 
+def timed_load(path: str) -> tuple[float, Any]:
+    """Not `measure.timed`: to wait for a model's leaves would arrange it for the JAX engine."""
+    start = time.perf_counter()
+    mdp = load(path)
+    return time.perf_counter() - start, mdp
+
+
 def one_file(path: str, solver: str) -> Result:
     try:
-        seconds, mdp = measure.timed(lambda: load(path))
+        seconds, mdp = timed_load(path)
     except ModelError:
         return {"skipped": True}
     pairs = mdp._pairs()
@@ -51,7 +58,7 @@ def one_file(path: str, solver: str) -> Result:
 
 
 def million(path: str) -> Result:
-    loading, mdp = measure.timed(lambda: load(path))
+    loading, mdp = timed_load(path)
     solving, solution = measure.timed(lambda: solve(mdp))
     assert solution.converged
     peak, rows, x = measure.peak_gb(), mdp.transitions, np.ones(mdp.num_states)

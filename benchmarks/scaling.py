@@ -26,8 +26,8 @@ def growth(kind: str, size: int) -> dict[str, Any]:
         measure.best_seconds(lambda n=n: iterate(mdp, n, keep_vectors=False), 3)
         for n in (2, 2 + SWEEPS)
     )
-    assert solve(mdp).converged.all()
-    seconds = measure.best_seconds(lambda: solve(mdp), 2)
+    assert solve(mdp, engine="jax").converged.all()
+    seconds = measure.best_seconds(lambda: solve(mdp, engine="jax"), 2)
     return {"sweep": (many - few) / SWEEPS, "solve": seconds, "empty": empty}
 
 

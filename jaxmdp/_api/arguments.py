@@ -26,12 +26,16 @@ def model(mdp: Any) -> None:
 def checked(
     name: str, value: Any, dtype: Any, fine: Callable[[np.ndarray], np.ndarray], need: str
 ) -> Array:
-    """`value` as an array. If it is concrete, each of its entries must be `fine`."""
+    """`value` as a JAX array. If it is concrete, each of its entries must be `fine`."""
+    return inputs.to_device(value, _checked(name, value, fine, need), dtype)
+
+
+def _checked(name: str, value: Any, fine: Callable[[np.ndarray], np.ndarray], need: str) -> Any:
     array = inputs.numbers(name, value, ValueError)
     if not is_traced(array) and (index := inputs.first_fault(~fine(array))) is not None:
         place = f"{name}[{', '.join(map(str, index))}]" if index else name
         raise ValueError(f"{place} is {array[index]}; it must be {need}")
-    return inputs.to_device(value, array, dtype)
+    return array
 
 
 def state_vector(name: str, value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
@@ -72,5 +76,5 @@ def max_steps(value: Any) -> Batched:
     steps = inputs.numbers("max_steps", value, ValueError)
     steps = (jnp if is_traced(steps) else np).minimum(steps, _MOST_STEPS)
     need = "a whole number from 0"
-    whole = checked("max_steps", steps, jnp.int32, lambda n: (n >= 0) & (n % 1 == 0), need)
-    return Batched(whole, 0)
+    steps = _checked("max_steps", steps, lambda n: (n >= 0) & (n % 1 == 0), need)
+    return Batched(steps.astype(np.int32), 0)

@@ -68,7 +68,8 @@ def load(
     Raises:
         ModelError: The file is missing, ambiguous or wrong. The message says where and why.
     """
-    return read(path, rewards=rewards, minimize=minimize, normalize=normalize).model
+    options = _options(rewards, minimize, normalize)
+    return _open(path).model(options)
 
 
 def load_labels(path: PathLike) -> Labels:
@@ -84,9 +85,13 @@ def read(
     normalize: bool = False,
 ) -> Loaded:
     """`load` and `load_labels` in one pass."""
-    options = Options(None if rewards is None else os.fspath(rewards), minimize, normalize)
+    options = _options(rewards, minimize, normalize)
     reader = _open(path)
     return Loaded(reader.model(options), reader.labels, tuple(reader.paths))
+
+
+def _options(rewards: PathLike | None, minimize: bool | None, normalize: bool) -> Options:
+    return Options(None if rewards is None else os.fspath(rewards), minimize, normalize)
 
 
 def _open(path: PathLike) -> Reader:

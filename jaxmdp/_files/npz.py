@@ -50,7 +50,13 @@ class NpzReader:
                 "is damaged or is not an .npz archive; write it again with numpy.savez"
             ) from error
         self.dense = "transitions" in self.arrays
-        self.labels = self._labels(*(self._dense_size() if self.dense else self._sparse_size()))
+        self._num_states, num_actions = self._dense_size() if self.dense else self._sparse_size()
+        self._names = self._checked_names(self._num_states, num_actions)
+
+    @property
+    def labels(self) -> Labels:
+        states, actions = self._names
+        return Labels(states or numerals(self._num_states), actions)
 
     def model(self, options: Options) -> MDP:
         if options.rewards is not None:
@@ -153,7 +159,7 @@ class NpzReader:
                 self.arrays[key] = self.arrays[key].astype(np.int32, copy=False)
         return num_states, int(actions.max()) + 1
 
-    def _labels(self, num_states: int, num_actions: int) -> Labels:
+    def _checked_names(self, num_states: int, num_actions: int) -> tuple[Any, Any]:
         states, actions = (
             self.arrays.get(key, np.array([])).ravel().tolist()
             for key in ("state_names", "action_names")
@@ -169,7 +175,7 @@ class NpzReader:
             raise self._fault(f"has {len(actions)} action_names for {num_actions} actions")
         elif not actions and num_actions <= self.arrays["rewards"].size:
             actions = numerals(num_actions)  # while numbers as large as product codes go unlisted
-        return Labels(states or numerals(num_states), actions)
+        return states, actions
 
     def _names_cover(self, counts: np.ndarray, total: int) -> bool:
         if counts.min() < 1 or counts.sum() != total:
@@ -187,7 +193,7 @@ class NpzReader:
 
     def _sparse_model(self, minimize: bool, normalize: bool) -> MDP:
         states, actions, rewards, indptr, indices, data, _ = (self.arrays[key] for key in _SPARSE)
-        shape = (len(states), len(self.labels.states))
+        shape = (len(states), self._num_states)
         lengths = np.diff(indptr).astype(np.int64)
         if normalize:
             pair = np.repeat(np.arange(len(states)), lengths)

@@ -33,8 +33,10 @@ class Options(NamedTuple):
 class Reader(Protocol):
     """A parsed file. Its labels need no choice of rewards; `paths` grows as files are read."""
 
-    labels: Labels
     paths: list[Path]
+
+    @property
+    def labels(self) -> Labels: ...
 
     def model(self, options: Options) -> MDP: ...
 

@@ -83,6 +83,11 @@ class DenseMDP(MDP):
     def dtype(self) -> np.dtype:
         return self.rewards.dtype
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        tables = (x.shape[:-2] for x in (self.rewards, self.mask) if x is not None)
+        return np.broadcast_shapes(self.transitions.shape[:-3], *tables)
+
     def _table(self) -> DenseTable:
         rewards = -self.rewards if self.minimize else self.rewards
         if self.mask is not None:

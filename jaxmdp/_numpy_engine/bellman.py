@@ -42,6 +42,7 @@ class Bellman:
         self.sign = -1 if model.minimize else 1
         self.rewards = self.sign * model.rewards.astype(float, copy=False)
         self.rows = _fastest_form(model.rows)  # as given, so not normalised
+        self.is_small = self.rows.size <= _SMALL_ENTRIES
         self._sums = self.rows @ np.ones(self.num_states)
         # Leaving out a division by such a sum costs no more than the margins allow for doing it.
         self._is_normalised = bool((abs(self._sums - 1) <= 2 * np.finfo(float).eps).all())

@@ -16,12 +16,14 @@ from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._proof import margins, overflow
 
 _BLOCK_ENTRIES = 2**16
+_THEIR_ROUNDING = 1 / 8  # of the JAX engine's margin, which its actual error seldom comes near
 
 
 class Bounds(NamedTuple):
     """`low <= T_policy v - v` and `T v - v <= high` in every state, in exact arithmetic.
 
-    The `outer` ones also hold the JAX engine's bounds from v, however that engine rounds.
+    The `outer` ones have the JAX engine's wider margin, and room for its rounding. A solve has
+    converged when they meet the tolerance, so that either engine's `certify` confirms it.
     """
 
     low: Vector
@@ -38,7 +40,6 @@ class _Rivals(NamedTuple):
     states: Int[np.ndarray, " n"]
     pairs: Int[np.ndarray, " m"]
     actions: Segments
-    drift: Float[np.ndarray, " m"]
     size: Float[np.ndarray, " m"]
     q: Float[np.ndarray, " m"]
     top: Float[np.ndarray, " n"]
@@ -57,11 +58,11 @@ def _rivals(bellman: Bellman, backup: Backup, margin: float, wanted: np.ndarray)
     floor = backup.top - 2 * margin if bellman.temperature is None else -np.inf
     pairs = np.flatnonzero(backup.q >= bellman.actions.spread(np.where(wanted, floor, np.inf)))
     owners, rows = bellman.actions.owners[pairs], bellman.rows
-    v = backup.v.astype(np.longdouble if bellman.dtype == np.float64 else np.float64)
+    v: np.ndarray = backup.v.astype(np.longdouble if bellman.dtype == np.float64 else np.float64)
     if isinstance(rows, np.ndarray):
         lengths = np.full(len(pairs), len(v))
     else:
-        lengths = np.subtract(rows.indptr[pairs + 1], rows.indptr[pairs])
+        lengths = rows.indptr[pairs + 1] - rows.indptr[pairs]
     cuts = np.flatnonzero(np.diff(np.cumsum(lengths) // _BLOCK_ENTRIES)) + 1
     drift, size = np.empty((2, len(pairs)), v.dtype)
     for block in map(slice, [0, *cuts], [*cuts, None]):
@@ -75,7 +76,7 @@ def _rivals(bellman: Bellman, backup: Backup, margin: float, wanted: np.ndarray)
         drift[block] = np.add.reduceat(terms, starts) / sums
         size[block] = np.add.reduceat(abs(terms), starts) / sums
     q, actions = bellman.rewards[pairs] + drift, Segments.of(owners)
-    return _Rivals(np.flatnonzero(wanted), pairs, actions, drift, size, q, actions.max(q))
+    return _Rivals(np.flatnonzero(wanted), pairs, actions, size, q, actions.max(q))
 
 
 def sharpened(bellman: Bellman, backup: Backup, margin: float) -> Backup:
@@ -117,20 +118,18 @@ def _sharp_bounds(
     bellman: Bellman, v: Vector, rivals: _Rivals, best: Int[np.ndarray, " n"]
 ) -> tuple[Float[np.ndarray, " n"], ...]:
     """The four bounds of `Bounds` in the rivals' states, in the wider type."""
-    _, pairs, actions, drift, size, q, top = rivals
+    _, pairs, actions, size, q, top = rivals
     dtype, wide, width = bellman.dtype, q.dtype, bellman.model.width
     rewards, underflow = bellman.rewards[pairs], margins.underflow(dtype, width, abs(v).max())
     own = margins.sharp_margin(wide, width - 1, size, rewards)  # NumPy may add term by term
     if bellman.model.reward_errors is not None:
         own += bellman.model.reward_errors[pairs]
     margin = own + margins.conversion_error(dtype, size, rewards) + underflow / 2
-    # The JAX engine's q is off by `error` at most, and that engine adds its margin to it.
-    depth = margins.tree_depth(width)
-    error = own + margins.arithmetic_error(dtype, depth, size, drift, q) + underflow
-    outer = error + margins.sharp_margin(dtype, depth, size, rewards) + underflow
+    theirs = margins.sharp_margin(dtype, margins.tree_depth(width), size, rewards) + underflow
+    outer = np.maximum(margin, own + (1 + _THEIR_ROUNDING) * theirs)
 
     if (temperature := bellman.temperature) is None:
-        may_be_greedy = q + error >= actions.spread((q - error)[best])
+        may_be_greedy = q + _THEIR_ROUNDING * theirs >= actions.spread(top)
         outer_low = actions.min(np.where(may_be_greedy, q - outer, np.inf))
         return top - margin[best], actions.max(q + margin), outer_low, actions.max(q + outer)
 
@@ -144,8 +143,9 @@ def _sharp_bounds(
     # Converting the temperature, and rounding the policy, each cost less than u t log A.
     softening = margins.softening_error(wide, counts, temperature)
     softening += 2 * u * temperature * np.log(counts)
-    theirs = 2 * margins.softening_error(dtype, counts, temperature) + 3 * u * abs(residual)
-    return *soft(wide, margin, softening), *soft(dtype, outer, softening + theirs)
+    theirs = margins.softening_error(dtype, counts, temperature)
+    outer_softening = softening + (1 + _THEIR_ROUNDING) * theirs + u * abs(residual)
+    return *soft(wide, margin, softening), *soft(dtype, outer, outer_softening)
 
 
 def round_down(x: Float[np.ndarray, "*shape"], dtype: DTypeLike) -> Float[np.ndarray, "*shape"]:

@@ -18,6 +18,7 @@ from jaxmdp._numpy_engine.graph import entry_rows
 from jaxmdp._numpy_engine.linear import without_diagonal
 
 _LEAST_PIVOT = 1e-300  # below it, what has underflowed may matter
+_ROOM = 2**25  # the entries that a matrix on the way may have, beyond twice the given ones
 _UNBLOCKED = 32
 _SPARSE_COST = 1024  # of an entry in one sparse round, in multiplications of a dense product
 
@@ -37,14 +38,13 @@ class _Round(NamedTuple):
 class Elimination:
     """Solves with A = diag(exits + row sums of moves) - moves, from either side.
 
-    No matrix on the way may have more than `room` entries beyond twice the given ones. `trapped`
-    marks the states that are left too rarely for float64; with any, the solutions are wrong.
+    `trapped` marks the states that are left too rarely for float64. With any, solutions are wrong.
     """
 
-    def __init__(self, moves: Rows, exits: Vector, room: int) -> None:
+    def __init__(self, moves: Rows, exits: Vector) -> None:
         self._rounds: list[_Round] = []
         self.trapped = np.zeros(len(exits), bool)
-        states, room = np.arange(len(exits)), room + 2 * moves.size
+        states, room = np.arange(len(exits)), _ROOM + 2 * moves.size
         work = 0
         while not isinstance(moves, np.ndarray) and len(states) > _UNBLOCKED:
             is_gone = _independent_states(moves)

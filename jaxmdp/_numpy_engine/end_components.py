@@ -24,7 +24,7 @@ def end_components(
     """
     size = rows.shape[1]
     inner = (np.diff(rows.indptr) == 1) & (rows.indices[rows.indptr[:-1]] == states)
-    leaders, alive, columns = np.arange(size), ~inner, None
+    leaders, alive, columns, idle_rounds = np.arange(size), ~inner, None, 0
     while len(pairs := np.flatnonzero(alive)):
         owners, part = states[pairs], rows if alive.all() else rows[pairs]
         found = strong_components(state_graph(owners, part))
@@ -42,7 +42,8 @@ def end_components(
             columns = rows.tocsc() if columns is None else columns
             _trim(states, columns, alive, owners[leaves])
             dropped = ~alive[pairs] & ~final
-            if _PYTHON_COST * np.count_nonzero(~alive[pairs]) < len(pairs) + size:
+            idle_rounds += _PYTHON_COST * np.count_nonzero(~alive[pairs]) < len(pairs) + size
+            if idle_rounds > _PYTHON_COST:  # by now they have cost as much as peeling will
                 _Peeler(states, rows, columns, alive).peel(np.unique(owners[dropped]).tolist())
     return (np.cumsum(leaders == np.arange(size)) - 1)[leaders], inner
 

@@ -6,10 +6,10 @@ sure, so all three follow from solves with the chain that ends at the roots.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Int
 
 from jaxmdp._models.host import Rows
@@ -19,15 +19,12 @@ from jaxmdp._numpy_engine.graph import closed_classes
 from jaxmdp._numpy_engine.linear import without_diagonal
 from jaxmdp._numpy_engine.refinement import Refinement
 from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._numpy_engine.sparse_lu import SparseLU
 
-Method = Callable[[Rows, Vector], Elimination | Refinement]
+Method = type[Elimination] | type[Refinement]
 
-# Elimination where it is cheap, and again with more room where nothing else is accurate.
-_METHODS: tuple[Method, ...] = (
-    partial(Elimination, room=2**21),
-    Refinement,
-    partial(Elimination, room=2**25),
-)
+_CHEAP_WORK = 2**27  # multiplications, up to which elimination goes first
+_CHEAP_DENSE_STATES = 2048
 _ROOT_CHOICES = 4
 _RAREST_ROOT = 1e-3  # of the likeliest share: the bias loses digits with the time to reach a root
 _FIRST_STEPS = 16  # of the chain, to guess where it gathers
@@ -47,7 +44,7 @@ def long_run(chain: Rows, rewards: Vector, initial: Vector) -> LongRun | None:
     for _ in range(_FIRST_STEPS):
         guess += chain.T @ guess
     roots = recurrent[classes.argmax(guess[recurrent])]
-    for method in _METHODS:
+    for method in _methods(moves):
         with suppress(OutOfReach):
             for _ in range(_ROOT_CHOICES):
                 rooted = _RootedChain(moves, roots, recurrent, classes, method)
@@ -55,6 +52,17 @@ def long_run(chain: Rows, rewards: Vector, initial: Vector) -> LongRun | None:
                     return rooted.long_run(rewards, initial)
                 roots = better
     return None
+
+
+def _methods(moves: Rows) -> tuple[Method, ...]:
+    """Elimination where it is cheap, and also where nothing else is accurate."""
+    size = moves.shape[0]
+    if isinstance(moves, np.ndarray):
+        is_cheap = size <= _CHEAP_DENSE_STATES
+    else:
+        pattern = sp.eye_array(size, format="csr") + moves
+        is_cheap = SparseLU(pattern).work <= _CHEAP_WORK + 64 * pattern.nnz
+    return (Elimination, Refinement) if is_cheap else (Refinement, Elimination)
 
 
 class _RootedChain:

@@ -20,9 +20,7 @@ _PATIENCE_IN_NOISE = 3
 _SWEEP_WEIGHT = 0.9  # below 1, so that a sweep damps what goes round
 _MOST_SWEEPS = 1024
 _REDUCTION = 1e-2  # of the residual, by a Krylov method: the policy will change anyway
-import os
-
-S0 = int(os.environ.get("S0", 2))
+_FIRST_SWEEPS = 2
 
 
 class PolicyIteration:
@@ -42,11 +40,6 @@ class PolicyIteration:
             idleness.update(iterate.gap)
             in_noise = iterate.gap <= 8 * iterate.noise
             slow = iterate.gap > before.gap / 2
-            if os.environ.get("TR"):
-                print(
-                    search.steps,
-                    f"{iterate.gap:.2e} noise {iterate.noise:.1e} damp {self._damping:.0e} left {search.components.span(self._discounted(iterate)):.1e}",
-                )
             if slow:
                 search.stop_if_gain_varies(iterate)
             if in_noise or self._damping < _EPS:
@@ -61,7 +54,7 @@ class PolicyIteration:
                     self._damping, idleness = 1e-3 * self._damping, Idleness()
             elif slow and not in_noise and self._damping >= _EPS:
                 # A policy step moves an improvement by one state, and so does a cheaper sweep.
-                sweeps = min(max(S0, 2 * sweeps), _MOST_SWEEPS)
+                sweeps = min(max(_FIRST_SWEEPS, 2 * sweeps), _MOST_SWEEPS)
                 for _ in range(sweeps):
                     self._improve(iterate)
                     iterate = search.step(iterate.v + _SWEEP_WEIGHT * self._discounted(iterate))

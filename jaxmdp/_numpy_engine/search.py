@@ -113,6 +113,13 @@ class Search:
             raise Stopped(Status.STEP_LIMIT)
         return Iterate(backup, gap, _EPS * (size + gain))
 
+    def sweep(self, v: Vector, count: int) -> Vector:
+        """Plain sweeps that nothing looks at. They leave a step for a look at their result."""
+        for _ in range(min(count, self.max_steps - self.steps - 1)):
+            self.steps += 1
+            v = v + self.bellman(v).residual
+        return v
+
     def _extremes(self, backup: Backup) -> tuple[np.ndarray, np.ndarray]:
         return self.components.min(backup.residual), self.components.max(backup.residual)
 

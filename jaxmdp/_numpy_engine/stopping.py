@@ -17,9 +17,7 @@ _EPS = float(np.finfo(float).eps)
 _LEAK = 8 * _EPS  # of each step, so that a policy that all but never stops still has a value
 _REFINEMENTS = 3
 _MOST_SWEEPS = 1024
-import os
-
-S1 = int(os.environ.get("S1", 8))
+_FIRST_SWEEPS = 16
 
 
 def noise(here: RowVector, there: RowVector) -> RowVector:
@@ -70,7 +68,7 @@ class Stopping:
         rewards[self._numbers != STOP] += row_rewards
         choice = options.argmax(1.0 * (self._numbers == options.spread(start)))
         seen: set[int] = set()
-        sweeps = S1
+        sweeps = _FIRST_SWEEPS
         while True:
             x = ahead = self._evaluate(choice, rewards, threshold)
             if (key := hash(choice.tobytes())) in seen:  # a poor linear solve has made it go round
@@ -90,8 +88,6 @@ class Stopping:
                     break
                 choice = np.where(better, options.argmax(net, top), choice)
                 ahead = q[choice]
-            if os.environ.get("TR"):
-                print("stop", len(x), self.steps, (choice != before).sum())
             if choice is before:
                 return self._numbers[choice], x
             sweeps = min(2 * sweeps, _MOST_SWEEPS)  # news travels one node a sweep

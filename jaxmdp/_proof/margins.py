@@ -38,14 +38,8 @@ def conversion_error(dtype: FloatType, size: Pairs, rewards: Pairs) -> Pairs:
     return 2 * u * size + u * abs(rewards)
 
 
-def arithmetic_error(dtype: FloatType, depth: int, size: Pairs, drift: Pairs, q: Pairs) -> Pairs:
-    """Of q and of adding a margin to it, from computing in `dtype`."""
-    u = unit_roundoff(dtype)
-    return u * (depth + 2) * size + u * (depth + 4) * abs(drift) + 2 * u * abs(q)
-
-
 def sharp_margin(dtype: FloatType, depth: int, size: Pairs, rewards: Pairs) -> Pairs:
-    """The arithmetic error, and twice the conversion error, whatever the drift is."""
+    """Of q and of adding a margin to it, from storing and computing in `dtype`."""
     u = unit_roundoff(dtype)
     return u * (2 * depth + 12) * size + 4 * u * abs(rewards)
 

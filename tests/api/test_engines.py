@@ -104,7 +104,7 @@ def test_numpy_takes_a_batch_member_by_member(kind):
     for k, i, j in np.ndindex(2, 2, 3):
         assert solution.gain[k, i, j] == solve(build(kind, p[i, 0], r[0, j]), tol=tol[k, 0, 0]).gain
     np.testing.assert_array_equal(solve(shard(mdp), tol=tol, engine="numpy").gain, solution.gain)
-    empty = solve(build(kind, p[0, 0], r[0, :0]), init=np.zeros(6), engine="numpy")
+    empty = solve(build(kind, p[0, 0], r[0, 0]), init=np.zeros((0, 6)), engine="numpy")
     assert empty.policy.shape == (0, 6) and empty.converged.dtype == bool
 
 

@@ -37,6 +37,13 @@ def test_the_summary_has_the_gain_its_bounds_and_the_policy_by_name(cli, machine
     assert (lines["up"], lines["down"]) == (["care"], ["repair"])
 
 
+def test_solving_a_file_compiles_nothing(cli, compilations):
+    rooms = write("rooms.csv", TWO_ROOMS + "".join(f"wing {k},go,hall,1,0\n" for k in range(76)))
+    for file in (write("machine.csv", MACHINE), rooms):
+        assert cli("solve", file, "--out", "policy.csv").status == 0
+    assert compilations == []
+
+
 def test_json_is_alone_on_stdout(cli, machine):
     status, out, err = cli("solve", machine, "--json", "--minimize", "--out", "out/policy.csv")
     answer = json.loads(out)

@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 from jaxmdp import ConvergenceWarning, DenseMDP, evaluate
 from jaxmdp._numpy_engine import long_run
@@ -25,12 +26,12 @@ def test_every_share_has_its_digits(name):
 @pytest.mark.parametrize("name", ORDINARY | NEARLY_SPLIT)
 @pytest.mark.parametrize("memory", [10**10, 0])  # with and without factorisations
 def test_without_elimination_it_is_right_or_says_that_it_failed(name, memory, monkeypatch):
-    monkeypatch.setattr(long_run, "_METHODS", (long_run.Refinement,))
+    monkeypatch.setattr(long_run, "_methods", lambda _: (long_run.Refinement,))
     monkeypatch.setattr("jaxmdp._memory.available_bytes", lambda: memory)
     P, shares = case(name)
-    found = long_run.long_run(model(P).transitions, REWARDS, np.full(len(P), 1 / len(P)))
+    found = long_run.long_run(sp.csr_array(P), REWARDS, np.full(len(P), 1 / len(P)))
     if found is None:
-        assert name in NEARLY_SPLIT or name in ("a rare exit", "one cycle")
+        assert name in NEARLY_SPLIT or (name, memory) == ("one cycle", 0)
     else:
         assert abs(found.shares - shares).sum() < 1e-6
         assert found.gain.mean() == pytest.approx(shares @ REWARDS, abs=1e-6)

@@ -30,7 +30,8 @@ def test_a_long_queue_takes_tens_of_steps(places, tol):
 def test_a_bias_beyond_float64_is_said_at_once(places):
     with pytest.warns(ConvergenceWarning, match="PRECISION_LIMIT"):
         solution = solve(speed_queue(places))
-    assert solution.steps < 40 and solution.lower <= 103.21739 <= solution.upper
+    assert solution.steps < 40 and solution.lower <= queue_cost(solution.policy[:1000])
+    assert solution.upper >= 103.21739
 
 
 def test_a_million_random_states_are_not_factorised(monkeypatch):
@@ -77,13 +78,15 @@ def test_news_travels_along_a_long_corridor():
 def structured(kind, rng, size=600):
     here = np.arange(size)[:, None]
     successors = {
-        "band": np.clip(here + [1, -1], 0, size - 1),
-        "grid": (here + [1, -1, 25, -25]) % size,
+        "band": np.clip(np.add(here, [1, -1]), 0, size - 1),
+        "grid": (np.add(here, [1, -1, 25, -25])) % size,
         "hub": np.hstack([(here + 1) % size, 0 * here]),
-        "grid with a hub": np.hstack([(here + [1, -1, 25, -25]) % size, 0 * here]),
-        "tree": np.hstack([(here - 1).clip(0) // 2, (2 * here + [1, 2]).clip(0, size - 1)]),
+        "grid with a hub": np.hstack([(np.add(here, [1, -1, 25, -25])) % size, 0 * here]),
+        "tree": np.hstack([(here - 1).clip(0) // 2, (np.add(2 * here, [1, 2])).clip(0, size - 1)]),
         "acyclic": (here + rng.integers(1, 50, (size, 3))).clip(0, size - 1),
-        "stages": np.hstack([here // 150 * 150 + (here + [1, 7]) % 150, (here + 99).clip(0, 599)]),
+        "stages": np.hstack(
+            [here // 150 * 150 + (np.add(here, [1, 7])) % 150, (here + 99).clip(0, 599)]
+        ),
     }[kind]
     order = rng.permutation(size)
     return from_successors(successors[:, None]).transitions[order][:, order]
