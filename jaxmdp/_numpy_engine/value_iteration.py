@@ -10,15 +10,14 @@ from jaxmdp._iteration.restarts import is_time_to_restart
 from jaxmdp._numpy_engine.search import Idleness, Iterate, Search, Stopped
 from jaxmdp._proof.status import Status
 
-_WINDOW = 8  # of sweeps, over which their rate is measured
-_STRIDE = 4  # sweeps for each look at the gap, where a look costs more than a sweep
-_STALLED = 0.9  # of the gap, left after a stride
+_WINDOW = 4  # of sweeps, over which their rate is measured
 _WORTHWHILE = 64  # sweeps still to go; policy steps cost about as much
+_STALLED = 0.9  # of the gap, left after a window
 
 
 def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
     """Classic value iteration, while at its present rate it would soon be done."""
-    stride = _STRIDE if search.bellman.is_small else 1
+    stride = _WINDOW if search.bellman.is_small else 1  # there a look costs more than a sweep
     gaps = deque([math.inf] * (_WINDOW // stride), _WINDOW // stride)
     while (noise := 8 * iterate.noise) < iterate.gap < gaps[0]:
         rate = iterate.gap / gaps[0]
@@ -26,7 +25,7 @@ def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
             break
         gaps.append(iterate.gap)
         iterate = search.step(search.sweep(iterate.v + iterate.residual, stride - 1))
-    if iterate.gap > _STALLED ** (stride / _STRIDE) * gaps[-1]:
+    if iterate.gap > _STALLED * gaps[0]:
         search.stop_if_gain_varies(iterate)
     return iterate
 

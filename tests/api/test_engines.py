@@ -41,12 +41,13 @@ def every_call(mdp, **options):
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("suffix", [".npz", ".csv", ".drn"])
 def test_one_model_compiles_nothing(compilations, tmp_path, capsys, x64, suffix):
-    size = 41 + len(suffix) + 7 * x64 + 20 * (suffix == ".csv")  # sizes that nothing has compiled
+    size = 41 + 3 * x64 + [".npz", ".csv", ".drn"].index(suffix)  # sizes that nothing has compiled
     p, r = random_model(states=size)
+    r += 3  # a gain near zero is beyond float32
     pairs = np.divmod(np.arange(3 * size)[::-1], 3)
     with jax.enable_x64(x64):
         sparse = SparseMDP(*pairs, sp.coo_array(p.reshape(-1, size)), r.ravel(), minimize=True)
-        for mdp in (DenseMDP(p, r, r > -1), sparse, sparse.replace(rewards=2 * r.ravel())):
+        for mdp in (DenseMDP(p, r, r > 2), sparse, sparse.replace(rewards=2 * r.ravel())):
             jaxmdp.save(tmp_path / f"model{suffix}", mdp)
             for model in (mdp, jaxmdp.load(tmp_path / f"model{suffix}")):
                 print(model, *every_call(model), solve_multichain(model))
