@@ -8,8 +8,10 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
+from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.sparse import SparseMDP
+from jaxmdp._models.sparse_inputs import canonical
 
 __all__ = ["from_gymnasium", "from_quantecon", "from_toolbox"]
 
@@ -24,6 +26,9 @@ def from_toolbox(P: Any, R: Any) -> DenseMDP | SparseMDP:
     Returns:
         A `SparseMDP` if any matrix in `P` is sparse, and otherwise a `DenseMDP`.
     """
+    misreadings.check_labels(P=P, R=R)
+    misreadings.check_mask("P", P)
+    misreadings.check_mask("R", R)
     matrices = _per_action(P, "P")
     num_actions, num_states = len(matrices), matrices[0].shape[0]
     rewards = _toolbox_rewards(R, matrices)
@@ -72,7 +77,8 @@ def from_gymnasium(env: Any) -> SparseMDP:
     if (outside := ~ends & ((successor < 0) | (successor >= shape[1]))).any():
         state, action = pairs[pair[outside][0]]
         raise ModelError(f"P[{state}][{action}] leads to {successor[outside][0]}, which P lacks")
-    matrix = sparse.csr_array((probability[~ends], (pair[~ends], successor[~ends])), shape=shape)
+    matrix = sparse.coo_array((probability[~ends], (pair[~ends], successor[~ends])), shape=shape)
+    matrix = canonical(matrix)
     if ends.any():
         start = getattr(env, "initial_state_distrib", ())
         if np.shape(start) != (shape[1],):
@@ -133,6 +139,8 @@ def _toolbox_rewards(R: Any, transitions: list[Any]) -> Float[np.ndarray, "S A"]
     num_actions, num_states = len(transitions), transitions[0].shape[0]
     if sparse.issparse(R):
         R = R.toarray()
+    elif isinstance(R, np.matrix):  # whose rows are matrices too; a vector is one row or column
+        R = np.asarray(R).reshape(-1) if R.size == num_states else np.asarray(R)
     if isinstance(R, Mapping) or (np.iterable(R) and np.ndim(next(iter(R), 0)) == 2):
         matrices = _per_action(R, "R")
         shape = (len(matrices), *matrices[0].shape)

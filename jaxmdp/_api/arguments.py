@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tracing import is_traced
-from jaxmdp._models import inputs
+from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
 
 _MOST_STEPS = 2**30
@@ -40,6 +40,7 @@ def _checked(name: str, value: Any, fine: Callable[[np.ndarray], np.ndarray], ne
 
 def state_vector(name: str, value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
     """A number for each state. One that is not finite makes its member invalid."""
+    misreadings.check_labels(by_pair=False, **{name: value})
     array = inputs.numbers(name, value, ValueError)
     if array.shape[-1:] != (mdp.num_states,):
         raise ValueError(
@@ -47,7 +48,7 @@ def state_vector(name: str, value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
             f"not {array.shape}"
         )
     if array.ndim == 1:  # in a batch, the row of an invalid member is rightly NaN
-        return checked(name, value, mdp.dtype, np.isfinite, "finite")
+        _checked(name, array, np.isfinite, "finite")
     return inputs.to_device(value, array, mdp.dtype)
 
 

@@ -14,7 +14,7 @@ from jaxmdp._errors import ConvergenceWarning
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._jax_engine import evaluate as jax_engine
-from jaxmdp._models import inputs
+from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._numpy_engine import evaluate as numpy_engine
@@ -72,6 +72,7 @@ def _read_policy(mdp: MDP, policy: Any) -> tuple[Batched, Batched]:
     array = inputs.numbers("policy", policy, ValueError)
     randomised = jnp.issubdtype(array.dtype, jnp.floating)
     shape = mdp._pair_shape if randomised else (mdp.num_states,)
+    misreadings.check_labels(by_pair=randomised and len(shape) == 1, policy=policy)
     if array.shape[-len(shape) :] != shape:
         raise ValueError(
             f"the policy has shape {array.shape} and type {array.dtype}; it must be integers "

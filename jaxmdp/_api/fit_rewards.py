@@ -21,7 +21,7 @@ from jaxmdp._jax.arrays import pytree_dataclass
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tracing import hashable, is_traced
-from jaxmdp._models import inputs
+from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.status import Status
 
@@ -119,6 +119,7 @@ def _implied(mdp: MDP, counts: Float[Array, "..."]) -> tuple[Array, Array, Array
 
 def _target(mdp: MDP, occupancy: Any) -> Float[Array, "..."]:
     need, ndim = "finite and at least 0", len(mdp._pair_shape)
+    misreadings.check_labels(by_pair=ndim == 1, occupancy=occupancy)
     counts = arguments.checked(
         "occupancy", occupancy, mdp.dtype, lambda x: (x >= 0) & (x < np.inf), need
     )

@@ -75,7 +75,8 @@ def solve(
         else:
             solution = jax_engine.solve(mdp, *(x.value for x in given), auto=auto, report=report)
     if not is_traced(solution.status):
-        warn_unless_converged(solution if on_host else lax.stop_gradient(solution), stacklevel=2)
+        known = solution if on_host else lax.stop_gradient(solution)
+        warn_unless_converged(known, mdp, anchored=not auto)
     return solution
 
 

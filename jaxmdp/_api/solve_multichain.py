@@ -34,5 +34,5 @@ def solve_multichain(
         )
     given = arguments.tol(tol, mdp), arguments.max_steps(max_steps)
     solution = MultichainSolution(**engines.run_on_host(multichain.solve_multichain, mdp, *given))
-    warn_unless_converged(solution, stacklevel=2)
+    warn_unless_converged(solution, mdp)
     return solution

@@ -46,6 +46,11 @@ def complaints(problem: Problem, results: Results) -> Iterator[str]:
             who = f" in {_counted(count, 'model')}" if problem.is_batch else ""
             if status == Status.PRECISION_LIMIT and problem.config.source.float32:
                 remedy += ", or leave out float32"
+            if (
+                status == Status.STEP_LIMIT
+                and getattr(problem.config.task, "method", "") == "anchored"
+            ):
+                remedy += ', or use the method "auto"'
             yield f"not converged: {status.name}{who}: {remedy}"
 
 

@@ -6,7 +6,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
+
+from jaxmdp._jax.internals import reset_compilation_cache, setting
 
 
 @contextmanager
@@ -14,11 +15,10 @@ def jax_settings(float32: bool) -> Iterator[None]:
     """Set the precision and keep compiled code on disk. Everything is put back afterwards."""
     wanted = {
         "jax_enable_x64": not float32,
-        "jax_compilation_cache_dir": jax.config.values["jax_compilation_cache_dir"]
-        or _cache_folder(),
+        "jax_compilation_cache_dir": setting("jax_compilation_cache_dir") or _cache_folder(),
         "jax_persistent_cache_min_compile_time_secs": 0.0,
     }
-    before = {name: jax.config.values[name] for name in wanted}
+    before = {name: setting(name) for name in wanted}
     _apply(wanted)
     try:
         yield
@@ -29,7 +29,7 @@ def jax_settings(float32: bool) -> Iterator[None]:
 def _apply(settings: dict[str, object]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
-    compilation_cache.reset_cache()  # JAX looks for its folder only once
+    reset_compilation_cache()  # JAX looks for its folder only once
 
 
 def _cache_folder() -> str | None:

@@ -13,6 +13,7 @@ from jaxmdp._iteration.bellman import Bellman, step
 from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._iteration.restarts import Epoch
 from jaxmdp._models.base import MDP
+from jaxmdp._proof.overflow import are_within_limit
 
 _SHORT_SCAN = 64
 
@@ -81,7 +82,12 @@ def run(
         q, w, residual = bellman(moving(x))
         if laziness is not None:
             w += laziness * x
-        g, lower, upper = w[reference], residual.min(), residual.max()
+        fine = are_within_limit(mdp.dtype, x, residual)
+        lower, upper = (
+            jnp.where(fine, residual, -jnp.inf).min(),
+            jnp.where(fine, residual, jnp.inf).max(),
+        )
+        g = w[reference]
         restarts = None if carry.restarts is None else epoch.advance(x, w - g, upper - lower)
         carry = _Carry(w - g, g + alpha * carry.offset, 1 + alpha * carry.gamma, x, restarts)
         lower, upper = bellman.oriented(lower, upper)

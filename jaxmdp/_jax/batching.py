@@ -22,7 +22,9 @@ from jaxtyping import Array, Bool, PyTree
 from jaxmdp._jax.arrays import ceil_div
 from jaxmdp._jax.compiling import jit_for
 from jaxmdp._jax.control_flow import by_platform
+from jaxmdp._jax.internals import setting
 from jaxmdp._jax.operands import Leaves, Operands
+from jaxmdp._jax.rounding import on_stored_inputs
 from jaxmdp._jax.tracing import is_eager, jvp_of_leaves, moving_leaves
 
 _BLOCK_BYTES = 640 * 1024  # the data of one block stays in a core's own cache
@@ -48,6 +50,7 @@ class Task:
     finish: Callable[..., PyTree] | None = None
     differentiable: Callable[..., PyTree] | None = None  # what derivatives trace in place of `run`
     linear: bool = False  # it is applied to tangents, so reverse mode must be able to transpose it
+    proves: bool = False  # its results are bounds, so all of it must see the same numbers
     workspace: int = 0  # the bytes that a member works on, if more than its own operands
 
 
@@ -162,7 +165,7 @@ def _run_threads(plan: Plan, leaves: Leaves) -> PyTree:
     count = ceil_div(size, chunks)
     starts = [np.int32(min(start, size - count)) for start in range(0, size, count)]
     compiled = jit_for(_run_blocks, leaves).lower(plan, count, leaves, starts[0]).compile()
-    x64 = jax.enable_x64.value
+    x64 = setting("jax_enable_x64")
 
     def work(start: np.int32) -> PyTree:
         with jax.enable_x64(x64):  # the caller may have set it for its own thread only
@@ -175,6 +178,13 @@ def _run_threads(plan: Plan, leaves: Leaves) -> PyTree:
         return _join(batch, len(starts) * count - size, list(pool.map(work, starts)))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@partial(jax.jit, static_argnums=0)
+def _run_traced(plan: Plan, leaves: Leaves) -> PyTree:
+    """For operands that the caller's own compiled code may compute."""
+    run = partial(_run_jitted, plan)
+    return on_stored_inputs(run, leaves) if plan.task.proves else run(leaves)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -212,8 +222,8 @@ def _on_one_cpu(leaves: Leaves) -> bool:
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _run_plan(plan: Plan, leaves: Leaves) -> PyTree:
     batch = plan.batch_shape(leaves)
-    if not is_eager(leaves) or jax.config.values["jax_disable_jit"]:
-        return _run_jitted(plan, leaves)
+    if not is_eager(leaves) or setting("jax_disable_jit"):
+        return _run_traced(plan, leaves)
     if batch == ():
         return _run_in_stages(plan, leaves)
     if 0 in batch or plan.wide or not _on_one_cpu(leaves):

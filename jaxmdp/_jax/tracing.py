@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxmdp._jax.internals import is_tracer
+
 T = TypeVar("T")
 
 
@@ -20,7 +22,7 @@ def hashable(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def is_eager(tree: PyTree) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -10,12 +11,14 @@ from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
+from jaxmdp._jax.rounding import on_stored_inputs
 from jaxmdp._jax_engine.bounds import gain_bounds, sharp_bounds
 from jaxmdp._models.base import MDP
 
 
 def certify(mdp: MDP, values: Batched, temperature: Batched) -> dict[str, Any]:
-    return mdp._map(Task(_certify, differentiable=_certify_differentiably), values, temperature)
+    task = Task(_certify, differentiable=_certify_differentiably, proves=True)
+    return mdp._map(task, values, temperature)
 
 
 def _certify(
@@ -34,7 +37,10 @@ def _certify_differentiably(
 ) -> dict[str, Any]:
     """The same numbers, with the derivatives of the plain backup."""
     inputs = mdp, values, temperature
-    fields = _certify(*lax.stop_gradient(inputs))
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(inputs))
+    fields = on_stored_inputs(
+        lambda stored: _certify(*jax.tree.unflatten(structure, stored)), leaves
+    )
     bellman = Bellman(mdp, temperature)
     q, _, residual = bellman(bellman.sign * (values - lax.stop_gradient(values[0])))
     lower, upper = bellman.oriented(residual.min(), residual.max())
@@ -42,5 +48,5 @@ def _certify_differentiably(
     if temperature is not None:
         plain["probabilities"] = mdp._to_user(bellman.softmax(q))
     for name, x in plain.items():
-        fields[name] += x - lax.stop_gradient(x)
+        fields[name] += jnp.where(jnp.isfinite(x), x - lax.stop_gradient(x), 0)
     return blank_unless(fields["policy"][0] >= 0, inputs, fields)

@@ -21,7 +21,7 @@ from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tracing import jvp_of_leaves, moving_leaves
 from jaxmdp._jax_engine.chains.long_run import LongRun
-from jaxmdp._jax_engine.chains.stationary import Policy, stationary_law
+from jaxmdp._jax_engine.chains.stationary import Outcome, Policy, stationary_law
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.status import Status
 from jaxmdp._results import Solution
@@ -115,7 +115,10 @@ def _(solver: Callable[..., Solved], primals: tuple, tangents: tuple) -> tuple[S
     moving = moving_leaves(tangents[:2])
     if not moving:
         return solved, still
-    shares = stationary_law(mdp, _policy_of(solution), slow)
+    outcome = Outcome(
+        slow, solution.converged, solution.gain, solution.tol, temperature, solution.values
+    )
+    shares = stationary_law(mdp, _policy_of(solution), outcome)
     gain, values, probabilities = _tangents((mdp, temperature), moving, solution, shares)
     change = dataclasses.replace(
         still[0], gain=gain, lower=gain, upper=gain, values=values, probabilities=probabilities

@@ -43,7 +43,7 @@ def _solve(
     if report:
         best = solve_with_progress(mdp, settings, Batched(init, 1), report, auto=auto)
     else:
-        task = Task(open_solve, (("auto", auto),), is_running, finish_solve)
+        task = Task(open_solve, (("auto", auto),), is_running, finish_solve, proves=True)
         best = mdp._map(task, settings, Batched(init, 1))
     return _conclude(best, mdp.minimize), best.searched
 

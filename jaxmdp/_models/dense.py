@@ -1,5 +1,6 @@
 """Models whose transitions are one array."""
 
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import ceil_div, pad_axis
 from jaxmdp._jax.tracing import is_traced
-from jaxmdp._models import inputs
+from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.host import HostModel, member_of
 from jaxmdp._models.tables.base import replace_invalid
@@ -57,10 +58,18 @@ class DenseMDP(MDP):
     def _store(
         self, transitions: Any, rewards: Any, mask: Any, minimize: bool, *, rows_checked: bool
     ) -> None:
+        misreadings.check_labels(transitions=transitions, rewards=rewards, mask=mask)
         dtype = inputs.float_dtype(transitions, rewards)
         p = transitions if rows_checked else inputs.numbers("transitions", transitions)
         r = inputs.numbers("rewards", rewards)
         allowed = None if mask is None else inputs.numbers("mask", mask)
+        if (
+            not rows_checked
+            and r.shape == p.shape
+            and p.ndim > 2
+            and p.shape[-1] == p.shape[-3] > 1
+        ):
+            _check_rewards_are_by_pair(p.shape)
         _check_shapes(p, r, allowed)
         _check_values(None if rows_checked else p, r, allowed, dtype, bool(minimize))
         with np.errstate(over="ignore"):  # only what is ignored can still overflow
@@ -149,6 +158,21 @@ def _check_shapes(p: Any, r: Any, mask: Any) -> None:
     inputs.broadcast_batch(**batches)
 
 
+def _check_rewards_are_by_pair(shape: tuple[int, ...]) -> None:
+    """Rewards in the shape of the transitions are probably for each transition."""
+    remedy = "average them: (transitions * rewards).sum(-1)"
+    size, actions = shape[-3:-1]
+    if size != actions or any(a != b and 1 not in (a, b) for a, b in pairwise(shape[:-2])):
+        raise ModelError(
+            f"rewards must have shape [..., S, A] = [..., {size}, {actions}], not {shape}; "
+            f"if they are for each transition, {remedy}"
+        )
+    misreadings.warn(
+        f"rewards of shape {shape} are read as a batch of models. If they are for each "
+        f"transition, {remedy}. If a batch is meant, pass transitions[None]"
+    )
+
+
 def _place(index: tuple[int, ...]) -> str:
     return f"{inputs.member_prefix(index[:-2])}state {index[-2]}, action {index[-1]}"
 
@@ -167,9 +191,22 @@ def _check_values(p: Any, r: Any, mask: Any, dtype: np.dtype, minimize: bool) ->
         inputs.check_rewards(r, exists, dtype, minimize, _place)
     inputs.check_every_state_acts((mask if is_traced(r) else exists).any(-1))
     if p is not None and not is_traced(p):
-        with np.errstate(invalid="ignore", over="ignore"):
-            sums, smallest = p.sum(-1, dtype=np.float64), p.min(-1)
+        sums, smallest = inputs.row_sums(p, lambda x: x.sum(-1, dtype=np.float64)), p.min(-1)
         if offered is None:
-            inputs.check_rows(np.where(mask, sums, 1), np.where(mask, smallest, 0), None, _place)
-        else:
-            inputs.check_rows(sums, smallest, exists, _place)
+            sums, smallest = np.where(mask, sums, 1), np.where(mask, smallest, 0)
+        known = None if offered is None else exists
+        inputs.check_rows(sums, smallest, known, _place, lambda: _columns_hint(p))
+
+
+def _columns_hint(p: Float[np.ndarray, "*batch S A S"]) -> str:
+    """Advice, if the probabilities sum to one along another axis."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        by_column, by_middle = (inputs.are_near_one(p.sum(k, np.float64)).all() for k in (-3, -2))
+    if by_column:
+        return (
+            "the columns of each action's matrix do sum to 1, so transpose those matrices: for a "
+            "DenseMDP, pass transitions.swapaxes(-3, -1)"
+        )
+    if by_middle and p.shape[-2] == p.shape[-1]:
+        return "if they are [state, next state, action], pass transitions.swapaxes(-2, -1)"
+    return ""

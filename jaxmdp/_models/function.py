@@ -13,7 +13,7 @@ from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import pad_axis
 from jaxmdp._jax.tracing import hashable, is_traced
-from jaxmdp._models import inputs, sparse_inputs
+from jaxmdp._models import inputs, misreadings, sparse_inputs
 from jaxmdp._models.base import MDP
 from jaxmdp._models.host import HostModel
 from jaxmdp._models.tables.base import RewardsAndValidity
@@ -128,7 +128,10 @@ class FunctionMDP(MDP):
         inputs.check_rewards(
             r, p > 0, self.dtype, self.minimize, lambda e: f"{place}, event {e[0]}"
         )
-        raise ModelError(f"{place}: the expected reward does not fit in {self.dtype}")
+        raise ModelError(
+            f"{place}: the probabilities sum to {p.sum():.9g} in {self.dtype}, which is not "
+            f"within {inputs.ROW_SUM_TOLERANCE:g} of 1; divide them by their sum"
+        )
 
     def _table(self) -> FunctionTable:
         return FunctionTable(self, None)
@@ -191,6 +194,7 @@ def _step_with_table(params: tuple[FunctionMDP, Array], *indices: Array) -> tupl
 def _parameter(leaf: Any) -> Array:
     if isinstance(leaf, jax.Array):
         return leaf
+    misreadings.check_labels(params=leaf)
     array = inputs.numbers("each leaf of params", leaf)
     return inputs.constant(leaf if isinstance(leaf, int | float) else array.copy())
 

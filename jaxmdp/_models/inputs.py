@@ -10,9 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import convert
+from jaxmdp._jax.internals import known_value
 from jaxmdp._jax.tracing import is_traced
+from jaxmdp._models import misreadings
 
 ROW_SUM_TOLERANCE = 1e-5
+STORAGE_SLACK = float(np.finfo(np.float32).eps)  # more than storing a row can move its sum
 FLOAT64_ADVICE = (
     'For float64, run jax.config.update("jax_enable_x64", True) first, and build the model from '
     "float64 arrays."
@@ -24,6 +27,7 @@ Place = Callable[[tuple[int, ...]], str]  # an index into an array, in the user'
 
 def numbers(name: str, value: Any, error: type[ValueError] = ModelError) -> Any:
     """`value` as an array of real numbers, on the host unless it is traced."""
+    misreadings.check_mask(name, value)
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if array.dtype == object and value is not None:  # fractions, for example
@@ -107,7 +111,7 @@ def missing_reward(minimize: bool) -> float:
 
 def offered(rewards: Any, minimize: bool) -> Bool[np.ndarray, "..."] | None:
     """Where the rewards say that an action exists; None if that is not known while tracing."""
-    known = rewards.to_concrete_value() if is_traced(rewards) else rewards
+    known = known_value(rewards)
     return None if known is None else np.asarray(known) != missing_reward(minimize)
 
 
@@ -129,20 +133,38 @@ def check_rewards(
     )
 
 
+def row_sums(
+    p: Float[np.ndarray, "..."], add: Callable[[np.ndarray], np.ndarray]
+) -> Float[np.ndarray, "..."]:
+    """`add(p)`, but a row on the edge of the tolerance counts as it would be stored in float32.
+
+    So a row that was accepted is accepted again, in whichever type it comes back.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        sums = add(p)
+        on_edge = np.abs(np.abs(sums - 1) - ROW_SUM_TOLERANCE) <= 2 * STORAGE_SLACK
+        return np.where(on_edge, add(p.astype(np.float32)), sums) if on_edge.any() else sums
+
+
+def are_near_one(sums: Float[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
+    return np.abs(sums - 1) <= ROW_SUM_TOLERANCE + STORAGE_SLACK
+
+
 def check_rows(
     sums: Float[np.ndarray, "..."],
     smallest: Float[np.ndarray, "..."],
     exists: Bool[np.ndarray, "..."] | None,
     place: Place,
+    hint: Callable[[], str] = str,
 ) -> None:
-    """Check rows by their sums and smallest entries.
+    """Check rows by their sums and smallest entries. `hint` may know better what went wrong.
 
     Where it is not known which actions exist, rows of zeros and rows with NaN pass as the
     placeholders that they probably are. If they are not, the member turns out `INVALID`.
     """
     if exists is None:
         exists = ~np.isnan(sums) & ((sums != 0) | (smallest != 0))
-    faulty = exists & ~((np.abs(sums - 1) <= ROW_SUM_TOLERANCE * (1 + 1e-9)) & (smallest >= 0))
+    faulty = exists & ~(are_near_one(sums) & (smallest >= 0))
     if (index := first_fault(faulty)) is None:
         return
     total, least = (np.broadcast_to(x, faulty.shape)[index] for x in (sums, smallest))
@@ -151,7 +173,7 @@ def check_rows(
     remedy = "mark the action as missing" if total == 0 else "divide the row by its sum"
     raise ModelError(
         f"{place(index)}: the probabilities sum to {total:.9g}, which is not within "
-        f"{ROW_SUM_TOLERANCE:g} of 1; correct them, or {remedy}"
+        f"{ROW_SUM_TOLERANCE:g} of 1; {hint() or f'correct them, or {remedy}'}"
     )
 
 

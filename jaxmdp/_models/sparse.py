@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import convert, take
 from jaxmdp._jax.tracing import is_traced
-from jaxmdp._models import inputs, sparse_inputs
+from jaxmdp._models import inputs, misreadings, sparse_inputs
 from jaxmdp._models.base import MDP
 from jaxmdp._models.host import HostModel, member_of
 from jaxmdp._models.sparse_storage import Entries, Pattern, in_csr_order, lay_out
@@ -77,7 +77,11 @@ class SparseMDP(MDP):
         self, states: Any, actions: Any, transitions: Any, rewards: Any, minimize: bool, copy: bool
     ) -> None:
         dtype = inputs.float_dtype(transitions, rewards)
+        misreadings.check_labels(
+            by_pair=True, states=states, actions=actions, transitions=transitions, rewards=rewards
+        )
         matrix = sparse_inputs.canonical(transitions)
+        sparse_inputs.check_rewards_are_by_pair(rewards, matrix)
         num_pairs, num_states = matrix.shape
         states = sparse_inputs.indices("states", states, num_pairs, num_states - 1)
         actions = sparse_inputs.indices("actions", actions, num_pairs, sparse_inputs.MAX_ACTION)
@@ -242,7 +246,14 @@ class SparseMDP(MDP):
             p = self._host_data() if exists.any() else None
         if p is not None and not is_traced(p):
             indptr = (self._pattern or self._places).indptr
-            inputs.check_rows(*sparse_inputs.row_summary(p, np.asarray(indptr)), exists, place)
+            sums, smallest = sparse_inputs.row_summary(p, np.asarray(indptr))
+            inputs.check_rows(
+                sums,
+                smallest,
+                exists,
+                place,
+                lambda: sparse_inputs.columns_hint(p, self._host_pattern()),
+            )
 
     def _table(self) -> SparseTable:
         rewards = -self.rewards if self.minimize else self.rewards

@@ -1,5 +1,7 @@
 """Convert and check the structure of a sparse model."""
 
+import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,8 @@ from jaxtyping import Float, Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.tracing import is_traced
-from jaxmdp._models import inputs
+from jaxmdp._models import inputs, misreadings
+from jaxmdp._models.sparse_storage import Pattern
 from jaxmdp._models.tables.base import INVALID_PROBABILITY
 
 MAX_ACTION = np.iinfo(np.int32).max - 1
@@ -32,11 +35,25 @@ def canonical(transitions: Any) -> sp.csr_array:
     if getattr(transitions, "format", None) in ("csr", "csc", "bsr"):
         _check_compressed(transitions)
     if getattr(transitions, "format", None) != "csr" or not transitions.has_canonical_format:
-        # Extended precision, so that adding repeated entries costs one rounding in all.
-        entries = sp.coo_array(transitions)
-        wide = sp.coo_array((entries.data.astype(np.longdouble), entries.coords), entries.shape)
-        transitions = wide.tocsr().astype(np.float64)
+        return _added_up(sp.coo_array(transitions))
     return sp.csr_array(transitions)
+
+
+def _added_up(entries: sp.coo_array) -> sp.csr_array:
+    """The matrix in which adding up repeated entries has cost one rounding in all."""
+    data = entries.data.astype(np.result_type(entries.data, np.float64))
+    matrix = sp.csr_array((data, entries.coords), entries.shape)
+    if matrix.nnz == len(data):
+        return matrix
+    counts = sp.csr_array((np.ones(len(data), int), entries.coords), entries.shape).data
+    if len(many := np.flatnonzero((counts > 2) & np.isfinite(matrix.data))):
+        ends, terms = np.cumsum(counts), data[np.lexsort(entries.coords[::-1])]
+        for k, start, end in zip(
+            many, (ends - counts)[many].tolist(), ends[many].tolist(), strict=True
+        ):
+            with suppress(OverflowError):  # no probability is that large
+                matrix.data[k] = math.fsum(terms[start:end].tolist())
+    return matrix
 
 
 def _check_compressed(matrix: Any) -> None:
@@ -107,9 +124,10 @@ def row_summary(
     """The sum and the smallest entry of each row."""
     filled = np.diff(indptr) > 0
     sums, smallest = np.zeros((2, *p.shape[:-1], len(filled)))
-    with np.errstate(invalid="ignore", over="ignore"):
-        sums[..., filled] = np.add.reduceat(p, indptr[:-1][filled], -1, dtype=np.float64)
-        smallest[..., filled] = np.minimum.reduceat(p, indptr[:-1][filled], -1)
+    starts = indptr[:-1][filled]
+    sums[..., filled] = inputs.row_sums(p, lambda x: np.add.reduceat(x, starts, -1, np.float64))
+    with np.errstate(invalid="ignore"):
+        smallest[..., filled] = np.minimum.reduceat(p, starts, -1)
     return sums, smallest
 
 
@@ -130,3 +148,30 @@ def as_stored(
     if not (p.min(initial=0) >= 0 and p.max(initial=0) <= 2):
         p = np.where((p >= 0) & (p <= 2), p, INVALID_PROBABILITY)
     return p
+
+
+def check_rewards_are_by_pair(rewards: Any, matrix: sp.csr_array) -> None:
+    """Rewards in the shape of the matrix are probably for each transition."""
+    if getattr(rewards, "shape", None) != matrix.shape or matrix.shape[1] == 1:
+        return
+    remedy = "average them: transitions.multiply(rewards).sum(axis=1)"
+    if matrix.shape[0] != matrix.shape[1] or sp.issparse(rewards):
+        raise ModelError(
+            f"rewards must have shape [..., {matrix.shape[0]}], one for each pair, not "
+            f"{matrix.shape}; if they are for each transition, {remedy}"
+        )
+    misreadings.warn(
+        f"rewards of shape {matrix.shape} are read as a batch of {matrix.shape[0]} models. If they "
+        f"are for each transition, {remedy}. For a batch, set them with replace(rewards=...)"
+    )
+
+
+def columns_hint(p: Float[np.ndarray, "*batch nnz"], pattern: Pattern) -> str:
+    """Advice, if the probabilities of each action sum to one over the states that they leave."""
+    numbers = np.unique(pattern.actions, return_inverse=True)[1]
+    if p.ndim > 1 or len(numbers) != (numbers.max() + 1) * pattern.num_states:
+        return ""
+    columns = np.repeat(numbers, np.diff(pattern.indptr)) * pattern.num_states + pattern.indices
+    if not inputs.are_near_one(np.bincount(columns, p, len(numbers))).all():
+        return ""
+    return "the columns of each action's matrix do sum to 1, so transpose those matrices"

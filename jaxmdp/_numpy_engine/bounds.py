@@ -93,7 +93,7 @@ def bounds(bellman: Bellman, backup: Backup, components: Segments | None = None)
     actions, residual, soft = bellman.actions, backup.residual, bellman.temperature is not None
     choice = actions.argmax(backup.q, backup.top)
     weights = bellman.softmax(actions, backup.q, backup.top) if soft else None
-    if overflow.is_within_limit(bellman.dtype, bellman.temperature, backup.v, residual):
+    if overflow.is_within_limit(float, bellman.temperature, backup.v, residual):
         margin = coarse_margin(bellman, backup, bellman.dtype)
         wanted = np.ones(len(residual), bool)
         if components is not None:
@@ -108,7 +108,9 @@ def bounds(bellman: Bellman, backup: Backup, components: Segments | None = None)
         low, high, outer_low, outer_high = _sharp_bounds(bellman, backup.v, rivals, best)
         ends[::2, rivals.states] = round_down(np.array([low, outer_low]), float)
         ends[1::2, rivals.states] = round_up(np.array([high, outer_high]), float)
-        if overflow.is_within_limit(bellman.dtype, None, *ends[2:]):
+        if not overflow.is_within_limit(bellman.dtype, bellman.temperature, backup.v, *ends[2:]):
+            ends[2], ends[3] = -np.inf, np.inf
+        if overflow.is_within_limit(float, None, *ends[:2]):
             return Bounds(ends[0], ends[1], ends[2], ends[3], choice, weights)
     unknown = np.full(len(residual), np.inf)
     return Bounds(-unknown, unknown, -unknown, unknown, choice, weights)

@@ -5,6 +5,9 @@ state's bound beyond the limit. Downwards, the pair is far below any bound withi
 decides nothing. Magnitudes are compared one by one, because XLA's `max` can drop a NaN.
 """
 
+from functools import reduce
+from operator import and_
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -15,16 +18,19 @@ def magnitude_limit(dtype: FloatType) -> float:
     return float(np.finfo(dtype).max) / 16
 
 
+def are_within_limit(dtype: FloatType, *vectors: Float[AnyArray, " S"]) -> Bool[AnyArray, " S"]:
+    """In each state."""
+    limit = magnitude_limit(dtype)
+    return reduce(and_, (abs(x) <= limit for x in vectors))
+
+
 def is_within_limit(
     dtype: FloatType, temperature: Float[AnyArray, ""] | None, *vectors: Float[AnyArray, " S"]
 ) -> Bool[AnyArray, ""]:
     """Whether a sweep's bounds hold. `vectors` are its values and each state's bounds."""
-    limit = magnitude_limit(dtype)
-    fine = abs(vectors[0]) <= limit
-    for x in vectors[1:]:
-        fine &= abs(x) <= limit
+    fine = are_within_limit(dtype, *vectors).all()
     # At this temperature, a loss that overflows has odds that no rounding could show.
-    return fine.all() if temperature is None else fine.all() & (temperature <= limit / 4)
+    return fine if temperature is None else fine & (temperature <= magnitude_limit(dtype) / 4)
 
 
 def gain_bounds(

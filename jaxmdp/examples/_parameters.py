@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from jaxmdp import _memory
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.internals import is_tracer
 
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
 """A number, an array, or nested lists of numbers. Leading axes are batch axes."""
@@ -33,11 +34,11 @@ def count(name: str, value: int, low: int = 1, high: int = 2**31 - 1) -> int:
 
 def ensure(holds: Shaped[ArrayLike, "..."], values: Shaped[ArrayLike, "..."], rule: str) -> None:
     """Raise `rule`, with the first of `values` that breaks it. Traced values pass."""
-    if isinstance(holds, jax.core.Tracer) or np.all(holds):
+    if is_tracer(holds) or np.all(holds):
         return
     index = tuple(int(i) for i in np.argwhere(~np.asarray(holds))[0])
     place = f" (at index {list(index)})" if np.size(holds) > 1 else ""
-    if isinstance(values, jax.core.Tracer):  # under grad alone, a value is known but wrapped
+    if is_tracer(values):  # under grad alone, a value is known but wrapped
         values = jax.lax.stop_gradient(values)
     raise ModelError(f"{rule}, not {np.asarray(values)[index]:.10g}{place}")
 
@@ -120,7 +121,7 @@ def ensure_last_axis(name: str, array: Shaped[Array, "... n"], length: int, each
 
 
 def _as_array(name: str, value: Numbers) -> Shaped[Array, "..."]:
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    traced = any(is_tracer(leaf) for leaf in jax.tree.leaves(value))
     try:
         array = (jnp if traced else np).asarray(value)
         if array.size and jnp.isdtype(array.dtype, ("integral", "real floating")):
@@ -138,6 +139,6 @@ def _num_members(shapes: Sequence[tuple[int, ...]]) -> int:
 
 
 def _shown(value: object) -> str:
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         return "a traced value"
     return reprlib.repr(value).replace("\n", "")

@@ -7,9 +7,10 @@ from scipy import sparse
 from jaxmdp._errors import ModelError
 from jaxmdp._files.labels import Labels
 from jaxmdp._files.text.columns import Places, first, quoted
+from jaxmdp._models import inputs
 from jaxmdp._models.sparse import SparseMDP
+from jaxmdp._models.sparse_inputs import canonical
 
-SUM_TOLERANCE = 1e-5
 NORMALIZE_HINT = "pass --normalize (normalize=True) to divide each row by its sum"
 
 
@@ -41,7 +42,7 @@ class Transitions:
             states * self._num_actions + actions, return_index=True, return_inverse=True
         )
         self.states, self.actions = np.divmod(self._keys, self._num_actions)
-        self._sums = np.bincount(self.pair, probabilities)
+        self._sums = inputs.row_sums(probabilities, lambda p: np.bincount(self.pair, p))
 
     def describe(self, pair: int) -> str:
         """A pair in the user's names."""
@@ -71,7 +72,7 @@ class Transitions:
         """The model with these pair rewards, once it has been checked in the file's own terms."""
         exists = rewards != (np.inf if minimize else -np.inf)
         usable = np.isfinite(self._sums) & (self._sums > 0)
-        wrong = ~usable if normalize else np.abs(self._sums - 1) > SUM_TOLERANCE
+        wrong = ~usable if normalize else ~inputs.are_near_one(self._sums)
         if (pair := first(wrong & exists)) is not None:
             remedy = f"correct them, or {NORMALIZE_HINT}" if usable[pair] else "correct them"
             raise self.places.fault(
@@ -95,7 +96,9 @@ class Transitions:
         if normalize:
             data = data / np.where(usable, self._sums, 1)[self.pair]
         shape = (len(self.states), self.num_states)
-        matrix = sparse.csr_array((data, (self.pair, self.successors)), shape=shape)[exists]
+        matrix = canonical(sparse.coo_array((data, (self.pair, self.successors)), shape=shape))[
+            exists
+        ]
         matrix.eliminate_zeros()
         states, actions = self.states[exists], self.actions[exists]
         try:

@@ -1,6 +1,6 @@
 """The long-run share of each state under a solution's policy, from a uniform start.
 
-Three methods are tried in the order of their cost. The first two each say whether they are right.
+The methods are tried in the order of their cost. All but the last say whether they are right.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.control_flow import cond_if_any
-from jaxmdp._jax.operands import Batched, mark_fields
+from jaxmdp._jax.operands import mark_fields
+from jaxmdp._jax_engine.chains import near_ties
 from jaxmdp._jax_engine.chains.chain import Chain, matrix_bytes
 from jaxmdp._jax_engine.chains.long_run import LongRun
 from jaxmdp._jax_engine.chains.one_class import one_class_limit
@@ -19,6 +20,7 @@ from jaxmdp._jax_engine.chains.power_method import quick_limit
 from jaxmdp._models.base import MDP
 
 _ALWAYS_FACTORISE = 16  # with so few states the power method saves little
+_QUICK_ELIMINATION = 128  # states, up to which it is faster than finding the classes
 
 
 class Policy(NamedTuple):
@@ -33,42 +35,63 @@ class Policy(NamedTuple):
         return Chain(bellman, self.actions, self.probabilities)
 
 
+class Outcome(NamedTuple):
+    """What the solve found, in the user's terms."""
+
+    slow: Bool[Array, "*batch"]  # whether plain sweeps did not solve it
+    converged: Bool[Array, "*batch"]
+    gain: Float[Array, "*batch"]
+    tol: Float[Array, "*batch"]
+    temperature: Float[Array, "*batch"] | None
+    values: Float[Array, "*batch S"]
+
+
 class _Shares(NamedTuple):
     shares: Float[Array, " S"]
     pending: Bool[Array, ""]
 
 
-def _by_powers(mdp: MDP, policy: Policy, slow: Bool[Array, ""]) -> _Shares:
-    shares, found = quick_limit(policy.chain(Bellman(mdp)), policy.valid & ~slow)
+def _by_powers(mdp: MDP, policy: Policy, outcome: Outcome) -> _Shares:
+    shares, found = quick_limit(policy.chain(Bellman(mdp)), policy.valid & ~outcome.slow)
     return _Shares(shares, policy.valid & ~found)
 
 
-def _as_one_class(mdp: MDP, policy: Policy, slow: Bool[Array, ""]) -> _Shares:
+def _as_one_class(mdp: MDP, policy: Policy, outcome: Outcome) -> _Shares:
     shares, found = one_class_limit(policy.chain(Bellman(mdp)))
     return _Shares(shares, policy.valid & ~found)
 
 
-def _by_classes(mdp: MDP, policy: Policy, slow: Bool[Array, ""]) -> _Shares:
+def _by_classes(mdp: MDP, policy: Policy, outcome: Outcome) -> _Shares:
     uniform = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)
     shares = LongRun(policy.chain(Bellman(mdp))).limit(uniform, policy.valid)
-    return _Shares(shares, jnp.array(False))
+    return _Shares(shares, policy.valid & ~jnp.isfinite(shares).all())
 
 
-def _finish(result: _Shares, mdp: MDP, policy: Policy, slow: Bool[Array, ""]) -> _Shares:
+def _finish(result: _Shares, mdp: MDP, policy: Policy, outcome: Outcome) -> _Shares:
+    bellman = Bellman(mdp, outcome.temperature)
+    chain = policy.chain(bellman)
     if mdp.num_states > _ALWAYS_FACTORISE:
-        result = cond_if_any(result.pending, lambda: _as_one_class(mdp, policy, slow), result)
-    left = policy._replace(valid=result.pending)
-    return cond_if_any(result.pending, lambda: _by_classes(mdp, left, slow), result)
+        result = cond_if_any(result.pending, lambda: _as_one_class(mdp, policy, outcome), result)
+    balanced, left = result.shares, policy._replace(valid=result.pending)
+    if not chain.is_small or mdp.num_states > _QUICK_ELIMINATION:
+        result = cond_if_any(result.pending, lambda: _by_classes(mdp, left, outcome), result)
+
+    def last_resort() -> Float[Array, " S"]:
+        if chain.is_small:
+            return near_ties.by_elimination(chain)
+        earned = bellman.sign * (chain.mean_of(bellman.rewards) + chain.bonus())
+        shares = near_ties.reweighted(balanced, earned, outcome.values, outcome.gain, outcome.tol)
+        return jnp.where(outcome.converged, shares, jnp.nan)
+
+    return _Shares(cond_if_any(result.pending, last_resort, result.shares), jnp.array(False))
 
 
 def _is_pending(result: _Shares) -> Bool[Array, "..."]:
     return result.pending
 
 
-def stationary_law(
-    mdp: MDP, policy: Policy, slow: Bool[Array, "*batch"]
-) -> Float[Array, "*batch S"]:
-    """NaN where all methods fail. `slow` marks the members that plain sweeps did not solve."""
+def stationary_law(mdp: MDP, policy: Policy, outcome: Outcome) -> Float[Array, "*batch S"]:
+    """Finite if the solve converged. Otherwise it is NaN where all methods fail."""
     first = _by_powers if mdp.num_states > _ALWAYS_FACTORISE else _as_one_class
     task = Task(first, (), _is_pending, _finish, _by_classes, workspace=matrix_bytes(mdp))
-    return mdp._map(task, policy.marked(mdp), Batched(slow, 0)).shares
+    return mdp._map(task, policy.marked(mdp), mark_fields(outcome, 0, 0, 0, 0, 0, 1)).shares

@@ -10,9 +10,10 @@ from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._jax.arrays import ceil_div, take
+from jaxmdp._jax.arrays import ceil_div, convert, is_positive, take
 from jaxmdp._jax.control_flow import by_platform
 from jaxmdp._jax.reductions import fold, tree_sum
+from jaxmdp._jax.rounding import operation_by_operation
 from jaxmdp._models.tables.base import (
     RewardsAndValidity,
     RowFunction,
@@ -21,10 +22,11 @@ from jaxmdp._models.tables.base import (
     replace_invalid,
     sums_to_one,
 )
-from jaxmdp._proof.margins import tree_depth
+from jaxmdp._proof.margins import mean_reward_error
 
 Outcomes = tuple[Int[Array, "E A n"], Float[Array, "E A n"], Float[Array, "E A n"]]
 
+_ZERO_ROUNDINGS = 4
 _CPU_BLOCK_EVENTS = 2**17
 _ACCELERATOR_BLOCK_EVENTS = 2**24
 
@@ -54,8 +56,12 @@ class FunctionTable(Table):
         def on_pair(state: Array, action: Array, event: Array) -> Outcomes:
             # JAX's default integers: an int32 divided by a number would be float32 even with x64.
             indices = (k.astype(int) for k in (state, action, event))
-            following, p, r = mdp._pure_step(mdp.params, *indices, *mdp._captured)
-            return jnp.asarray(following), jnp.asarray(p, mdp.dtype), jnp.asarray(r, mdp.dtype)
+            results = operation_by_operation(mdp._pure_step, mdp.params, *indices, *mdp._captured)
+            following, p, r = map(jnp.asarray, results)
+            p, r = convert(p, mdp.dtype), convert(r, mdp.dtype)
+            # What is meant as 1 - 1 may come out a few roundings below zero.
+            is_zero = jnp.signbit(p) & (p >= -_ZERO_ROUNDINGS * float(jnp.finfo(p.dtype).eps))
+            return following, jnp.where(is_zero, p - lax.stop_gradient(p), p), r
 
         # Nested maps, so that what depends on the state alone is computed once for it.
         if self.policy is None:
@@ -100,23 +106,20 @@ class FunctionTable(Table):
         def on_states(states: Int[Array, " n"]) -> RewardsAndValidity:
             following, p, r = self.outcomes(states)
             p, r = replace_invalid(p), -r if self.mdp.minimize else r
-            possible, finite = p > 0, jnp.isfinite(r)
-            terms = p * jnp.where(finite, r, 0)
-            sums = tree_sum(p, 0)
+            possible, finite = is_positive(p), jnp.isfinite(r)
+            terms = p * jnp.where(finite, r / 2, 0)
+            sums, info = tree_sum(p, 0), jnp.finfo(p.dtype)
             sound = ~possible | (finite & self._inside(following)[0])
             missing = (sums == 0) | fold(jnp.maximum, possible & (r == -jnp.inf))
-            roundings = 2 * tree_depth(self.width) + 10
-            info = jnp.finfo(p.dtype)
-            error = 0.6 * info.eps * roundings * tree_sum(jnp.abs(terms), 0)
+            # In halves, because a sum that overflowed would pass for a missing action.
+            half, size = divide_by_sum(tree_sum(terms, 0), sums), tree_sum(jnp.abs(terms), 0)
+            mean = jnp.where(jnp.abs(half) <= info.max / 2, 2 * half, jnp.sign(half) * info.max)
+            largest = fold(jnp.maximum, jnp.where(possible & finite, jnp.abs(r), 0))
+            error = mean_reward_error(p.dtype, self.width, size, largest / 2) * 2
             return RewardsAndValidity(
-                jnp.where(missing, -jnp.inf, divide_by_sum(tree_sum(terms, 0), sums)),
+                jnp.where(missing, -jnp.inf, mean),
                 sums_to_one(sums, min(self.width, 64)) & fold(jnp.minimum, sound),
-                lax.stop_gradient(
-                    error
-                    + info.tiny
-                    * self.width
-                    * (1 + fold(jnp.maximum, jnp.where(possible & finite, jnp.abs(r), 0)))
-                ),
+                lax.stop_gradient(error),
             )
 
         return self._map_states(on_states)

@@ -1,0 +1,68 @@
+"""Make each number one number, whatever the compiler fuses.
+
+XLA may compute an array anew inside each kernel that reads it, and may merge a product with the
+sum that follows into one operation with one rounding. Then two readers see two different numbers.
+`optimization_barrier` prevents neither on a CPU.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from jaxmdp._jax.control_flow import batch_max
+from jaxmdp._jax.internals import call_with_hook
+
+# Primitives that compute no new number. To leave them out only saves time.
+_EXACT = {"broadcast_in_dim", "concatenate", "dynamic_slice", "gather", "reshape", "slice"}
+_EXACT |= {"jit", "max", "min", "neg", "select_n", "squeeze", "stop_gradient", "transpose"}
+
+
+def on_stored_inputs(function: Callable[[list[Array]], PyTree], inputs: Sequence[Array]) -> PyTree:
+    """`function(inputs)`, on inputs that have been written to memory. It copies none of them.
+
+    The call is one branch of a conditional, whose operands are buffers. The condition always
+    holds, but it depends on the data, so the choice is left to run time.
+    """
+    call = jax.jit(function)  # traced once, for its shapes and for the branch
+    shapes = call.eval_shape(list(inputs))
+    firsts = [x[(0,) * x.ndim] for x in map(jnp.asarray, inputs) if x.size and _is_float(x.dtype)]
+    if not firsts:
+        return call(list(inputs))
+    n = batch_max(sum(_bits(lax.stop_gradient(x)).astype(jnp.int32) for x in firsts))
+    return lax.cond(
+        (n * n) & 3 != 2,  # no square leaves 2 when divided by 4
+        call,
+        lambda _: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
+        list(inputs),
+    )
+
+
+def operation_by_operation(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`function(*arguments)`, with the result of each operation rounded, as outside `jit`."""
+
+    def applies(primitive: str, dtype: Any) -> bool:
+        return primitive not in _EXACT and _is_float(dtype)
+
+    return call_with_hook(function, arguments, _rounded, applies)
+
+
+def _is_float(dtype: Any) -> bool:
+    return dtype is not None and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize > 1
+
+
+def _bits(x: Float[Array, "*shape"]) -> Array:
+    return lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+
+
+@jax.custom_jvp
+def _rounded(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`x`, by way of its bits. It swaps one NaN for another, so no compiler can leave it out."""
+    bits = _bits(x)
+    return lax.bitcast_convert_type(jnp.minimum(bits, jnp.iinfo(bits.dtype).max - 1), x.dtype)
+
+
+_rounded.defjvps(lambda change, *_: change)

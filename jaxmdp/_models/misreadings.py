@@ -1,0 +1,66 @@
+"""Warn of input that carries more than numbers, since only its numbers are read, by position."""
+
+import inspect
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+_FILLERS = {"rewards": "-np.inf (np.inf for costs), which removes an action", "mask": "False"}
+_FILLERS["R"] = _FILLERS["rewards"]
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxmdp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def _arrays(value: Any) -> Iterator[Any]:
+    """`value`, or the arrays that it nests."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if not isinstance(value, list | tuple):
+        yield value
+    elif value and not np.isscalar(value[0]):
+        for part in value:
+            yield from _arrays(part)
+
+
+def check_mask(name: str, value: Any) -> None:
+    if any(type(x) is not np.ndarray and np.ma.is_masked(x) for x in _arrays(value)):
+        filler = _FILLERS.get(name, "what a masked entry stands for")
+        warn(
+            f"{name} is a masked array. Its mask is ignored, and the numbers under it are used. "
+            f"Pass {name}.filled(x), with x = {filler}"
+        )
+
+
+def check_labels(*, by_pair: bool = False, **values: Any) -> None:
+    """Warn if the labels of pandas objects show that positions are not what they seem.
+
+    That is so if two axes have the same labels in different orders, or if one has consecutive
+    integers out of order. `by_pair` says that rows are pairs, which may come in any order.
+    """
+    rows: dict[tuple[Any, ...], str] = {}
+    others: dict[tuple[Any, ...], str] = {}
+    for name, value in values.items():
+        for x in _arrays(value):
+            if hasattr(x, "iloc"):
+                (rows if by_pair else others).setdefault(tuple(x.index), f"the index of {name}")
+                if x.ndim == 2:
+                    others.setdefault(tuple(x.columns), f"the columns of {name}")
+    advice = "Labels are ignored, and entries are read by position; align them with reindex"
+    for axes in (rows, others):
+        for (first, one), (second, other) in itertools.combinations(axes.items(), 2):
+            if len(first) == len(second) and set(first) == set(second):
+                return warn(f"{one} and {other} have the same labels in different orders. {advice}")
+    for labels, place in others.items():
+        if labels and all(isinstance(label, int | np.integer) for label in labels):
+            ordered = tuple(range(min(labels), min(labels) + len(labels)))
+            if labels != ordered and set(labels) == set(ordered):
+                return warn(f"the numbers in {place} are out of order. {advice}")
