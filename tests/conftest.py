@@ -1,4 +1,7 @@
-"""Tests run in float64 on four CPU devices; float32 tests pass float32 arrays or turn x64 off."""
+"""Tests run in float64 on four CPU devices; float32 tests pass float32 arrays or turn x64 off.
+
+They forbid JAX's implicit promotions, as users may.
+"""
 
 import os
 from contextlib import ExitStack
@@ -10,6 +13,9 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of the tests' time
 
 
 @pytest.fixture(scope="session")

@@ -40,6 +40,22 @@ def evaluate(
             has several closed classes. By default uniform.
         engine: as in `solve`. "numpy" stays accurate on chains that all but separate.
     """
+    result = evaluation_of(mdp, policy, initial, engine)
+    if (
+        not is_traced(result)
+        and (np.isnan(np.asarray(result.bias)) > np.isnan(np.asarray(result.gain))).any()
+    ):
+        warnings.warn(
+            "the bias is NaN: parts of the chain are joined so rarely that rounding decides it. "
+            "The gain and the occupancy are accurate.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evaluation:
+    """`evaluate`, for a caller that does not need the bias."""
     arguments.model(mdp)
     actions, probabilities = _read_policy(mdp, policy)
     if initial is not None:
@@ -63,7 +79,7 @@ def evaluate(
                 + ("" if on_host else 'Try engine="numpy", which resolves rarer moves. ')
                 + ("" if mdp.dtype == np.float64 else inputs.FLOAT64_ADVICE),
                 ConvergenceWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
     return Evaluation(**fields)
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxmdp._api import arguments
-from jaxmdp._api.evaluate import evaluate
+from jaxmdp._api.evaluate import evaluation_of
 from jaxmdp._api.solve import solve
 from jaxmdp._errors import ConvergenceWarning
 from jaxmdp._iteration.bellman import Bellman
@@ -131,7 +131,7 @@ def _target(mdp: MDP, occupancy: Any) -> Float[Array, "..."]:
             raise ValueError(f"occupancy{list(index)} is positive, but that action does not exist")
         if np.isnan(visits).any():
             raise ValueError("occupancy is all zeros; it must hold at least one observation")
-    return evaluate(mdp, policy, initial=visits).occupancy
+    return evaluation_of(mdp, policy, visits, "auto").occupancy
 
 
 @partial(jax.jit, static_argnums=(5, 6, 7))

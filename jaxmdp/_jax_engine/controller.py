@@ -113,13 +113,16 @@ def _judge_attempt(s: Search, before: Search, failed: Array) -> tuple[Search, Ar
     iterate, info = s.iterate, jnp.finfo(s.damping.dtype)
     change = iterate.v - jnp.where(before.afresh, 0, before.iterate.v)
     # Where moves are rarer than the damping, most of the gap stays behind at each step.
-    creeping = (
-        (iterate.gap > 0.1 * before.iterate.gap)
-        & (iterate.gap <= 2 * s.damping * (change.max() - change.min()))
-        & (iterate.gap > iterate.margin)
-        & (s.damping > _LEAST_DAMPING)
-    )
-    idle = jnp.where(creeping, 0, s.idle)
+    left_behind = s.damping * (change.max() - change.min())
+    creeping = (iterate.gap > 0.1 * before.iterate.gap) & (iterate.gap <= 2 * left_behind)
+    if s.certified.probabilities is not None:  # the curvature of a soft maximum can hide that
+        tol = s.best.tolerance.at(s.certified.lower, s.certified.upper)
+        slow = (iterate.gap > 0.5 * before.iterate.gap) & (iterate.gap < before.iterate.gap)
+        creeping |= slow & (left_behind > tol / 16) & (s.damping == _first_damping(iterate.v))
+    creeping &= (iterate.gap > iterate.margin) & (s.damping > _LEAST_DAMPING)
+    # With a temperature, a step that overshoots is followed by many that each win a little back.
+    recovering = (iterate.gap < _PROGRESS * before.iterate.gap) & ~_is_noise(iterate, 64)
+    idle = jnp.where(creeping, 0, jnp.where(recovering, jnp.minimum(s.idle, before.idle), s.idle))
     in_noise = _is_noise(s.best.iterate, 8)
     patience = jnp.where(
         in_noise & _is_noise(iterate, 64), _PATIENCE_IN_NOISE, _doubled(_PATIENCE, s.attempts)

@@ -45,12 +45,17 @@ def evaluate(
     weights /= bellman.actions.spread(sums)
     start = np.ones(size) if initial is None else initial.astype(float)
     rewards = bellman.actions.sum(weights * model.rewards)
-    if (found := long_run(bellman.mixed_chain(weights), rewards, start / start.sum())) is not None:
+    chain = bellman.mixed_chain(weights)
+    if probabilities is not None:  # no move may vanish as a product of two small chances
+        chain = chain + np.finfo(float).tiny * (bellman.mixed_chain(np.sign(weights)) > 0)
+    if (found := long_run(chain, rewards, start / start.sum())) is not None:
         fields = {
             "gain": found.gain.astype(model.dtype),
             "bias": found.bias.astype(model.dtype),
             "occupancy": model.to_user(weights * bellman.actions.spread(found.shares)),
         }
-        if all(np.isfinite(x).all() for x in fields.values()):
+        if np.isfinite(fields["gain"]).all() and np.isfinite(fields["occupancy"]).all():
+            if not np.isfinite(fields["bias"]).all():
+                fields["bias"] = nan
             return blank | fields
     return blank | {"failed": np.True_}

@@ -90,8 +90,16 @@ class LinearSolver:
     def _factorised(self) -> Callable[[Vector], Vector]:
         if self._plan is not None:
             return self._plan.factorise()
-        factors, pivots, _ = lapack.dgetrf(self._matrix.T)
-        return lambda b: lapack.dgetrs(factors, pivots, b, trans=1)[0]
+        if (components := self._components) is None:
+            factors, pivots, _ = lapack.dgetrf(self._matrix.T)
+            return lambda b: lapack.dgetrs(factors, pivots, b, trans=1)[0]
+        # x is 0 in each component's first state, whose column stands for the constant. Then a
+        # leak far below the rounding of the other entries does no harm.
+        matrix, kept = self._matrix.copy(), np.ones(len(self._matrix))
+        matrix[:, components.first] = components.owners[:, None] == np.arange(components.count)
+        kept[components.first] = 0
+        factors, pivots, _ = lapack.dgetrf(matrix)
+        return lambda b: kept * lapack.dgetrs(factors, pivots, b)[0]
 
     def _krylov(self, b: Vector, reduction: float, max_iterations: int) -> tuple[Vector, float]:
         matrix, components, products = self._matrix, self._components, 0

@@ -25,6 +25,8 @@ Method = type[Elimination] | type[Refinement]
 
 _CHEAP_WORK = 2**27  # multiplications, up to which elimination goes first
 _CHEAP_DENSE_STATES = 2048
+_EPS = float(np.finfo(float).eps)
+_BIAS_ERROR = 1e-4  # the most that is accepted, of the size of the bias and the rewards
 _ROOT_CHOICES = 4
 _RAREST_ROOT = 1e-3  # of the likeliest share: the bias loses digits with the time to reach a root
 _FIRST_STEPS = 16  # of the chain, to guess where it gathers
@@ -32,7 +34,7 @@ _FIRST_STEPS = 16  # of the chain, to guess where it gathers
 
 class LongRun(NamedTuple):
     gain: Vector
-    bias: Vector
+    bias: Vector  # NaN where rounding decides it
     shares: Vector
 
 
@@ -114,10 +116,17 @@ class _RootedChain:
         classes = self._classes
         law = self._visits / classes.spread(classes.sum(self._visits))
         gain = self._limit(rewards, law)
-        relative = self._off_roots(self._solver.solve, rewards - gain)
+        # The rounding of the gain is paid at every step to a root, so it must be a small number's.
+        excess = rewards - rewards[self._roots[0]]
+        mean = self._limit(excess, law)
+        relative = self._off_roots(self._solver.solve, excess - mean)
+        bias = relative - self._limit(relative, law)
+        error = _EPS * self._off_roots(self._solver.solve, self._limit(abs(excess), law)).max()
+        if not error <= _BIAS_ERROR * (abs(bias).max() + abs(rewards).max()):
+            bias[:] = np.nan
         shares = np.zeros(len(rewards))
         shares[self._recurrent] = law
         if classes.count > 1:
             arrivals = initial + self._moves.T @ self._off_roots(self._solver.solve_left, initial)
             shares[self._recurrent] *= classes.spread(arrivals[self._roots])
-        return LongRun(gain, relative - self._limit(relative, law), shares)
+        return LongRun(gain, bias, shares)

@@ -12,15 +12,17 @@ from jaxmdp._numpy_engine.linear import LinearSolver
 from jaxmdp._numpy_engine.search import Idleness, Iterate, Search, Stopped
 from jaxmdp._proof.status import Status
 
-_EPS = float(np.finfo(float).eps)
+_ROUNDED_DAMPING = 16 * float(np.finfo(float).eps)  # below it, a linear solve may lose all digits
 _LEAST_DAMPING = 1e-30
 _SOLVED = 0.25  # the discounted problem is solved when it has this share of the gap
 _CREEPING = 0.03  # the damping falls if a solution leaves this share of its anchor's gap
-_PATIENCE_IN_NOISE = 3
+_RECOVERING = 0.9  # with a temperature, a step that leaves this share of the last gap is not idle
+_SOFT_PLATEAU = 4  # idle steps, before which sweeps would only delay Newton's method
+_PATIENCE_IN_NOISE = 3  # idle steps, while the gap is as small as the rounding of v
+_PATIENCE_AFTER_NOISE = 12  # once it has been, or once the damping is lost in rounding
 _SWEEP_WEIGHT = 0.9  # below 1, so that a sweep damps what goes round
-_MOST_SWEEPS = 1024
+_FIRST_SWEEPS, _MOST_SWEEPS = 2, 1024  # after a slow step; doubled each time
 _REDUCTION = 1e-2  # of the residual, by a Krylov method: the policy will change anyway
-_FIRST_SWEEPS = 2
 
 
 class PolicyIteration:
@@ -34,32 +36,38 @@ class PolicyIteration:
 
     def run(self, iterate: Iterate, patience: int) -> None:
         """Returns if a linear solve fails, or after `patience` steps without progress."""
-        search, idleness, sweeps = self._search, Idleness(), 0
+        search, idleness, sweeps = self._search, Idleness(), _FIRST_SWEEPS
+        soft, last_gap, near_limit = search.bellman.temperature is not None, iterate.gap, False
         while (v := self._evaluated(iterate)) is not None:
             before, iterate = iterate, search.step(v)
-            idleness.update(iterate.gap)
             in_noise = iterate.gap <= 8 * iterate.noise
-            slow = iterate.gap > before.gap / 2
+            # A soft step that overshoots is followed by many that each win a little back.
+            recovering = soft and not in_noise and iterate.gap < _RECOVERING * last_gap
+            slow, last_gap = iterate.gap > before.gap / 2 and not recovering, iterate.gap
+            idleness.update(iterate.gap, excused=recovering)
             if slow:
                 search.stop_if_gain_varies(iterate)
-            if in_noise or self._damping < _EPS:
-                if idleness.steps >= _PATIENCE_IN_NOISE * (1 if in_noise else 4):
-                    raise Stopped(Status.PRECISION_LIMIT)
-            elif idleness.steps >= patience:
-                return
+            near_limit |= in_noise or self._damping < _ROUNDED_DAMPING
+            if near_limit:
+                patience = _PATIENCE_IN_NOISE if in_noise else _PATIENCE_AFTER_NOISE
+            if idleness.steps >= patience:
+                break
             if search.components.span(self._discounted(iterate)) <= _SOLVED * iterate.gap:
                 if iterate.gap <= _CREEPING * self._anchor_gap or self._damping < _LEAST_DAMPING:
                     self._anchor, self._anchor_gap = iterate.v, iterate.gap
                 else:
                     self._damping, idleness = 1e-3 * self._damping, Idleness()
-            elif slow and not in_noise and self._damping >= _EPS:
-                # A policy step moves an improvement by one state, and so does a cheaper sweep.
-                sweeps = min(max(_FIRST_SWEEPS, 2 * sweeps), _MOST_SWEEPS)
-                for _ in range(sweeps):
-                    self._improve(iterate)
-                    iterate = search.step(iterate.v + _SWEEP_WEIGHT * self._discounted(iterate))
-        if self._damping < _EPS:
+            elif slow and not near_limit and (not soft or idleness.steps >= _SOFT_PLATEAU):
+                iterate, sweeps = self._look_ahead(iterate, sweeps), min(2 * sweeps, _MOST_SWEEPS)
+        if near_limit or self._damping < _ROUNDED_DAMPING:
             raise Stopped(Status.PRECISION_LIMIT)
+
+    def _look_ahead(self, iterate: Iterate, sweeps: int) -> Iterate:
+        """A policy step moves an improvement by one state, and so does a cheaper sweep."""
+        for _ in range(sweeps):
+            self._improve(iterate)
+            iterate = self._search.step(iterate.v + _SWEEP_WEIGHT * self._discounted(iterate))
+        return iterate
 
     def _discounted(self, iterate: Iterate) -> Vector:
         return iterate.residual - self._damping * (iterate.v - self._anchor)

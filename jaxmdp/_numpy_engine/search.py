@@ -46,10 +46,10 @@ class Idleness:
     def __init__(self) -> None:
         self.steps, self._mark = 0, np.inf
 
-    def update(self, gap: float) -> None:
+    def update(self, gap: float, *, excused: bool = False) -> None:
         if gap < _PROGRESS * self._mark:
             self.steps, self._mark = 0, gap
-        else:
+        elif not excused:
             self.steps += 1
 
 
@@ -73,7 +73,7 @@ class Search:
         self._share, self._floor = float(tolerance.share), float(tolerance.floor)
         self._prove, self._report = prove, report
         self.steps = 0
-        self.tol = self._floor  # at the last step
+        self.aim = self._floor  # the gap at which a proof is tried next
         self._best: dict[str, tuple[float, Vector]] = {}
         self._next_proof = np.inf
         self._model_eps = float(np.finfo(bellman.dtype).eps)
@@ -90,7 +90,7 @@ class Search:
             gap = float((most - least).max())
         gap = gap if np.isfinite(gap + size) else np.inf
         self.steps += 1
-        self.tol = max(self._share * max(least[0], -most[0]), self._floor)
+        tol = max(self._share * max(least[0], -most[0]), self._floor, self._model_eps * gain)
         for name, score in (
             ("gap", gap + self._model_eps * size),  # as it will be once v is rounded
             ("lower", -least.min()),
@@ -102,10 +102,11 @@ class Search:
             self._report(self.steps, gap)
 
         hopeless = gap == np.inf
-        if gap <= min(max(self.tol, self._model_eps * gain), self._next_proof) and not hopeless:
+        if gap <= min(tol, self._next_proof) and not hopeless:
             if (excess := self._prove(plain)) <= 0:
                 raise Stopped(Status.CONVERGED)
             hopeless, self._next_proof = gap <= excess / 4, gap / 2
+        self.aim = min(tol, self._next_proof)
         if hopeless:
             self._next_proof = np.inf
             raise Stopped(Status.PRECISION_LIMIT)

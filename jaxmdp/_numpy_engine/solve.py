@@ -31,7 +31,8 @@ class _Proof(NamedTuple):
 
 
 def _proof(bellman: Bellman, whole: Segments, v: Vector, backup: Backup | None = None) -> _Proof:
-    v = v.astype(bellman.dtype, copy=False)
+    if not np.isfinite(v := v.astype(bellman.dtype, copy=False)).all():
+        v, backup = np.zeros_like(v), None
     if backup is None or bellman.dtype != np.float64:
         backup = bellman(v.astype(float, copy=False))
     found = bounds(bellman, backup, whole)

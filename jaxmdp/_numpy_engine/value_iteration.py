@@ -21,7 +21,7 @@ def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
     gaps = deque([math.inf] * (_WINDOW // stride), _WINDOW // stride)
     while (noise := 8 * iterate.noise) < iterate.gap < gaps[0]:
         rate = iterate.gap / gaps[0]
-        if iterate.gap * rate ** (_WORTHWHILE / _WINDOW) > max(search.tol, noise):
+        if iterate.gap * rate ** (_WORTHWHILE / _WINDOW) > max(search.aim, noise):
             break
         gaps.append(iterate.gap)
         iterate = search.step(search.sweep(iterate.v + iterate.residual, stride - 1))

@@ -13,7 +13,16 @@ from jaxmdp import ConvergenceWarning, DenseMDP, Status, certify, solve
 from jaxmdp._jax_engine import controller
 from jaxmdp._jax_engine.policy_iteration import PolicyStep
 from tests.oracles import Exact, soft_gain, within
-from tests.problems import KINDS, PROBLEMS, build, load_case, random_model, to_dense
+from tests.problems import (
+    KINDS,
+    PROBLEMS,
+    as_chain,
+    build,
+    load_case,
+    random_model,
+    to_dense,
+    two_conventions,
+)
 
 P, R = PROBLEMS["periodic"]
 TOO_SLOW_TO_SWEEP = ("rare moves", "rarely joined")
@@ -226,3 +235,11 @@ def test_working_memory_is_at_most_twice_the_input_and_a_fixed_block():
 def test_a_bad_argument_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         solve(DenseMDP(*random_model(batch=(2,))), **options)
+
+
+def test_the_warnings_name_the_better_method():
+    with pytest.warns(ConvergenceWarning, match='STEP_LIMIT.*method="auto"'):
+        solve(DenseMDP(*PROBLEMS["slow"]), method="anchored", max_steps=5)
+    rows, _ = two_conventions(20, 0.001)
+    with pytest.warns(ConvergenceWarning, match="PRECISION_LIMIT.*evaluate"):
+        solve(as_chain(rows, np.arange(21) / 20))

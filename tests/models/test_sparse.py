@@ -133,3 +133,16 @@ def test_a_long_cycle_is_solved_and_evaluated(engine):
     np.testing.assert_allclose(result.occupancy, 1 / 1500, rtol=1e-8)
     totals = np.cumsum(rewards.mean() - np.roll(rewards, 1))
     np.testing.assert_allclose(result.bias, totals - totals.mean(), atol=1e-8)
+
+
+@pytest.mark.parametrize("crowded", ["row", "state"])
+def test_one_long_row_or_one_state_with_many_actions_widens_no_other(crowded):
+    size = 70_000  # whose square overflows 32 bits
+    rows, states = sp.eye_array(size, format="csr")[np.zeros(size, int)], np.arange(size)
+    if crowded == "row":
+        rows, states = sp.vstack([rows, np.full((1, size), 1 / size)], "csr"), np.append(states, 0)
+    else:
+        rows, states = sp.vstack([rows, rows], "csr"), np.append(states, 0 * states)
+    mdp = SparseMDP(states.astype(np.int32), np.arange(len(states)), rows, np.ones(len(states)))
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(mdp)) < 100 * rows.nnz
+    assert jax.jit(certify)(mdp, np.zeros(size)).lower == pytest.approx(1)

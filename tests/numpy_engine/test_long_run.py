@@ -80,3 +80,17 @@ def test_a_chain_that_would_fill_in():
     np.testing.assert_allclose(shares @ P, shares, atol=1e-15)
     np.testing.assert_allclose(gain + bias, mdp.rewards + P @ bias, atol=1e-9)
     assert shares.sum() == pytest.approx(1) and abs(shares @ bias) < 1e-9
+
+
+def test_the_rounding_of_the_gain_does_not_pile_up_in_the_bias():
+    P = np.array([[0.9, 0.1, 0], [0.3, 0.7, 0], [1e-15, 0, 1]])[:, None]
+    assert not evaluate(DenseMDP(P, np.full((3, 1), 1000.1)), [0, 0, 0]).bias.any()
+    with pytest.warns(RuntimeWarning, match="the bias is NaN"):  # state 2 earns the gain, roughly
+        result = evaluate(DenseMDP(P, [[0.1], [0.5], [0.2]]), [0, 0, 0])
+    assert np.isnan(result.bias).all() and np.allclose(result.gain, 0.2)
+
+
+def test_a_move_survives_as_the_product_of_two_small_chances():
+    P = np.array([[[1, 0], [1, 1e-170]], [[0, 1], [0, 1]]])
+    mdp, policy = DenseMDP(P, [[0, 0], [1, 1]]), np.array([[1, 1e-170], [1, 0]])
+    assert (evaluate(mdp, policy).gain == 1).all()

@@ -1,5 +1,6 @@
 """Models on which one method or another is slow."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,7 +9,7 @@ import jaxmdp
 from jaxmdp import ConvergenceWarning, DenseMDP, Status, solve, solve_multichain
 from jaxmdp._numpy_engine import linear, sparse_lu
 from tests.oracles import Exact, within
-from tests.problems import PROBLEMS, birth_death, from_successors, speed_queue
+from tests.problems import PROBLEMS, awkward_models, birth_death, from_successors, speed_queue
 
 
 def queue_cost(policy):
@@ -123,3 +124,15 @@ def test_public_models(shared):
             lower, upper = np.array(solution.lower) - 1e-10, np.array(solution.upper) + 1e-10
             for x in (gain, np.array(jaxmdp.evaluate(mdp, solution.policy).gain)):
                 assert (lower <= x).all() and (x <= upper).all(), path.name
+
+
+@pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
+def test_in_float32_rounding_is_never_chased():
+    rng, (P, R) = np.random.default_rng(0), awkward_models(200, seed=7)
+    penalised = np.where((rng.random(R.shape) < 0.3) & (-np.inf < R), -1e12, R)
+    with jax.enable_x64(False):
+        assert solve(DenseMDP(P, penalised), engine="numpy").steps.max() < 300
+        assert solve_multichain(DenseMDP(P, penalised)).steps.max() < 1000
+        cold = solve(DenseMDP(P, R), engine="numpy")
+        far = solve(DenseMDP(P, R), init=1e30 * rng.normal(size=5), engine="numpy")
+    assert far.steps.max() < 300 and far.converged[cold.converged].all()
