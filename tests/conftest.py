@@ -3,6 +3,7 @@
 They forbid JAX's implicit promotions, as users may.
 """
 
+import gc
 import os
 from contextlib import ExitStack
 from pathlib import Path
@@ -15,7 +16,10 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of the tests' time
+# Tracing and compiling are most of the tests' time.
+jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+gc.set_threshold(200_000, 50, 100)
 
 
 @pytest.fixture(scope="session")
@@ -25,6 +29,14 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the outside reference models are not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def optimised():
+    """XLA's usual code, for a test that spends its time running it."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(params=["numpy", "jax"])

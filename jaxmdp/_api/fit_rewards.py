@@ -20,6 +20,7 @@ from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.arrays import pytree_dataclass
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
+from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.tracing import hashable, is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
@@ -111,7 +112,9 @@ def _implied(mdp: MDP, counts: Float[Array, "..."]) -> tuple[Array, Array, Array
     bellman = Bellman(mdp)
     counts = mdp._from_user(counts)
     visits = bellman.sum_over_actions(counts)
-    weights = jnp.where(bellman.table.broadcast_to_pairs(visits) > 0, counts, bellman.exists)
+    weights = jnp.where(
+        bellman.table.broadcast_to_pairs(visits) > 0, counts, bellman.exists.astype(counts.dtype)
+    )
     policy = weights / bellman.table.broadcast_to_pairs(bellman.sum_over_actions(weights))
     misplaced = ~bellman.exists & (counts > 0)
     return mdp._to_user(policy), visits / visits.sum(), mdp._to_user(misplaced)
@@ -135,6 +138,7 @@ def _target(mdp: MDP, occupancy: Any) -> Float[Array, "..."]:
 
 
 @partial(jax.jit, static_argnums=(5, 6, 7))
+@with_implicit_promotion  # which Optax needs
 def _descend(
     mdp: MDP,
     target: Float[Array, "..."],

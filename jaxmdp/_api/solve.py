@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 from jax import lax
 from jaxtyping import ArrayLike, Float, Int
@@ -13,6 +13,7 @@ from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
 from jaxmdp._api.progress import progress_bar
 from jaxmdp._api.warnings import warn_unless_converged
+from jaxmdp._iteration.methods import METHODS, Method
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tracing import is_eager, is_traced
 from jaxmdp._jax_engine import solve as jax_engine
@@ -27,7 +28,7 @@ def solve(
     *,
     tol: Float[ArrayLike, "*#batch"] | None = None,
     max_steps: int | Int[ArrayLike, "*#batch"] = 100_000,
-    method: Literal["auto", "anchored"] = "auto",
+    method: Method = "auto",
     init: Float[ArrayLike, "*#batch S"] | None = None,
     temperature: Float[ArrayLike, "*#batch"] | None = None,
     progress: bool = False,
@@ -55,8 +56,9 @@ def solve(
             one concrete dense or sparse model that is on the CPU or is small.
     """
     arguments.model(mdp)
-    if method not in ("auto", "anchored"):
-        raise ValueError(f'method must be "auto" or "anchored", not {method!r}')
+    if method not in METHODS:
+        names = " or ".join(f'"{name}"' for name in METHODS)
+        raise ValueError(f"method must be {names}, not {method!r}")
     if init is not None:
         init = arguments.state_vector("init", init, mdp)
     given = (
@@ -67,26 +69,28 @@ def solve(
     )
     if progress and not is_eager((mdp._stored(), given)):
         raise ValueError("progress=True runs from Python, so it cannot be under jit, vmap or grad")
-    on_host, auto = engines.uses_numpy(engine, mdp, *given), method == "auto"
+    on_host = engines.uses_numpy(engine, mdp, *given)
     display = progress_bar(math.prod(engines.batch_shape(mdp, given))) if progress else None
     with display or nullcontext() as report:
         if on_host:
-            solution = Solution(**engines.run_on_host(_host_solver(auto, report), mdp, *given))
+            solution = Solution(**engines.run_on_host(_host_solver(method, report), mdp, *given))
         else:
-            solution = jax_engine.solve(mdp, *(x.value for x in given), auto=auto, report=report)
+            solution = jax_engine.solve(
+                mdp, *(x.value for x in given), method=method, report=report
+            )
     if not is_traced(solution.status):
         known = solution if on_host else lax.stop_gradient(solution)
-        warn_unless_converged(known, mdp, anchored=not auto)
+        warn_unless_converged(known, mdp, anchored=method == "anchored")
     return solution
 
 
-def _host_solver(auto: bool, report: Report | None) -> Callable[..., dict[str, Any]]:
+def _host_solver(method: Method, report: Report | None) -> Callable[..., dict[str, Any]]:
     """The NumPy engine's solver, which tells `report` how many members it has done."""
     done = 0
 
     def solver(*member: Any) -> dict[str, Any]:
         nonlocal done
-        fields = numpy_engine.solve(*member, auto=auto, report=report and partial(report, done))
+        fields = numpy_engine.solve(*member, method=method, report=report and partial(report, done))
         done += 1
         if report:
             report(done, int(fields["steps"]), float(fields["upper"] - fields["lower"]))

@@ -76,7 +76,7 @@ def _finish(plan: Plan, leaves: Leaves, results: PyTree, first: Array | int, gro
         rows = waiting.argmax()
         if group > 1:
             rows = jnp.nonzero(waiting, size=group, fill_value=rows)[0]
-        own, axes = plan.select(leaves, first + rows)
+        own, axes = plan.select(leaves, first + rows.astype(jnp.int32))
         run = partial(plan.call, finish)
         finished = (jax.vmap(run, (axes, 0)) if group > 1 else run)(
             own, jax.tree.map(lambda x: x[rows], results)
@@ -131,7 +131,7 @@ def _run_blocks(plan: Plan, count: int, leaves: Leaves, first: Array | int) -> P
 
     @jax.jit  # traced once, for its shapes and for the loop
     def run_block(start: Array) -> PyTree:
-        own, axes = plan.select(leaves, start + jnp.arange(size), consecutive=True)
+        own, axes = plan.select(leaves, start + jnp.arange(size, dtype=jnp.int32), consecutive=True)
         results = jax.vmap(partial(plan.call, plan.task.run), (axes,), axis_size=size)(own)
         return _finish(plan, leaves, results, start, group=1)
 
@@ -144,7 +144,7 @@ def _run_blocks(plan: Plan, count: int, leaves: Leaves, first: Array | int) -> P
 
     shapes = run_block.eval_shape(jax.ShapeDtypeStruct((), jnp.int32))
     empty = jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), shapes)
-    return lax.fori_loop(0, blocks, store, empty)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(blocks), store, empty)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -3,9 +3,16 @@
 Any method may propose the next vector, because one sweep certifies it. So the rules here decide
 only how soon a solve ends and at which status, never whether its bounds hold.
 
-The restarted iteration keeps an iterate of its own, which no policy step disturbs. An attempt
-at policy steps sets out from it; if the attempt fails, the iteration takes a longer turn than
-before and the next attempt gets more patience.
+    State    Next vector                        Ends when                       Goes to
+    attempt  a policy step                      its linear solve fails, it is   afresh at the first
+                                                idle too long, or hopeless      strike; else a turn
+    afresh   the best policy's values from 0    after that step                 attempt
+    turn     the restarted iteration, from an   its steps are used up; never,   attempt
+             iterate that no attempt disturbs   with method="anchored"
+
+A strike is a state that rounding ends. The first starts again from zero, since large offsets in v
+may be to blame, and a later one is PRECISION_LIMIT. Each attempt is more patient than the last, and
+each turn longer. Whenever a state stalls, the solve looks for a proof that the gain varies.
 """
 
 from typing import NamedTuple
@@ -15,8 +22,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._iteration.bellman import Bellman
+from jaxmdp._iteration.methods import Method
 from jaxmdp._iteration.restarts import Epoch
 from jaxmdp._jax.control_flow import choose, cond_if_any
+from jaxmdp._jax_engine import symptoms
 from jaxmdp._jax_engine.best_so_far import (
     RUNNING,
     BestSoFar,
@@ -27,17 +36,18 @@ from jaxmdp._jax_engine.best_so_far import (
 )
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.policy_iteration import PolicyStep, policy_step
+from jaxmdp._jax_engine.precision import precision
 from jaxmdp._jax_engine.varying_gain import gain_varies
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.status import Status
 
-_FIRST_DAMPING = {8: 1e-6, 4: 1e-3}  # by the size of the floating type
-_LEAST_DAMPING = 1e-30
-_PROGRESS = 0.9  # a step is idle unless it cuts the least gap of its turn to this share
-_PATIENCE = 16  # idle policy steps; doubled with every attempt
-_PATIENCE_IN_NOISE = 3
-_FIRST_TURN = 64  # steps of the restarted iteration; quadrupled with every attempt
-_KRYLOV_ITERATIONS = 4000  # doubled with every attempt
+_PATIENCE = 16  # idle policy steps, as the gap may rise while the policy improves; doubles
+_PATIENCE_IN_NOISE = 3  # there more steps would only draw lots
+_FIRST_TURN = 64  # steps, about the cost of an attempt; quadruples
+_KRYLOV_ITERATIONS = 4000  # in one policy step, enough for a queue of that length; doubles
+_DAMPING_CUT = 1e-3  # for each step that creeps
+_ROUNDED_DAMPING = 16  # times eps: below it, an attempt that fails is a strike
+_PROOF_ROUNDS = 4096  # of spreading labels for GAIN_VARIES, and 16 more for each step taken
 
 
 class Search(NamedTuple):
@@ -55,7 +65,7 @@ class Search(NamedTuple):
     afresh: Bool[Array, ""]  # the next step starts from zero
 
     @classmethod
-    def begin(cls, best: BestSoFar, *, auto: bool) -> "Search":
+    def begin(cls, best: BestSoFar, *, method: Method) -> "Search":
         iterate, zero = best.iterate, jnp.int32(0)
         epoch, anchored = _anchored_step(Epoch.begin(iterate.v), iterate)
         return cls(
@@ -64,7 +74,7 @@ class Search(NamedTuple):
             best.certified,
             epoch,
             anchored,
-            turn=zero if auto else jnp.int32(1),
+            turn=zero if method == "auto" else jnp.int32(1),
             attempts=zero,
             damping=_first_damping(iterate.v),
             mark=iterate.gap + iterate.margin,
@@ -80,17 +90,19 @@ def _anchored_step(epoch: Epoch, iterate: Iterate) -> tuple[Epoch, Float[Array, 
 
 
 def _first_damping(v: Float[Array, " S"]) -> Float[Array, ""]:
-    return jnp.full((), _FIRST_DAMPING[v.dtype.itemsize], v.dtype)
+    return jnp.full((), precision(v.dtype).first_damping, v.dtype)
 
 
 def _doubled(base: int, times: Int[Array, ""]) -> Int[Array, ""]:
     return jnp.int32(base) << jnp.minimum(times, 18)
 
 
-def _is_noise(iterate: Iterate, roundings: Array | float) -> Bool[Array, ""]:
-    """Whether so many roundings of v would explain the gap."""
-    unit = jnp.finfo(iterate.v.dtype).eps * jnp.abs(iterate.v).max()
-    return iterate.gap <= 2 * iterate.margin + roundings * unit
+def _count(flag: Bool[Array, ""]) -> Int[Array, ""]:
+    return flag.astype(jnp.int32)
+
+
+def _tol(s: Search) -> Float[Array, ""]:
+    return s.best.tolerance.at(s.certified.lower, s.certified.upper)
 
 
 def _propose(bellman: Bellman, s: Search) -> PolicyStep:
@@ -108,88 +120,74 @@ def _propose(bellman: Bellman, s: Search) -> PolicyStep:
     return PolicyStep(v - v[0], failed)
 
 
-def _judge_attempt(s: Search, before: Search, failed: Array) -> tuple[Search, Array, Array]:
-    """After a policy step: the new state, whether it is stalling, and whether it is blocked."""
-    iterate, info = s.iterate, jnp.finfo(s.damping.dtype)
+class _Verdict(NamedTuple):
+    search: Search
+    stalling: Bool[Array, ""]
+    blocked: Bool[Array, ""]  # by rounding, for good
+
+
+def _after_policy_step(s: Search, before: Search, failed: Bool[Array, ""]) -> _Verdict:
+    iterate, tol = s.iterate, _tol(s)
     change = iterate.v - jnp.where(before.afresh, 0, before.iterate.v)
-    # Where moves are rarer than the damping, most of the gap stays behind at each step.
-    left_behind = s.damping * (change.max() - change.min())
-    creeping = (iterate.gap > 0.1 * before.iterate.gap) & (iterate.gap <= 2 * left_behind)
-    if s.certified.probabilities is not None:  # the curvature of a soft maximum can hide that
-        tol = s.best.tolerance.at(s.certified.lower, s.certified.upper)
-        slow = (iterate.gap > 0.5 * before.iterate.gap) & (iterate.gap < before.iterate.gap)
-        creeping |= slow & (left_behind > tol / 16) & (s.damping == _first_damping(iterate.v))
-    creeping &= (iterate.gap > iterate.margin) & (s.damping > _LEAST_DAMPING)
-    # With a temperature, a step that overshoots is followed by many that each win a little back.
-    recovering = (iterate.gap < _PROGRESS * before.iterate.gap) & ~_is_noise(iterate, 64)
+    soft_tol = None if s.certified.probabilities is None else tol
+    creeping = symptoms.is_creeping(iterate, before.iterate, change, s.damping, soft_tol)
+    recovering = symptoms.is_recovering(iterate, before.iterate)
     idle = jnp.where(creeping, 0, jnp.where(recovering, jnp.minimum(s.idle, before.idle), s.idle))
-    in_noise = _is_noise(s.best.iterate, 8)
-    patience = jnp.where(
-        in_noise & _is_noise(iterate, 64), _PATIENCE_IN_NOISE, _doubled(_PATIENCE, s.attempts)
-    )
-    over = failed | (idle >= patience) | _is_hopeless(s)
-    strike = over & (in_noise | (s.damping < 16 * info.eps))
+    in_noise = symptoms.is_noise(s.best.iterate)
+    wandering = in_noise & symptoms.is_near_noise(iterate)
+    patience = jnp.where(wandering, _PATIENCE_IN_NOISE, _doubled(_PATIENCE, s.attempts))
+
+    over = failed | (idle >= patience) | symptoms.is_hopeless(iterate, tol)
+    strike = over & (in_noise | (s.damping < _ROUNDED_DAMPING * jnp.finfo(tol.dtype).eps))
     afresh = strike & (s.strikes == 0)
-    fall_back = over & ~afresh
-    blocked = strike & (s.strikes >= jnp.where(in_noise, 1, 2))
-    stalling = over | creeping
-    damping = jnp.where(creeping, 1e-3 * s.damping, s.damping)
+    to_turn = over & ~afresh
+    blocked = strike & (s.strikes >= 2 - _count(in_noise))
+    damping = jnp.where(creeping, _DAMPING_CUT * s.damping, s.damping)
     s = s._replace(
-        turn=jnp.where(fall_back, _doubled(_FIRST_TURN, 2 * s.attempts), 0),
-        attempts=s.attempts + fall_back,
+        turn=jnp.where(to_turn, _doubled(_FIRST_TURN, 2 * s.attempts), 0),
+        attempts=s.attempts + _count(to_turn),
         damping=jnp.where(over, _first_damping(iterate.v), damping),
         mark=jnp.where(over, jnp.inf, s.mark),
         idle=jnp.where(over, 0, idle),
-        strikes=s.strikes + strike,
+        strikes=s.strikes + _count(strike),
         afresh=afresh,
     )
-    return s, stalling, blocked
+    return _Verdict(s, over | creeping, blocked)
 
 
-def _is_hopeless(s: Search) -> Bool[Array, ""]:
-    """The margin alone exceeds the tolerance, and there is little else left of the gap."""
-    tol = s.best.tolerance.at(s.certified.lower, s.certified.upper)
-    return (s.iterate.gap <= 0.5 * s.iterate.margin) & (s.iterate.margin > tol)
-
-
-def _judge_turn(s: Search, auto: bool) -> tuple[Search, Array, Array]:
-    """The same after a step of the restarted iteration."""
-    iterate, total = s.iterate, s.epoch.total
-    epoch, anchored = _anchored_step(s.epoch, iterate)
-    stuck = (s.idle >= jnp.maximum(16, total // 2)) & _is_noise(
-        iterate, 8 + jnp.sqrt(total.astype(iterate.v.dtype))
+def _after_anchored_step(s: Search, auto: bool) -> _Verdict:
+    strike = symptoms.is_stuck(s.iterate, s.epoch, s.idle) | symptoms.is_hopeless(
+        s.iterate, _tol(s)
     )
-    strike = stuck | _is_hopeless(s)
-    afresh = strike & (s.strikes == 0)  # a start with large offsets may be to blame
-    zero = jnp.zeros_like(anchored)
-    epoch, anchored = choose(afresh, (Epoch.begin(zero), zero), (epoch, anchored))
-    stalling = strike | (
-        (total >= 8) & (total & (total - 1) == 0) & (iterate.gap > 0.8 * s.epoch.first_gap)
+    stalling = strike | symptoms.is_stalled(s.iterate, s.epoch)
+    from_zero, zero = strike & (s.strikes == 0), jnp.zeros_like(s.anchored)
+    epoch, anchored = choose(
+        from_zero, (Epoch.begin(zero), zero), _anchored_step(s.epoch, s.iterate)
     )
     turn = s.turn - 1 if auto else s.turn
-    reset = afresh | (turn == 0)
+    over = from_zero | (turn == 0)
     s = s._replace(
         epoch=epoch,
         anchored=anchored,
         turn=turn,
-        mark=jnp.where(reset, jnp.inf, s.mark),
-        idle=jnp.where(reset, 0, s.idle),
-        strikes=s.strikes + strike,
+        mark=jnp.where(over, jnp.inf, s.mark),
+        idle=jnp.where(over, 0, s.idle),
+        strikes=s.strikes + _count(strike),
     )
-    return s, stalling, strike & ~afresh
+    return _Verdict(s, stalling, strike & ~from_zero)
 
 
 def _advance(
-    bellman: Bellman, settings: Settings, before: Search, active: Bool[Array, ""], auto: bool
+    bellman: Bellman, settings: Settings, before: Search, active: Bool[Array, ""], method: Method
 ) -> Search:
-    attempting = before.turn == 0
+    auto, attempting = method == "auto", before.turn == 0
     v, failed = PolicyStep(before.anchored, jnp.array(False))
     if auto:
         v, failed = cond_if_any(
             active & attempting, lambda: _propose(bellman, before), PolicyStep(v, failed)
         )
     iterate, certified, bounds = sweep(bellman, before.best.tolerance, v)
-    progress = iterate.gap + iterate.margin < _PROGRESS * before.mark
+    progress = symptoms.has_progressed(iterate, before.mark)
     s = before._replace(
         best=before.best.including(iterate, certified),
         iterate=iterate,
@@ -197,22 +195,21 @@ def _advance(
         mark=jnp.where(progress, iterate.gap + iterate.margin, before.mark),
         idle=jnp.where(progress, 0, before.idle + 1),
     )
-    verdict = _judge_turn(s, auto)
+    verdict = _after_anchored_step(s, auto)
     if auto:
-        verdict = choose(attempting, _judge_attempt(s, before, failed), verdict)
+        verdict = choose(attempting, _after_policy_step(s, before, failed), verdict)
     s, stalling, blocked = verdict
 
     best = s.best
-    rounds = 4096 + 16 * jnp.minimum(best.steps, 2**24)
+    rounds = _PROOF_ROUNDS + 16 * jnp.minimum(best.steps, 2**24)
     suspect = active & stalling & (best.status == RUNNING) & jnp.isfinite(iterate.gap)
     varies = cond_if_any(suspect, lambda: gain_varies(bellman, bounds, rounds), jnp.array(False))
-    best = best.stopped(varies, Status.GAIN_VARIES)
-    best = best.stopped(blocked, Status.PRECISION_LIMIT)
+    best = best.stopped(varies, Status.GAIN_VARIES).stopped(blocked, Status.PRECISION_LIMIT)
     return s._replace(best=best.stopped(best.steps >= settings.max_steps, Status.STEP_LIMIT))
 
 
 def search_until(
-    search: Search, mdp: MDP, settings: Settings, pause: Int[Array, ""], *, auto: bool
+    search: Search, mdp: MDP, settings: Settings, pause: Int[Array, ""], *, method: Method
 ) -> Search:
     """Go on until there is a status, or until `pause` steps have been taken in all."""
     bellman = Bellman(mdp, settings.temperature)
@@ -221,14 +218,16 @@ def search_until(
         return (s.best.status == RUNNING) & (s.best.steps < pause)
 
     # Under `vmap` the body also runs for members that are done, so it must know which.
-    return lax.while_loop(active, lambda s: _advance(bellman, settings, s, active(s), auto), search)
+    return lax.while_loop(
+        active, lambda s: _advance(bellman, settings, s, active(s), method), search
+    )
 
 
 def finish_solve(
-    best: BestSoFar, mdp: MDP, settings: Settings, init: object, *, auto: bool
+    best: BestSoFar, mdp: MDP, settings: Settings, init: object, *, method: Method
 ) -> BestSoFar:
-    search = Search.begin(best, auto=auto)
-    return search_until(search, mdp, settings, settings.max_steps, auto=auto).best
+    search = Search.begin(best, method=method)
+    return search_until(search, mdp, settings, settings.max_steps, method=method).best
 
 
 def is_running(best: BestSoFar) -> Bool[Array, "..."]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxmdp._iteration.methods import Method
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax_engine.best_so_far import RUNNING, BestSoFar, Settings
@@ -20,11 +21,11 @@ Report = Callable[[int, int, float], None]  # takes the members done, the steps 
 _BLOCK_SECONDS = 0.25
 
 
-def _open(mdp: MDP, settings: Settings, init: Array | None, *, auto: bool) -> Search:
-    return Search.begin(open_solve(mdp, settings, init, auto=auto), auto=auto)
+def _open(mdp: MDP, settings: Settings, init: Array | None, *, method: Method) -> Search:
+    return Search.begin(open_solve(mdp, settings, init, method=method), method=method)
 
 
-def _keep(mdp: MDP, settings: Settings, search: Search, steps: Array, *, auto: bool) -> Search:
+def _keep(mdp: MDP, settings: Settings, search: Search, steps: Array, *, method: Method) -> Search:
     return search
 
 
@@ -33,9 +34,15 @@ def _is_running(search: Search) -> Array:
 
 
 def _go_on(
-    search: Search, mdp: MDP, settings: Settings, _: Search, steps: Int[Array, ""], *, auto: bool
+    search: Search,
+    mdp: MDP,
+    settings: Settings,
+    _: Search,
+    steps: Int[Array, ""],
+    *,
+    method: Method,
 ) -> Search:
-    return search_until(search, mdp, settings, search.best.steps + steps, auto=auto)
+    return search_until(search, mdp, settings, search.best.steps + steps, method=method)
 
 
 def _wait(search: Search) -> None:
@@ -45,9 +52,9 @@ def _wait(search: Search) -> None:
 
 
 def solve_with_progress(
-    mdp: MDP, settings: Settings, init: Batched, report: Report, *, auto: bool
+    mdp: MDP, settings: Settings, init: Batched, report: Report, *, method: Method
 ) -> BestSoFar:
-    options = (("auto", auto),)
+    options = (("method", method),)
     search = mdp._map(Task(_open, options), settings, init)
     mark = partial(_marked, search.best.status.ndim)
     steps = 1

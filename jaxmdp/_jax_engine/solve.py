@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxmdp._iteration.methods import Method
 from jaxmdp._jax.batching import Task
 from jaxmdp._jax.operands import Batched, mark_fields
 from jaxmdp._jax_engine.best_so_far import BestSoFar, Settings
@@ -27,23 +28,23 @@ def solve(
     init: Float[Array, "*#batch S"] | None,
     temperature: Float[Array, "*#batch"] | None,
     *,
-    auto: bool,
+    method: Method,
     report: Report | None,
 ) -> Solution:
-    solver = partial(_solve, auto=auto, report=report)
+    solver = partial(_solve, method=method, report=report)
     given = lax.stop_gradient((tol, max_steps, init))
     return with_implicit_derivative(solver, mdp, temperature, given)[0]
 
 
 def _solve(
-    mdp: MDP, temperature: Array | None, given: tuple, *, auto: bool, report: Report | None
+    mdp: MDP, temperature: Array | None, given: tuple, *, method: Method, report: Report | None
 ) -> Solved:
     tol, max_steps, init = given
     settings = mark_fields(Settings(tol, max_steps, temperature), 0, 0, 0)
     if report:
-        best = solve_with_progress(mdp, settings, Batched(init, 1), report, auto=auto)
+        best = solve_with_progress(mdp, settings, Batched(init, 1), report, method=method)
     else:
-        task = Task(open_solve, (("auto", auto),), is_running, finish_solve, proves=True)
+        task = Task(open_solve, (("method", method),), is_running, finish_solve, proves=True)
         best = mdp._map(task, settings, Batched(init, 1))
     return _conclude(best, mdp.minimize), best.searched
 

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._iteration.bellman import Bellman
+from jaxmdp._iteration.methods import Method
 from jaxmdp._jax.control_flow import batch_max
 from jaxmdp._jax_engine.best_so_far import RUNNING, BestSoFar, Settings, sweep
 from jaxmdp._jax_engine.bounds import coarse_margin
@@ -56,7 +57,7 @@ def _correct(
         _, x, residual = shaped(x)
         least, most = residual.min(), residual.max()
         gap, x = most - least, x - x[0]
-        steps = s.steps + _STRIDE * s.go_on
+        steps = s.steps + _STRIDE * s.go_on.astype(jnp.int32)
         short, lost = s.go_on & (gap + _noise(x) > tol_at(least, most)), gap <= 2 * _noise(x)
         fast = gap <= _SLOW**_STRIDE * s.gap
         go_on = short & fast & ~lost & (steps + _STRIDE < settings.max_steps)
@@ -86,15 +87,16 @@ def plain_sweeps(
         shaped = rough.with_rewards(q - bellman.table.broadcast_to_pairs(s.v + centre), gap)
         dtype = shaped.rewards.dtype
 
-        steps = s.steps + moves
+        steps = s.steps + moves.astype(jnp.int32)
         room = moves & (steps + _STRIDE < settings.max_steps)
         first = Sweeps(((residual - centre) / gap).astype(dtype), jnp.ones((), dtype), steps, room)
 
         def tol_at(low: Float[Array, ""], high: Float[Array, ""]) -> Float[Array, ""]:
-            return tolerance.at(centre + gap * low, centre + gap * high) / gap
+            low, high = (centre + gap * x.astype(gap.dtype) for x in (low, high))
+            return (tolerance.at(low, high) / gap).astype(dtype)
 
         end, lost = _correct(shaped, settings, tol_at, first)
-        v = s.v + gap * end.v
+        v = s.v + gap * end.v.astype(gap.dtype)
         v = jnp.where(moves, v - v[0], s.v)
         return Sweeps(v, gap, end.steps, lost & (end.steps + 1 < settings.max_steps))
 
@@ -103,7 +105,7 @@ def plain_sweeps(
 
 
 def open_solve(
-    mdp: MDP, settings: Settings, init: Float[Array, " S"] | None, *, auto: bool
+    mdp: MDP, settings: Settings, init: Float[Array, " S"] | None, *, method: Method
 ) -> BestSoFar:
     bellman = Bellman(mdp, settings.temperature)
     tolerance = tolerance_of(bellman, settings.tol)
@@ -111,7 +113,7 @@ def open_solve(
     v = v - v[0]
     valid = bellman.is_valid() & jnp.isfinite(v).all() & (tolerance.floor >= 0)
     steps = jnp.int32(0)
-    if auto:
+    if method == "auto":
         plain = plain_sweeps(bellman, settings, tolerance, v, valid)
         v, steps = plain.v, plain.steps
     iterate, certified, _ = sweep(bellman, tolerance, v)
@@ -123,7 +125,13 @@ def open_solve(
     )
     certified = certified._replace(lower=lower, upper=upper)
     best = BestSoFar(
-        iterate, certified, upper, tolerance, steps + swept, jnp.int32(RUNNING), jnp.array(False)
+        iterate,
+        certified,
+        upper,
+        tolerance,
+        steps + swept.astype(jnp.int32),
+        jnp.int32(RUNNING),
+        jnp.array(False),
     )
     best = best.stopped(~valid, Status.INVALID)
     best = best.stopped(tolerance.is_met(lower, upper), Status.CONVERGED)

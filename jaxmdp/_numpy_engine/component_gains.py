@@ -78,7 +78,7 @@ class ComponentGains:
             return float((upper - lower).max() - tol)
 
         search = Search(bellman, components, Tolerance.absolute(tol), max_steps, prove)
-        status = controller.run(search, self._values[members], auto=True)
+        status = controller.run(search, self._values[members], method="auto")
         if status != Status.CONVERGED:
             for v in search.best_vectors():
                 prove(bellman(v))

@@ -10,6 +10,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from jaxmdp._iteration.methods import Method
 from jaxmdp._numpy_engine.bellman import Vector
 from jaxmdp._numpy_engine.linear import LinearSolver
 from jaxmdp._numpy_engine.policy_iteration import PolicyIteration
@@ -21,24 +22,26 @@ _PATIENCE = 16  # idle policy steps; doubled with every attempt
 _FIRST_TURN = 64  # steps of the restarted iteration; quadrupled with every attempt
 
 
-def run(search: Search, start: Vector, *, auto: bool) -> Status:
+def run(search: Search, start: Vector, *, method: Method) -> Status:
     try:
-        _search_from(search, start, auto)
+        _search_from(search, start, method)
     except Stopped as stopped:
         status = stopped.status
     if status == Status.PRECISION_LIMIT and start.any() and search.steps < search.max_steps:
-        return run(search, np.zeros_like(start), auto=auto)  # large offsets in it may be to blame
+        return run(
+            search, np.zeros_like(start), method=method
+        )  # large offsets in it may be to blame
     return status
 
 
-def _search_from(search: Search, start: Vector, auto: bool) -> NoReturn:
+def _search_from(search: Search, start: Vector, method: Method) -> NoReturn:
     iterate = search.step(start)
-    if auto:
+    if method == "auto":
         iterate = plain_sweeps(search, iterate)
     fallback = restarted_iteration(search, iterate)  # no policy step disturbs its iterate
     linear = LinearSolver(search.components)
     for attempt in itertools.count():
-        if auto:
+        if method == "auto":
             PolicyIteration(search, iterate, linear).run(iterate, _PATIENCE << attempt)
         iterate = deque(itertools.islice(fallback, _FIRST_TURN << 2 * attempt), 1)[0]
     raise AssertionError("only a status ends the search")

@@ -17,7 +17,8 @@ from jaxmdp._numpy_engine.bellman import Vector
 from jaxmdp._numpy_engine.graph import entry_rows
 from jaxmdp._numpy_engine.linear import without_diagonal
 
-_LEAST_PIVOT = 1e-300  # below it, what has underflowed may matter
+_LEAST_PIVOT = 1e-300
+_LONGEST_TIME = 1e280  # to an exit: any longer could multiply what has underflowed into view
 _ROOM = 2**25  # the entries that a matrix on the way may have, beyond twice the given ones
 _UNBLOCKED = 32
 _SPARSE_COST = 1024  # of an entry in one sparse round, in multiplications of a dense product
@@ -38,12 +39,12 @@ class _Round(NamedTuple):
 class Elimination:
     """Solves with A = diag(exits + row sums of moves) - moves, from either side.
 
-    `trapped` marks the states that are left too rarely for float64. With any, solutions are wrong.
+    `trapped` marks the states that take too long to exit for float64. Then solutions are wrong.
     """
 
     def __init__(self, moves: Rows, exits: Vector) -> None:
         self._rounds: list[_Round] = []
-        self.trapped = np.zeros(len(exits), bool)
+        ones = np.ones(len(exits))
         states, room = np.arange(len(exits)), _ROOM + 2 * moves.size
         work = 0
         while not isinstance(moves, np.ndarray) and len(states) > _UNBLOCKED:
@@ -53,7 +54,6 @@ class Elimination:
                 break
             leaving, staying = moves[gone], moves[kept]
             pivots = exits[gone] + leaving @ np.ones(len(states))
-            self.trapped[states[gone]] = pivots < _LEAST_PIVOT
             pivots = np.maximum(pivots, _LEAST_PIVOT)
             into, out = staying[:, gone], leaving[:, kept]
             out.data /= np.repeat(pivots, np.diff(out.indptr))
@@ -68,7 +68,7 @@ class Elimination:
             raise OutOfReach
         self._factors = -(moves if isinstance(moves, np.ndarray) else moves.toarray())
         _factorise(self._factors, exits.copy())
-        self.trapped[states] = ~(self._factors.diagonal() > _LEAST_PIVOT)
+        self.trapped = ~(self.solve(ones) < _LONGEST_TIME)
 
     def solve(self, b: Vector) -> Vector:
         """x with A x = b."""

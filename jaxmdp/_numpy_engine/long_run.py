@@ -50,7 +50,7 @@ def long_run(chain: Rows, rewards: Vector, initial: Vector) -> LongRun | None:
         with suppress(OutOfReach):
             for _ in range(_ROOT_CHOICES):
                 rooted = _RootedChain(moves, roots, recurrent, classes, method)
-                if (better := rooted.better_roots()) is None:
+                if (better := rooted.better_roots(guess)) is None:
                     return rooted.long_run(rewards, initial)
                 roots = better
     return None
@@ -91,10 +91,12 @@ class _RootedChain:
         x[self._others] = solve(b[self._others])
         return x
 
-    def better_roots(self) -> Int[np.ndarray, " k"] | None:
+    def better_roots(self, guess: Vector) -> Int[np.ndarray, " k"] | None:
         scores = np.zeros(self._moves.shape[0])
         scores[self._recurrent] = np.fmin(self._visits, np.finfo(float).max)
-        scores[self._others[self._solver.trapped]] = np.inf
+        if len(trapped := self._others[self._solver.trapped]):  # then the visits mean nothing
+            scores[:], scores[self._roots] = 0, 1
+            scores[trapped] = 2 * guess[trapped] / _RAREST_ROOT
         if scores[self._recurrent].max() * _RAREST_ROOT > 1:
             return self._recurrent[self._classes.argmax(scores[self._recurrent])]
         return None

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxmdp._iteration.methods import Method
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine import controller
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
@@ -85,7 +86,7 @@ def solve(
     init: Vector | None,
     temperature: Scalar | None,
     *,
-    auto: bool,
+    method: Method,
     report: Callable[[int, float], None] | None = None,
 ) -> Fields:
     bellman = Bellman(model, None if temperature is None else float(temperature))
@@ -110,7 +111,7 @@ def solve(
         proofs = [
             _proof(bellman, whole, whole.pinned(start))._replace(lower=-unknown, upper=unknown)
         ]
-    elif (status := controller.run(search, start, auto=auto)) != Status.CONVERGED:
+    elif (status := controller.run(search, start, method=method)) != Status.CONVERGED:
         proofs += [_proof(bellman, whole, v) for v in search.best_vectors()]
 
     highest = max(proofs, key=lambda proof: proof.lower)

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp.examples._parameters import ROUNDING, Numbers, Parameters, count, ensure
 from jaxmdp.examples._walk import walk
 
 
+@with_implicit_promotion
 def cycle(*, num_states: int = 5, reward: Numbers = 1.0) -> DenseMDP:
     """One action that leads round a circle: the simplest model that value iteration cannot solve.
 
@@ -26,6 +28,7 @@ def cycle(*, num_states: int = 5, reward: Numbers = 1.0) -> DenseMDP:
     return DenseMDP(moves, reward[..., None, None] * jnp.eye(num_states, 1))
 
 
+@with_implicit_promotion
 def riverswim(
     *,
     num_states: int = 6,
@@ -77,6 +80,7 @@ def _river_arrays(
     return walk(num_states, up, down), small * (first & ~swims) + large * (last & swims)
 
 
+@with_implicit_promotion
 def garnet(
     *, num_states: int = 50, num_actions: int = 4, branching: int = 5, seed: Numbers = 0
 ) -> DenseMDP:

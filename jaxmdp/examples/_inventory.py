@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp.examples import _demand
 from jaxmdp.examples._parameters import Numbers, Parameters, count, ensure, ensure_last_axis
@@ -14,6 +15,7 @@ from jaxmdp.examples._parameters import Numbers, Parameters, count, ensure, ensu
 _DAYS = 7
 
 
+@with_implicit_promotion
 def weekly_inventory(
     *,
     capacity: int = 12,
@@ -87,6 +89,7 @@ def _weekly_arrays(
     )
 
 
+@with_implicit_promotion
 def ss_inventory(
     *,
     capacity: int = 60,

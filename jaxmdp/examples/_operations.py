@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp.examples._parameters import (
     ROUNDING,
@@ -20,6 +21,7 @@ from jaxmdp.examples._parameters import (
 from jaxmdp.examples._walk import walk
 
 
+@with_implicit_promotion
 def queue_control(
     *,
     capacity: int = 50,
@@ -67,6 +69,7 @@ def _queue_arrays(
     return walk(num_states, arrival[..., None, :], service[..., None, :]), costs
 
 
+@with_implicit_promotion
 def machine_maintenance(
     *,
     deterioration: Numbers = (
@@ -126,6 +129,7 @@ def _machine_arrays(
     return moves, costs, exists
 
 
+@with_implicit_promotion
 def taxicab(*, stand_fee: Numbers = 0.0) -> DenseMDP:
     """Howard's driver, who serves three towns and earns 1588/119 a trip at best.
 

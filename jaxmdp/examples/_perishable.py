@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, ScalarLike
 
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models.function import FunctionMDP
 from jaxmdp.examples import _demand
 from jaxmdp.examples._parameters import Parameters, count
@@ -32,6 +33,7 @@ class _Day:
     space: ProductSpace
     oldest_first: bool
 
+    @with_implicit_promotion
     def __call__(
         self,
         params: PerishableParams,
@@ -56,6 +58,7 @@ class _Day:
         return self.space.encode([order, *kept]), params.demand_law[demand], cost
 
 
+@with_implicit_promotion
 def perishable_inventory(
     *,
     shelf_life: int = 3,

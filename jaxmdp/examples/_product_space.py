@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp.examples._parameters import count
 
 _MAX_SIZE = 2**31 - 1  # states are numbered in int32
@@ -35,6 +36,7 @@ class ProductSpace:
         """The number of states."""
         return math.prod(self.shape)
 
+    @with_implicit_promotion
     def encode(self, components: Sequence[ArrayLike]) -> Int[Array, "..."]:
         """The number of a tuple, or -1 if a component is out of range.
 

@@ -147,7 +147,7 @@ def test_a_component_that_rounding_blocks_does_not_hold_up_the_others():
 
 def test_many_events_with_one_outcome_are_added_without_loss():
     def step(_, state, action, event):
-        return jnp.where(state > 0, state, 1 + (event >= 6000)), 1 / 20_000, 1.0 * (state == 1)
+        return jnp.where(state > 0, state, jnp.where(event < 6000, 1, 2)), 1 / 20_000, state == 1
 
     with jax.enable_x64(False):
         solution = solve_multichain(

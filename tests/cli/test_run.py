@@ -13,6 +13,7 @@ def column(rows, name):
     return np.array([float(row[name]) for row in rows])
 
 
+@pytest.mark.usefixtures("optimised")
 def test_the_inventory_sweep(cli):
     status, out, _ = cli("run", CONFIGS / "inventory_sweep.toml")
     folder = Path("results/inventory_sweep")

@@ -112,7 +112,7 @@ def test_a_header_cannot_claim_more_than_the_archive_holds(tmp_path):
 @pytest.mark.parametrize("suffix", ["npz", "csv", "drn"])
 def test_a_function_model_is_saved_as_its_pairs(tmp_path, suffix):
     def step(params, state, action, event):
-        return (state + event) % 2, 0.5, params * event
+        return (state + event) % 2, 0.5, params * event.astype(float)
 
     mdp = jaxmdp.FunctionMDP(step, 3.0, num_states=2, num_actions=1, num_events=2)
     jaxmdp.save(tmp_path / f"m.{suffix}", mdp)

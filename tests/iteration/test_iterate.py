@@ -119,6 +119,7 @@ def test_new_values_do_not_recompile(caplog):
         assert "Compiling" in caplog.text
 
 
+@pytest.mark.usefixtures("optimised")
 def test_float32_stays_accurate_over_a_million_steps():
     mdp = DenseMDP(PERIODIC_P.astype(np.float32), PERIODIC_R.astype(np.float32))
     trace = iterate(mdp, 10**6, keep_vectors=False)

@@ -79,6 +79,7 @@ def test_classic_value_iteration_fails_where_the_paper_succeeds():
     np.testing.assert_allclose(u, [0.37361, 1.20694, 0.43194, -1.90139], atol=1e-4)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_outside_models_lie_within_their_bounds_at_every_step(shared):
     paths = sorted((shared / "cases").glob("*.npz"))
     assert paths

@@ -47,7 +47,7 @@ def check_both_modes(function, x, tolerance=1e-6):
 def test_iterate_in_everything(kind, soft):
     def function(x):
         schedule = lambda n: schedules.power(x[2])(n + 1)  # noqa: E731
-        options = {"y0": x[3] * np.arange(6), "temperature": x[4] if soft else None}
+        options = {"y0": x[3] * np.arange(6.0), "temperature": x[4] if soft else None}
         trace = iterate(tilted(x, kind), 70, schedule=schedule, **options)
         return flat(
             *(y[np.array([0, 3, 69])] for y in (trace.lower, trace.upper, trace.g, trace.y))
@@ -81,7 +81,7 @@ def test_reverse_mode_through_many_steps_needs_little_memory():
 def test_certify(soft):
     def function(x):
         c = certify(
-            tilted(x, minimize=soft), x[2] * np.arange(6), temperature=x[3] if soft else None
+            tilted(x, minimize=soft), x[2] * np.arange(6.0), temperature=x[3] if soft else None
         )
         return flat(c.lower, c.upper, c.probabilities)
 
@@ -110,7 +110,7 @@ def test_solve_in_everything(kind, soft, krylov, use_krylov):
 
 def test_evaluate():
     def function(x):
-        weights = jnp.where(-np.inf < R, jnp.exp(x[2] * np.arange(3)), 0)
+        weights = jnp.where(-np.inf < R, jnp.exp(x[2] * np.arange(3.0)), 0)
         e = evaluate(tilted(x), weights / weights.sum(1, keepdims=True))
         return flat(e.gain, e.bias, e.occupancy)
 
@@ -208,13 +208,23 @@ def test_an_invalid_member_gives_nan_in_what_it_owns_and_shares():
     assert np.isnan(last[1]).all() and np.isfinite(last[0]).all()
 
 
-def test_a_failed_linear_solve_gives_nan():
+def test_a_failed_linear_solve_gives_nan_where_the_chain_cannot_be_eliminated(use_krylov):
     p, r = PROBLEMS["rarely joined"]
     p = np.where(p < 1e-5, p * 1e-8, p)
-    with jax.enable_x64(False):
-        assert np.isnan(
-            jax.jit(jax.grad(lambda r: solve(DenseMDP(p, r), max_steps=50).gain))(r)
-        ).all()
+
+    def gradient_and_policy():
+        def gain(r):
+            solution = solve(build("sparse", p, r), max_steps=50)
+            return solution.gain, solution.policy
+
+        with jax.enable_x64(False):
+            return jax.jit(jax.grad(gain, has_aux=True))(r)
+
+    gradient, policy = gradient_and_policy()
+    law = Exact(p, r).limit(policy)[0].astype(float)
+    np.testing.assert_allclose(gradient.sum(1), law, rtol=1e-5)
+    use_krylov()
+    assert np.isnan(gradient_and_policy()[0]).all()
 
 
 def test_extreme_temperatures_in_float32():

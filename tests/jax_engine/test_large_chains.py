@@ -35,6 +35,7 @@ def errors(name):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.usefixtures("optimised")
 def test_right_where_the_precision_allows_and_otherwise_nan(x64):
     resolved = [*ORDINARY, *(["rate 1e-05", "rate 1e-08", "a bridge of 1e-06"] if x64 else [])]
     with jax.enable_x64(x64):

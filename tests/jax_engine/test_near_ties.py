@@ -36,7 +36,7 @@ def test_two_equal_goals(length, kind, dtype):
         np.testing.assert_allclose(np.tensordot(occupancy, P), occupancy.sum(1), atol=1e-5)
         policy = solution.probabilities[k].reshape(length, 2).astype(float)
         earned = occupancy * (R - float(temperatures[k]) * np.log(np.maximum(policy, 1e-300)))
-        assert earned.sum() == pytest.approx(solution.gain[k], abs=2 * solution.tol[k])
+        assert earned.sum() == pytest.approx(solution.gain[k], abs=2 * float(solution.tol[k]))
 
 
 @pytest.mark.parametrize("x64", [True, False])

@@ -13,7 +13,7 @@ def queue(params, state, action, event):
     up = jnp.where(state < params["size"] - 1, params["arrival"], 0.0)
     down = jnp.where(state > 0, 0.2 * action, 0.0)
     probability = jnp.array([down, 1 - up - down, up])[event] * (action > 0)
-    return state + event - 1, probability, -(state + 2.0 * action**2)
+    return state + event - 1, probability, -(state + 2 * action**2).astype(float)
 
 
 def make(step=queue, states=8, events=3, **params):
@@ -45,12 +45,12 @@ def test_vmap_over_params_is_a_batch_and_a_bad_member_is_invalid():
         (lambda _, s, a, e: (jnp.int64(2**32), 1 / 3, 0.0), "next state 4294967296"),
         (lambda _, s, a, e: (s.astype(jnp.uint64) - 1, 1 / 3, 0.0), "state 0, .* out of range"),
         (lambda _, s, a, e: (s, 0.3, 0.0), "state 0, action 0: the probabilities sum to 0.9"),
-        (lambda _, s, a, e: (s, e - 2 / 3, 0.0), "a probability is -0.66"),
+        (lambda _, s, a, e: (s, e.astype(float) - 2 / 3, 0.0), "a probability is -0.66"),
         (
             lambda _, s, a, e: (s, 1 / 3, 1 / (s - 2)),
             "state 2, action 0, event 0: the reward is inf",
         ),
-        (lambda _, s, a, e: (s, (s != 5) / 3, 0.0), "state 5 has no action"),
+        (lambda _, s, a, e: (s, jnp.where(s != 5, 1 / 3, 0), 0.0), "state 5 has no action"),
         (lambda _, s, a, e: (s / 1, 1 / 3, 0.0), "integer next_state"),
         (lambda _, s, a, e: (s, jnp.ones(3), 0.0), "scalar probability"),
         (lambda _, s, a, e: (s, 1.0), r"must return \(next_state"),
@@ -82,9 +82,14 @@ def test_the_bounds_cover_cancellation_between_events():
 
 
 def scatter(shift, state, action, event):
-    return (state * 7 + event * 13 + action) % 3001, 1 / 500, jnp.sin(state * shift) + action / 9
+    return (
+        (state * 7 + event * 13 + action) % 3001,
+        1 / 500,
+        jnp.sin(state.astype(float) * shift) + action / 9,
+    )
 
 
+@pytest.mark.usefixtures("optimised")
 def test_blocks_give_the_whole_and_no_events_are_stored():
     mdp = FunctionMDP(scatter, 1.0, num_states=3001, num_actions=3, num_events=500)
     s, a, e = np.ogrid[:3001, :3, :500]

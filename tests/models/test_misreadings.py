@@ -137,4 +137,4 @@ def test_a_row_that_was_accepted_is_never_refused(kind, excess, tmp_path):
         assert solve_multichain(model).converged
         assert certify(model, [0, -1], engine="jax").upper == pytest.approx(0.5, abs=1e-4)
     with pytest.raises(ModelError, match="sum to"):
-        DenseMDP(p + [0, 0.1 * excess], r)
+        DenseMDP(p + np.array([0, 0.1 * excess]), r)

@@ -123,6 +123,7 @@ def test_space_follows_the_nonzeros():
     assert np.isfinite(value) and np.isfinite(gradient).all()
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_long_cycle_is_solved_and_evaluated(engine):
     rewards = np.random.default_rng(0).random(1500)
     mdp = sparse_cycle(rewards)

@@ -23,7 +23,7 @@ from tests.oracles import Exact, within
 from tests.problems import KINDS, awkward_models, build
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::jaxmdp.ConvergenceWarning", "error::RuntimeWarning"
+    "error::RuntimeWarning", "ignore::jaxmdp.ConvergenceWarning"
 )
 
 COUNT = 150

@@ -173,6 +173,7 @@ def test_states_with_nothing_but_a_penalty_do_not_inflate_the_tolerance(x64, eng
     unreachable = np.array([[0, 0], [1, 1], [-1e6, -1e6], [-1e6, -1e6], [-1e6, -1e6]])
     with jax.enable_x64(x64):
         solution = solve(build("dense", ring, np.stack([avoidable, unreachable])), engine=engine)
+    solution = jax.tree.map(np.array, solution)
     assert (solution.tol <= (2e-6 if x64 else 0.02)).all()
     assert (solution.lower <= np.array([-1, 0.5])).all() and (
         np.array([-1, 0.5]) <= solution.upper

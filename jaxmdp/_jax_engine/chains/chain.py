@@ -82,7 +82,7 @@ class Chain:
         self._mixture = self.weights if followed is None else None
 
     def _mix(self, pairs: Float[Array, "*pairs"]) -> Float[Array, " S"]:
-        mixed = pairs if self._mixture is None else self._mixture * pairs
+        mixed = pairs if self._mixture is None else self._mixture * pairs.astype(self.dtype)
         return self._table.reduce(jnp.add, mixed)
 
     def mean_of(self, pairs: Float[Array, "*pairs"]) -> Float[Array, " S"]:

@@ -13,7 +13,8 @@ from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.chains.closed_classes import ClosedClasses
 from jaxmdp._jax_engine.linear.bicgstab import pseudo_random
-from jaxmdp._jax_engine.linear.refinement import ACCEPTED_ERROR, Factorised, Iterative
+from jaxmdp._jax_engine.linear.refinement import Factorised, Iterative
+from jaxmdp._jax_engine.precision import precision
 
 
 class LongRun:
@@ -59,7 +60,8 @@ class LongRun:
         several = wanted & self._classes.are_several  # with one class there is nothing to share out
 
         def masses(x: Vector) -> Vector:
-            return self._system.collect(jnp.where(several, x, wanted & self._classes.is_root))
+            roots = (wanted & self._classes.is_root).astype(x.dtype)
+            return self._system.collect(jnp.where(several, x, roots))
 
         _, shares = self._solve_twice(jnp.where(several, initial, 0), masses, left=True)
         shares += jnp.where(wanted & ~self._agrees(initial, shares, wanted), jnp.nan, 0)
@@ -69,7 +71,7 @@ class LongRun:
         """Where parts of the chain all but separate, a wrong split between them leaves no residual.
         A solve from the right does notice, so the two must agree on the average of a probe."""
         probe = jnp.where(wanted, pseudo_random(len(shares), shares.dtype), 0)
-        system, accepted = self._system, ACCEPTED_ERROR[shares.dtype.itemsize]
+        system, accepted = self._system, precision(shares.dtype).accepted_error
         if isinstance(system, Factorised):
             error = (shares * probe).sum() - (initial * self.average(probe)).sum()
             return jnp.abs(error) <= accepted

@@ -17,9 +17,8 @@ from jaxmdp._jax_engine.chains.chain import Chain, Products
 from jaxmdp._jax_engine.linear import lu
 from jaxmdp._jax_engine.linear.bicgstab import iteration_limit
 from jaxmdp._jax_engine.linear.poisson import solve_poisson
-from jaxmdp._jax_engine.linear.refinement import ACCEPTED_ERROR
+from jaxmdp._jax_engine.precision import precision
 
-_DIRECT_BOUND = {8: 1e-9, 4: 1e-4}  # the largest that is accepted, by the type's size
 _LOOSEST_AIM = 1e-8  # the sum of |x P - x| that a Krylov solve aims at is never larger
 _PASSES = 3
 _FAINT = 1e-18  # a chance that says only that the target can be reached
@@ -37,7 +36,7 @@ def _error_bound(shares: Vector, imbalance: Vector, times: Vector) -> Float[Arra
 
 def _will_do(shares: Vector, imbalance: Vector, times: Vector) -> Bool[Array, ""]:
     """The bound takes all roundings to pull one way, so what they explain may be ten times over."""
-    accepted = ACCEPTED_ERROR[shares.dtype.itemsize]
+    accepted = precision(shares.dtype).accepted_error
     explained = _error_bound(shares, 3 * jnp.finfo(shares.dtype).eps * shares, times)
     return _error_bound(shares, imbalance, times) <= jnp.clip(explained, accepted, 10 * accepted)
 
@@ -61,7 +60,7 @@ def _time_by_steps(step: Callable[[Vector], Vector], start: Vector) -> Float[Arr
 
     first = (start, *[jnp.int32(0)] * 3)
     chance, count, *_ = lax.while_loop(lambda c: c[1] < c[3] + c[3] // 8 + 32, one_step, first)
-    return count / chance.min()
+    return count.astype(chance.dtype) / chance.min()
 
 
 def _by_factors(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:
@@ -72,7 +71,7 @@ def _by_factors(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:
     height = jnp.where(first, 0, lu.solve(factors, target.astype(chain.dtype)))
     times = _times_by_height(target, height, matvec(generator, height))
     bound = _error_bound(shares, matvec(generator.T, shares), times)
-    return shares, bound <= _DIRECT_BOUND[chain.dtype.itemsize]
+    return shares, bound <= precision(chain.dtype).direct_error
 
 
 def _times_by_krylov(products: Products, shares: Vector, imbalance: Vector) -> Vector:
@@ -92,7 +91,7 @@ def _times_by_krylov(products: Products, shares: Vector, imbalance: Vector) -> V
 
 
 def _by_krylov(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:
-    size, accepted = chain.num_states, ACCEPTED_ERROR[chain.dtype.itemsize]
+    size, accepted = chain.num_states, precision(chain.dtype).accepted_error
     products = chain.normalised(chain.dtype, lasting=True)
 
     def one_pass(carry: tuple) -> tuple:

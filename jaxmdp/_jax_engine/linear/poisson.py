@@ -45,8 +45,12 @@ def solve_poisson(
 
     def horner(y: Vector, degree: Array, coefficient: Callable[[Array], Array]) -> Vector:
         """The coefficients are in units of 1 / count, from the highest power down."""
-        y = y / count
-        return lax.fori_loop(jnp.int32(1), degree + 1, lambda k, z: step(z) + coefficient(k) * y, y)
+        y = y / count.astype(y.dtype)
+
+        def one_power(k: Array, z: Vector) -> Vector:
+            return step(z) + coefficient(k).astype(y.dtype) * y
+
+        return lax.fori_loop(jnp.int32(1), degree + 1, one_power, y)
 
     def apply(y: Vector) -> Vector:
         return y - horner(y, highest, lambda k: k < count) + mean(y)

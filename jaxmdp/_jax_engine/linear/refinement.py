@@ -21,10 +21,7 @@ from jaxmdp._jax_engine.chains.closed_classes import ClosedClasses
 from jaxmdp._jax_engine.linear import lu
 from jaxmdp._jax_engine.linear.bicgstab import iteration_limit
 from jaxmdp._jax_engine.linear.poisson import solve_poisson
-
-# By the size of the floating type:
-ACCEPTED_ERROR = {8: 1e-6, 4: 1e-3}  # beyond which a solve has failed
-_KRYLOV_REDUCTION = {8: 1e-5, 4: 1e-2}  # in one pass of refinement
+from jaxmdp._jax_engine.precision import precision
 
 _PASSES = 12
 
@@ -60,7 +57,7 @@ class System(ABC):
     def _refined(self, left: bool, _: object, b: Vector) -> Vector:
         """Iterative refinement, whose last correction estimates the error."""
         apply = self._accurate_product(left)
-        eps, accepted = jnp.finfo(b.dtype).eps, ACCEPTED_ERROR[b.dtype.itemsize]
+        eps, accepted = jnp.finfo(b.dtype).eps, precision(b.dtype).accepted_error
 
         def one_pass(carry: tuple) -> tuple:
             x, last, error, count, _ = carry
@@ -96,8 +93,10 @@ class Factorised(System):
 
     def __init__(self, chain: Chain, classes: ClosedClasses) -> None:
         self._classes, self._generator = classes, chain.generator()
-        to_root = classes.root[:, None] == jnp.arange(chain.num_states)
-        self._factors = lu.factorise((classes.settled[:, None] & to_root) - self._generator)
+        to_root = classes.root[:, None] == jnp.arange(chain.num_states, dtype=jnp.int32)[None]
+        self._factors = lu.factorise(
+            (classes.settled[:, None] & to_root).astype(chain.dtype) - self._generator
+        )
 
     def lift(self, x: Vector) -> Vector:
         return self._classes.from_roots(x)
@@ -181,7 +180,7 @@ class Iterative(System):
     def _roughly(self, left: bool, b: Vector, cautious: Flag) -> tuple[Vector, Flag]:
         step, move, _ = self._chain.normalised(b.dtype)
         apply = self._with_drift(left, lambda x: (move if left else step)(x) - x)
-        reduction, limit = _KRYLOV_REDUCTION[b.dtype.itemsize], iteration_limit(len(b))
+        reduction, limit = precision(b.dtype).krylov_reduction, iteration_limit(len(b))
         x, reached = solve_poisson(
             lambda x: x - apply(x), jnp.zeros_like, b, reduction, limit, cautious=cautious
         )

@@ -116,7 +116,7 @@ class SparseTable(Table):
             return None
         rows = self.blocks[0]
         if weights is not None:
-            rows = rows * divide_by_sum(weights, fold(jnp.add, rows))
+            rows = rows * divide_by_sum(weights, fold(jnp.add, rows))[None]
         if lasting:
             return gathering(rows, self.layout.columns[0], self.broadcast_to_pairs, self.size)
         return scattering(rows, self.layout.columns[0], self.broadcast_to_pairs)
