@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import nbclient
@@ -40,8 +41,12 @@ def run_notebook(path: Path) -> None:
         nbclient.execute(notebook, cwd=folder, timeout=900, kernel_name="python3")
 
 
+def run(path: Path) -> None:
+    (run_notebook if path.suffix == ".ipynb" else run_page)(path)
+    print(f"== {path.name} ran", flush=True)
+
+
 if __name__ == "__main__":
-    everything = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
-    for path in map(Path, sys.argv[1:] or sorted(everything)):
-        print(f"== {path.name}", flush=True)
-        (run_notebook if path.suffix == ".ipynb" else run_page)(path)
+    everything = [*ROOT.glob("notebooks/*.ipynb"), ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(run, map(Path, sys.argv[1:] or everything)))

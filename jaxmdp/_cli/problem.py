@@ -3,6 +3,7 @@
 import inspect
 import math
 import reprlib
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -59,7 +60,12 @@ class Problem:
 def build(config: Config, *, batch: bool = False) -> Problem:
     """Load or build the model. Unless `batch` is set, it must be a single one."""
     if config.source.file:
-        problem = _file(config)
+        with warnings.catch_warnings(record=True) as caught:  # a refusal stands alone
+            problem = _file(config)
+        for warning in caught if batch or not problem.is_batch else ():
+            warnings.showwarning(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
     else:
         try:
             problem = _example(config)

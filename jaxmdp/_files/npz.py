@@ -3,6 +3,7 @@
 import math
 import sys
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +17,7 @@ from jaxmdp._files.limits import check_fits
 from jaxmdp._files.reader import Options
 from jaxmdp._files.text.columns import listed, quoted
 from jaxmdp._files.text.transitions import NORMALIZE_HINT
+from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.sparse import SparseMDP
@@ -66,7 +68,8 @@ class NpzReader:
             raise self._fault(f"sense is {quoted(sense)}; it must be 'max' or 'min'")
         build = self._dense_model if self.dense else self._sparse_model
         try:
-            return build(options.sense(sense.startswith("min")), options.normalize)
+            with misreadings.silenced() if "format_version" in self.arrays else nullcontext():
+                return build(options.sense(sense.startswith("min")), options.normalize)
         except ModelError as error:
             rescalable = " sum" in str(error) and not options.normalize
             raise self._fault(f"{error}{f' ({NORMALIZE_HINT})' * rescalable}") from None

@@ -4,6 +4,7 @@ import copy
 import math
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
@@ -33,6 +34,7 @@ class Bellman:
         self.temperature = temperature
         self.table = mdp._table()
         self.rewards, self._row_ok, self.reward_error = self.table.rewards_and_validity()
+        chex.assert_equal_shape([self.rewards, self._row_ok])  # what a kind of model must give
         self.sign = -1 if mdp.minimize else 1
 
     @property
@@ -70,6 +72,7 @@ class Bellman:
         return self.table.reduce(jnp.add, pairs)
 
     def __call__(self, v: Float[Array, " S"]) -> Backup:
+        chex.assert_shape(v, (self.mdp.num_states,))  # code for one member sees no batch axes
         q = self.rewards + self.table.expect(v)
         values = self.maximum(q)
         return Backup(q, values, values - v)

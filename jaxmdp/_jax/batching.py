@@ -20,7 +20,6 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxmdp._jax.arrays import ceil_div
-from jaxmdp._jax.compiling import jit_for
 from jaxmdp._jax.control_flow import by_platform
 from jaxmdp._jax.internals import setting
 from jaxmdp._jax.operands import Leaves, Operands
@@ -147,6 +146,9 @@ def _run_blocks(plan: Plan, count: int, leaves: Leaves, first: Array | int) -> P
     return lax.fori_loop(jnp.int32(0), jnp.int32(blocks), store, empty)
 
 
+_run_blocks_jitted = jax.jit(_run_blocks, static_argnums=(0, 1))
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def _join(batch: tuple[int, ...], overlap: int, chunks: list[PyTree]) -> PyTree:
     joined = jax.tree.map(lambda *xs: jnp.concatenate([*xs[:-1], xs[-1][overlap:]]), *chunks)
@@ -164,7 +166,7 @@ def _run_threads(plan: Plan, leaves: Leaves) -> PyTree:
     chunks = min(_cores() * _CHUNKS_PER_THREAD, ceil_div(size, _block_size(plan, leaves)))
     count = ceil_div(size, chunks)
     starts = [np.int32(min(start, size - count)) for start in range(0, size, count)]
-    compiled = jit_for(_run_blocks, leaves).lower(plan, count, leaves, starts[0]).compile()
+    compiled = _run_blocks_jitted.lower(plan, count, leaves, starts[0]).compile()
     x64 = setting("jax_enable_x64")
 
     def work(start: np.int32) -> PyTree:
@@ -201,17 +203,18 @@ def _run_jitted(plan: Plan, leaves: Leaves) -> PyTree:
     )
 
 
+@partial(jax.jit, static_argnums=(0, 1))
 def _run_stage(plan: Plan, stage: Callable[..., PyTree], leaves: Leaves, *first: PyTree) -> PyTree:
     return plan.call(stage, leaves, *first)
 
 
 def _run_in_stages(plan: Plan, leaves: Leaves) -> PyTree:
     """One member, whose second stage is compiled only if it is needed."""
-    task, run = plan.task, jit_for(_run_stage, leaves)
-    result = run(plan, task.run, leaves)
+    task = plan.task
+    result = _run_stage(plan, task.run, leaves)
     if task.pending is None or task.finish is None or not task.pending(result):
         return result
-    return run(plan, task.finish, leaves, result)
+    return _run_stage(plan, task.finish, leaves, result)
 
 
 def _on_one_cpu(leaves: Leaves) -> bool:

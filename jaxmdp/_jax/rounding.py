@@ -47,7 +47,7 @@ def operation_by_operation(function: Callable[..., PyTree], *arguments: PyTree) 
     def applies(primitive: str, dtype: Any) -> bool:
         return primitive not in _EXACT and _is_float(dtype)
 
-    return call_with_hook(function, arguments, _rounded, applies)
+    return call_with_hook(function, arguments, rounded, applies)
 
 
 def _is_float(dtype: Any) -> bool:
@@ -59,10 +59,10 @@ def _bits(x: Float[Array, "*shape"]) -> Array:
 
 
 @jax.custom_jvp
-def _rounded(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def rounded(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`x`, by way of its bits. It swaps one NaN for another, so no compiler can leave it out."""
     bits = _bits(x)
     return lax.bitcast_convert_type(jnp.minimum(bits, jnp.iinfo(bits.dtype).max - 1), x.dtype)
 
 
-_rounded.defjvps(lambda change, *_: change)
+rounded.defjvps(lambda change, *_: change)

@@ -7,12 +7,14 @@ second pass over the rows, and is used where rounding matters.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.control_flow import cond_if_any
 from jaxmdp._jax.reductions import tree_sum
+from jaxmdp._jax.rounding import operation_by_operation, rounded
 from jaxmdp._models.tables.base import divide_by_sum
 from jaxmdp._proof import margins, overflow
 
@@ -33,7 +35,7 @@ def _softening_error(bellman: Bellman, dtype: jnp.dtype) -> Float[Array, " S"]:
 
 
 def _drift_and_size(p: Array, there: Array, here: Array, axis: int) -> tuple[Array, Array]:
-    terms, sums = p * (there - here), tree_sum(p, axis)
+    terms, sums = rounded(p * (there - here)), tree_sum(p, axis)
     drift, size = tree_sum(terms, axis), tree_sum(jnp.abs(terms), axis)
     return divide_by_sum(drift, sums), divide_by_sum(size, sums)
 
@@ -42,8 +44,13 @@ def _pair_margin(
     bellman: Bellman, v: Float[Array, " S"], size: Float[Array, "*pairs"]
 ) -> Float[Array, "*pairs"]:
     width = bellman.table.width
-    margin = margins.sharp_margin(v.dtype, margins.tree_depth(width), size, bellman.rewards)
-    margin += margins.underflow(v.dtype, width, jnp.abs(v).max())
+
+    def formula(size: Array, rewards: Array, largest: Array) -> Array:
+        margin = margins.sharp_margin(v.dtype, margins.tree_depth(width), size, rewards)
+        return margin + margins.underflow(v.dtype, width, largest)
+
+    # Unfused, like the terms, so that `solve` and `certify` agree to the last digit.
+    margin = operation_by_operation(formula, size, bellman.rewards, jnp.abs(v).max())
     if bellman.reward_error is not None:
         margin += bellman.reward_error
     return jnp.where(bellman.exists, margin, 0)
@@ -52,6 +59,7 @@ def _pair_margin(
 def sharp_bounds(bellman: Bellman, v: Float[Array, " S"]) -> Bounds:
     """Bounds from differences of v, whose margin is small even where v is large."""
     drift, size = bellman.table.map_rows(_drift_and_size, v)
+    chex.assert_equal_shape([drift, size, bellman.rewards])  # to broadcast would mix up pairs
     q = jnp.where(bellman.exists, bellman.rewards + drift, -jnp.inf)
     margin = _pair_margin(bellman, v, size)
     residual, high, policy = bellman.maximum(q), bellman.maximum(q + margin), bellman.greedy(q)

@@ -12,6 +12,7 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.batching import Task, run_task
 from jaxmdp._jax.operands import Batched, Operands, select_members
 from jaxmdp._jax.tracing import is_traced
+from jaxmdp._models import misreadings
 from jaxmdp._models.host import HostModel, Pairs
 from jaxmdp._models.tables.base import Table
 
@@ -105,7 +106,8 @@ class MDP(ABC):
         return vars(self)["rewards"]
 
     def _with_pair_rewards(self, rewards: Float[Array, "..."]) -> Self:
-        return self.replace(rewards=rewards)
+        with misreadings.silenced():
+            return self.replace(rewards=rewards)
 
     @abstractmethod
     def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:

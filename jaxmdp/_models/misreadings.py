@@ -4,6 +4,8 @@ import inspect
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,23 @@ _FILLERS = {"rewards": "-np.inf (np.inf for costs), which removes an action", "m
 _FILLERS["R"] = _FILLERS["rewards"]
 
 
+_silenced = ContextVar("silenced", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For arrays that the library made itself, whose shapes mean what they say."""
+    token = _silenced.set(True)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the line that called the library."""
+    if _silenced.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("jaxmdp."):
         frame, level = frame.f_back, level + 1

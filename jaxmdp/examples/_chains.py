@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmdp._jax.promotion import with_implicit_promotion
+from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp.examples._parameters import ROUNDING, Numbers, Parameters, count, ensure
 from jaxmdp.examples._walk import walk
 
 
 @with_implicit_promotion
+@misreadings.silenced()
 def cycle(*, num_states: int = 5, reward: Numbers = 1.0) -> DenseMDP:
     """One action that leads round a circle: the simplest model that value iteration cannot solve.
 
@@ -29,6 +31,7 @@ def cycle(*, num_states: int = 5, reward: Numbers = 1.0) -> DenseMDP:
 
 
 @with_implicit_promotion
+@misreadings.silenced()
 def riverswim(
     *,
     num_states: int = 6,
@@ -81,6 +84,7 @@ def _river_arrays(
 
 
 @with_implicit_promotion
+@misreadings.silenced()
 def garnet(
     *, num_states: int = 50, num_actions: int = 4, branching: int = 5, seed: Numbers = 0
 ) -> DenseMDP:

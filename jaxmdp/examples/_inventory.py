@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.promotion import with_implicit_promotion
+from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp.examples import _demand
 from jaxmdp.examples._parameters import Numbers, Parameters, count, ensure, ensure_last_axis
@@ -16,6 +17,7 @@ _DAYS = 7
 
 
 @with_implicit_promotion
+@misreadings.silenced()
 def weekly_inventory(
     *,
     capacity: int = 12,
@@ -90,6 +92,7 @@ def _weekly_arrays(
 
 
 @with_implicit_promotion
+@misreadings.silenced()
 def ss_inventory(
     *,
     capacity: int = 60,

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.promotion import with_implicit_promotion
+from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp.examples._parameters import (
     ROUNDING,
@@ -22,6 +23,7 @@ from jaxmdp.examples._walk import walk
 
 
 @with_implicit_promotion
+@misreadings.silenced()
 def queue_control(
     *,
     capacity: int = 50,
@@ -70,6 +72,7 @@ def _queue_arrays(
 
 
 @with_implicit_promotion
+@misreadings.silenced()
 def machine_maintenance(
     *,
     deterioration: Numbers = (
@@ -130,6 +133,7 @@ def _machine_arrays(
 
 
 @with_implicit_promotion
+@misreadings.silenced()
 def taxicab(*, stand_fee: Numbers = 0.0) -> DenseMDP:
     """Howard's driver, who serves three towns and earns 1588/119 a trip at best.
 

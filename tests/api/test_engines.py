@@ -2,6 +2,7 @@
 
 import pickle
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -161,3 +162,21 @@ def test_a_sparse_model_owns_its_numbers_however_it_is_copied():
         np.testing.assert_array_equal(model.transitions.toarray(), expected)
         uniform = model.replace(probabilities=np.full(108, 1 / 6))
         assert (jax.jit(lambda m: m.probabilities)(uniform) == 1 / 6).all()
+
+
+class TestVariants(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True, with_device=True)
+    def test_a_certificate_is_the_same_however_it_is_called(self):
+        mdp = DenseMDP(P, R)
+        solution = solve(mdp)
+        certificate = self.variant(lambda mdp, v: certify(mdp, v))(mdp, solution.values)
+        chex.assert_trees_all_close(certificate.lower, solution.lower, atol=1e-13)
+        chex.assert_trees_all_equal(certificate.policy, solution.policy)
+
+
+def test_new_numbers_in_a_sparse_model_are_not_traced_anew():
+    chex.clear_trace_counter()
+    run = jax.jit(chex.assert_max_traces(lambda mdp: certify(mdp, np.zeros(6)).upper, n=1))
+    mdp = build("sparse", P, R)
+    for model in (mdp, build("sparse", *random_model()), jax.tree.map(jnp.copy, mdp)):
+        assert run(model) == pytest.approx(float(model.rewards.max()))

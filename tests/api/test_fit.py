@@ -20,6 +20,7 @@ def behaviour(mdp, temperature=1.0):
     ("kind", "minimize", "temperature"),
     [("dense", False, 1), ("sparse", True, 0.3), ("function", True, 2)],
 )
+@pytest.mark.slow
 def test_the_defaults_match_the_occupancy(kind, minimize, temperature):
     rewards = -R if minimize else R
     mdp = build(kind, P, rewards, minimize)
@@ -54,6 +55,7 @@ class Linear:
         return self.features @ params["w"]
 
 
+@pytest.mark.slow
 def test_a_reward_function_and_a_line_search():
     features = np.random.default_rng(1).normal(size=(6, 3, 2))
     mdp = DenseMDP(PROBLEMS["periodic"][0], features @ [1.5, -0.5])

@@ -53,6 +53,7 @@ def test_methods_models_and_problems(solve, kind, method):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_same_problems_with_krylov_steps(kind, use_krylov):
     use_krylov()
     for name, (p, r) in PROBLEMS.items():
@@ -161,6 +162,7 @@ def test_the_precision_limit_comes_soon_and_says_how_to_get_float64(solve, metho
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_outside_models(solve, shared):
     for path in sorted((shared / "cases").glob("*.npz")):
         mdp, gain = load_case(path)
@@ -208,6 +210,7 @@ def test_an_interrupt_ends_a_run_with_progress(solve):
         signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 def test_working_memory_is_at_most_twice_the_input_and_a_fixed_block():
     for shapes in [
         ((4096, 32, 4, 32), (4096, 32, 4)),

@@ -14,6 +14,7 @@ def column(rows, name):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_the_inventory_sweep(cli):
     status, out, _ = cli("run", CONFIGS / "inventory_sweep.toml")
     folder = Path("results/inventory_sweep")
@@ -96,6 +97,7 @@ def test_results_never_replace_the_model(cli):
     assert model.read_text() == MACHINE
 
 
+@pytest.mark.slow
 def test_the_periodic_comparison(cli):
     assert cli("run", CONFIGS / "periodic_comparison.toml", "--out", "o").status == 0
     rows = {row["method"]: row for row in read_rows("o/comparison.csv")}

@@ -175,12 +175,14 @@ def test_help_and_version_do_not_import_jax(arguments):
 
 
 def test_a_second_run_compiles_nothing_new(monkeypatch, tmp_path):
-    job = write("job.toml", 'example = "taxicab"\nsolve.method = "anchored"')
+    job = write(
+        "job.toml", 'example = "taxicab"\nsolve.method = "anchored"\ngrid.stand_fee = [0, 1]'
+    )
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("JAX_LOG_COMPILES", "1")
     runs = []
     for _ in range(2):
-        command = [sys.executable, "-m", "jaxmdp", "solve", job]
+        command = [sys.executable, "-m", "jaxmdp", "run", job]
         done = subprocess.run(command, capture_output=True, text=True, check=True)
         runs.append((sorted(Path("cache/jaxmdp").iterdir()), "cache hit" in done.stderr))
     assert runs[1] == (runs[0][0], True)

@@ -31,6 +31,7 @@ def faults(function, *shapes):
 @pytest.mark.parametrize(
     ("kind", "batch", "states"), [("dense", (9,), 20), ("sparse", (), 20), ("function", (), 1100)]
 )
+@pytest.mark.slow
 def test_no_host_callback_and_no_rounded_product(name, kind, batch, states):
     def run(p, r):
         return jax.value_and_grad(lambda p, r: ENTRY_POINTS[name](build(kind, p, r)).sum(), (0, 1))(

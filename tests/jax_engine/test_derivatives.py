@@ -44,6 +44,7 @@ def check_both_modes(function, x, tolerance=1e-6):
 
 
 @pytest.mark.parametrize(("kind", "soft"), [("dense", False), *((kind, True) for kind in KINDS)])
+@pytest.mark.slow
 def test_iterate_in_everything(kind, soft):
     def function(x):
         schedule = lambda n: schedules.power(x[2])(n + 1)  # noqa: E731
@@ -97,6 +98,7 @@ def test_certify(soft):
         ("function", True, True),
     ],
 )
+@pytest.mark.slow
 def test_solve_in_everything(kind, soft, krylov, use_krylov):
     if krylov:
         use_krylov()
@@ -108,6 +110,7 @@ def test_solve_in_everything(kind, soft, krylov, use_krylov):
     check_both_modes(function, np.array([0.1, 0.2, 0.7]))
 
 
+@pytest.mark.slow
 def test_evaluate():
     def function(x):
         weights = jnp.where(-np.inf < R, jnp.exp(x[2] * np.arange(3.0)), 0)
@@ -121,6 +124,7 @@ def two_states(p):
     return solve(DenseMDP(jnp.array([[[1 - p, p]], [[0.2, 0.8]]]), [[1], [0]]), tol=1e-13).gain
 
 
+@pytest.mark.slow
 def test_transformations_compose_in_any_order():
     p = np.array([0.1, 0.3])
     first, second = -0.2 / (p + 0.2) ** 2, 0.4 / (p + 0.2) ** 3
@@ -132,6 +136,7 @@ def test_transformations_compose_in_any_order():
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
+@pytest.mark.slow
 def test_the_hessian_of_the_soft_gain(kind):
     def gain(x):
         return solve(tilted(x, kind), tol=1e-12, temperature=x[2]).gain
@@ -172,6 +177,7 @@ def test_fast_periodic_and_nearly_split_members_of_one_batch(batch_path):
 
 
 @pytest.mark.parametrize("batch", [(2, 2), (2, 1), (1, 2), (1, 1)])
+@pytest.mark.slow
 def test_two_derivatives_in_transitions_that_members_own_or_share(batch):
     p = np.linspace(0.1, 0.4, np.prod(batch)).reshape(batch)
     earned = np.array([[1.0, 2], [3, 5]])
@@ -208,6 +214,7 @@ def test_an_invalid_member_gives_nan_in_what_it_owns_and_shares():
     assert np.isnan(last[1]).all() and np.isfinite(last[0]).all()
 
 
+@pytest.mark.slow
 def test_a_failed_linear_solve_gives_nan_where_the_chain_cannot_be_eliminated(use_krylov):
     p, r = PROBLEMS["rarely joined"]
     p = np.where(p < 1e-5, p * 1e-8, p)
@@ -241,6 +248,7 @@ def test_extreme_temperatures_in_float32():
 
 
 @pytest.mark.parametrize(("x64", "resolved"), [(True, 1e-14), (False, 1e-5)])
+@pytest.mark.slow
 def test_the_split_between_rarely_joined_groups_is_right_or_nan(x64, resolved):
     rates = 10.0 ** -np.arange(3, 22)
     blocks = np.kron(np.eye(2), np.full((2, 2), 0.5))

@@ -11,7 +11,6 @@ from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.chains.one_class import one_class_limit
 from jaxmdp._jax_engine.chains.power_method import quick_limit
-from jaxmdp._models.tables.sparse_moves import gathering
 from tests.chains import HERE, NEARLY_SPLIT, ONE_CLASS, ORDINARY, REWARDS, SIZE, case, matrix, model
 from tests.oracles import long_run_shares
 
@@ -36,6 +35,7 @@ def errors(name):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_right_where_the_precision_allows_and_otherwise_nan(x64):
     resolved = [*ORDINARY, *(["rate 1e-05", "rate 1e-08", "a bridge of 1e-06"] if x64 else [])]
     with jax.enable_x64(x64):
@@ -65,6 +65,7 @@ def by_one_solve(mdp):
     return one_class_limit(Chain(Bellman(mdp), np.zeros(mdp.num_states, "int32")))
 
 
+@pytest.mark.slow
 def test_one_solve_is_proved_enough_for_one_class_and_for_nothing_else():
     for name in [*ONE_CLASS, "two classes", "rate 1e-13", "two wells"]:
         P, shares = case(name)
@@ -93,24 +94,5 @@ def test_a_sparse_chain_moves_a_distribution_as_its_matrix_does(randomised):
     policy, x = rng.integers(counts), rng.random(len(counts))
     weights = rng.random(len(states)) if randomised else 1.0 * (actions == policy[states])
     chain = Chain(Bellman(mdp), jnp.array(policy), jnp.array(weights) if randomised else None)
-    for lasting in (False, True):
-        moved = jax.jit(chain.normalised(mdp.dtype, lasting=lasting).move)(x)
-        np.testing.assert_allclose(moved, (x[states] * weights) @ rows, atol=1e-13)
-
-
-@pytest.mark.parametrize("actions", [1, 2])
-def test_gathered_moves_lose_no_entry_however_many_lead_to_one_state(actions):
-    rng, size = np.random.default_rng(4), 30
-    even = np.array([rng.permutation(size) for _ in range(3 * actions)]).reshape(3, -1)
-    columns = np.stack([even] * 3).astype(np.int32)
-    rows, x = rng.random(columns.shape), rng.random(size)
-    columns[1:, 0, 0] = columns[0, 0, 1]  # one too many, unless its chance is zero
-    rows[2, 0, 0] = 0
-
-    def moved(rows, columns):
-        return gathering(rows, columns, lambda x: jnp.tile(x, actions), size)(jnp.array(x))
-
-    terms = rows * np.tile(x, actions)
-    expected = [np.bincount(c.ravel(), t.ravel()) for c, t in zip(columns, terms, strict=True)]
-    np.testing.assert_allclose(list(map(jax.jit(moved), rows, columns)), expected, rtol=1e-14)
-    np.testing.assert_allclose(jax.vmap(moved)(rows, columns), expected, rtol=1e-14)
+    moved = jax.jit(chain.normalised(mdp.dtype).move)(x)
+    np.testing.assert_allclose(moved, (x[states] * weights) @ rows, atol=1e-13)

@@ -22,6 +22,7 @@ def gain_and_gradient(mdp, temperature):
     ("length", "kind", "dtype"),
     [(10, "dense", "f4"), (10, "dense", "f8"), (140, "dense", "f4"), (1100, "sparse", "f8")],
 )
+@pytest.mark.slow
 def test_two_equal_goals(length, kind, dtype):
     P, R = (x.astype(dtype) for x in corridor(length))
     temperatures = np.array([0.3, 0.1, 0.01], dtype)

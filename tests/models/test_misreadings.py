@@ -100,6 +100,12 @@ def test_rewards_for_each_transition():
         SparseMDP([0, 1], [0, 0], P[:, 0], BY_TRANSITION[:, 0])
 
 
+def test_a_batch_that_the_library_made_gets_no_such_warning(tmp_path):
+    mdp = jaxmdp.examples.taxicab(stand_fee=np.arange(3.0))
+    jaxmdp.save(tmp_path / "taxis.npz", mdp)
+    assert jaxmdp.load(tmp_path / "taxis.npz").rewards.shape == mdp.transitions.shape
+
+
 def test_transposed_matrices_are_recognised():
     p, r = random_model()
     columns = p.swapaxes(0, 2)

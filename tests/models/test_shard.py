@@ -41,6 +41,7 @@ def test_no_loop_communicates(size):
     assert size == 7 or not COLLECTIVES.search(entry)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_split_batch_with_shared_transitions():
     mdp = build("sparse", P[1], R[:6].reshape(2, 3, 6, 3))
     split = shard(mdp)
@@ -63,6 +64,7 @@ def test_one_model_split_by_state(kind):
     assert COLLECTIVES.search(jax.jit(lambda m: iterate(m, 2)).lower(split).compile().as_text())
 
 
+@pytest.mark.slow
 def test_an_uneven_sparse_model_split_by_state():
     mdp = uneven(1100)
     split = shard(mdp)
@@ -107,6 +109,7 @@ np.save(f"{folder}/gain{rank}.npy", jaxmdp.solve(split).gain)
 """
 
 
+@pytest.mark.slow
 def test_a_batch_on_two_processes(tmp_path):
     np.savez(tmp_path / "model.npz", P=P, R=R)
     with socket.create_server(("127.0.0.1", 0)) as free:

@@ -109,6 +109,7 @@ def test_uneven_rows_and_actions_agree_with_the_linear_program(monkeypatch, engi
     )
 
 
+@pytest.mark.slow
 def test_space_follows_the_nonzeros():
     mdp = uneven(10_000)
     nonzeros = len(mdp.probabilities)
@@ -124,6 +125,7 @@ def test_space_follows_the_nonzeros():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_a_long_cycle_is_solved_and_evaluated(engine):
     rewards = np.random.default_rng(0).random(1500)
     mdp = sparse_cycle(rewards)

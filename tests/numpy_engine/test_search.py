@@ -35,6 +35,7 @@ def test_a_bias_beyond_float64_is_said_at_once(places):
     assert solution.upper >= 103.21739
 
 
+@pytest.mark.slow
 def test_a_million_random_states_are_not_factorised(monkeypatch):
     """Staying put so often makes plain sweeps too slow, and leaves the fill as it was."""
     monkeypatch.setattr(sparse_lu, "splu", lambda *_, **__: pytest.fail("it was factorised"))

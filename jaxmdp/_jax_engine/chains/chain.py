@@ -104,15 +104,15 @@ class Chain:
         """P x."""
         return self._mix(self._table.expect(x))
 
-    def normalised(self, dtype: DTypeLike, *, lasting: bool = False) -> Products:
-        """For many calls, or hundreds if `lasting`.
+    def normalised(self, dtype: DTypeLike) -> Products:
+        """For many calls.
 
         `step` may round to `dtype`. `move` does only if the result says so: scatters gain nothing.
         """
         if self.is_stored_whole and (dtype != self.dtype or self._mixture is not None):
             matrix = self._table.matrix(self._mixture).astype(dtype)
             return Products(partial(matvec, matrix), lambda x: matvec(x, matrix), matrix.dtype)
-        move = self._table.left_product(self._mixture, lasting=lasting)
+        move = self._table.left_product(self._mixture)
         move = move or transposed(self.apply, self.num_states, self.dtype)
         rough = dtype != self.dtype and self._mixture is not None
         if rough and (table := self._table.normalised(dtype)) is not None:

@@ -92,7 +92,7 @@ def _times_by_krylov(products: Products, shares: Vector, imbalance: Vector) -> V
 
 def _by_krylov(chain: Chain) -> tuple[Vector, Bool[Array, ""]]:
     size, accepted = chain.num_states, precision(chain.dtype).accepted_error
-    products = chain.normalised(chain.dtype, lasting=True)
+    products = chain.normalised(chain.dtype)
 
     def one_pass(carry: tuple) -> tuple:
         shares, imbalance, times, count = carry

@@ -122,12 +122,9 @@ class Table(ABC):
         return None
 
     def left_product(
-        self, weights: Float[Array, "*pairs"] | None, *, lasting: bool
+        self, weights: Float[Array, "*pairs"] | None
     ) -> Callable[[Vector], Vector] | None:
-        """x -> x P for a policy (None: the only action), if faster than transposing `expect`.
-
-        A `lasting` one is called hundreds of times, so it may take some work to make.
-        """
+        """x -> x P for a policy (None: the only action), if faster than transposing `expect`."""
         return None
 
     def matrix(self, weights: Float[Array, "*pairs"] | None) -> Float[Array, "S S"]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._jax.arrays import is_positive, take
+from jaxmdp._jax.arrays import Vector, is_positive, take
 from jaxmdp._jax.reductions import fold, tree_sum
 from jaxmdp._models.tables.base import (
     RewardsAndValidity,
@@ -20,7 +20,6 @@ from jaxmdp._models.tables.base import (
     sums_to_one,
 )
 from jaxmdp._models.tables.sparse_layout import Layout
-from jaxmdp._models.tables.sparse_moves import Move, gathering, scattering
 
 _FEW_SLOTS = 8  # so few are scattered faster one by one than together
 
@@ -111,15 +110,25 @@ class SparseTable(Table):
             self.layout, tuple(blocks), None, is_normalised=not self.layout.long_rows
         )
 
-    def left_product(self, weights: Float[Array, " pairs"] | None, *, lasting: bool) -> Move | None:
+    def left_product(
+        self, weights: Float[Array, " pairs"] | None
+    ) -> Callable[[Vector], Vector] | None:
         if self.layout.long_rows or self.width > _FEW_SLOTS:
             return None
         rows = self.blocks[0]
         if weights is not None:
             rows = rows * divide_by_sum(weights, fold(jnp.add, rows))[None]
-        if lasting:
-            return gathering(rows, self.layout.columns[0], self.broadcast_to_pairs, self.size)
-        return scattering(rows, self.layout.columns[0], self.broadcast_to_pairs)
+        slots = list(zip(rows, self.layout.columns[0], strict=True))
+
+        def move(x: Vector) -> Vector:
+            moved, x = jnp.zeros_like(x), self.broadcast_to_pairs(x)
+            for p, there in slots:
+                moved = moved.at[there].add(
+                    p * x, mode="promise_in_bounds", wrap_negative_indices=False
+                )
+            return moved
+
+        return move
 
     def partition(self, axis_name: str) -> Any:
         return jax.tree.map(lambda leaf: last_axis(axis_name, leaf.ndim), self)
