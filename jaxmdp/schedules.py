@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmdp._jax.arrays import pytree_dataclass
+from jaxmdp._jax.promotion import with_implicit_promotion
 
 __all__ = ["Schedule", "constant", "power"]
 
@@ -28,6 +29,7 @@ Schedule = Callable[[Any], Any]
 class _Power:
     b: Float[ArrayLike, "*batch"]
 
+    @with_implicit_promotion
     def __call__(self, n: Float[ArrayLike, ""]) -> Float[Array, "*batch"]:
         return 1 - jnp.power(n * 1.0, -jnp.asarray(self.b))
 
@@ -39,6 +41,7 @@ class _Power:
 class _Constant:
     alpha: Float[ArrayLike, "*batch"]
 
+    @with_implicit_promotion
     def __call__(self, n: Float[ArrayLike, ""]) -> Float[Array, "*batch"]:
         return jnp.zeros_like(n) + self.alpha
 
@@ -46,6 +49,7 @@ class _Constant:
         return f"constant({self.alpha})"
 
 
+@with_implicit_promotion
 def power(b: Float[ArrayLike, "*batch"]) -> Schedule:
     """alpha_n = 1 - n^(-b), which meets the four conditions for 1/2 < b <= 1.
 
@@ -54,6 +58,7 @@ def power(b: Float[ArrayLike, "*batch"]) -> Schedule:
     return _Power(b=jnp.asarray(b) * 1.0)
 
 
+@with_implicit_promotion
 def constant(alpha: Float[ArrayLike, "*batch"]) -> Schedule:
     """alpha_n = alpha, which does not meet the conditions.
 

@@ -94,8 +94,7 @@ class Bellman:
         return odds / self.table.broadcast_to_pairs(self.sum_over_actions(odds))
 
     def one_hot(self, policy: Int[Array, " S"]) -> Bool[Array, "*pairs"]:
-        taken = self.table.broadcast_to_pairs(policy.astype(jnp.int32))
-        return self.exists & (self.table.actions() == taken)
+        return self.exists & (self.table.actions() == self.table.broadcast_to_pairs(policy))
 
     def _odds(self, q: Float[Array, "*pairs"], top: Float[Array, " S"]) -> Float[Array, "*pairs"]:
         """exp((q - top) / t), and exactly 0, with derivative 0, where that would underflow."""

@@ -48,7 +48,8 @@ def call_with_hook(
         for equation in parameter.jaxpr.eqns:
             results, calls = list(equation.outvars), []
             for k, result in enumerate(results):
-                if applies(equation.primitive.name, getattr(result.aval, "dtype", None)):
+                is_array = isinstance(result.aval, jax.core.ShapedArray)
+                if is_array and applies(equation.primitive.name, result.aval.dtype):
                     results[k] = core.Var(result.aval)
                     (call,) = jax.make_jaxpr(hook)(result.aval).eqns
                     calls.append(call.replace(invars=[results[k]], outvars=[result]))

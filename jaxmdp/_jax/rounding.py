@@ -51,7 +51,7 @@ def operation_by_operation(function: Callable[..., PyTree], *arguments: PyTree) 
 
 
 def _is_float(dtype: Any) -> bool:
-    return dtype is not None and jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize > 1
+    return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize > 1
 
 
 def _bits(x: Float[Array, "*shape"]) -> Array:

@@ -36,7 +36,8 @@ def _policy_backup(
     bellman = Bellman(mdp, temperature)
     chain = policy.chain(bellman)
     q = bellman.rewards + bellman.table.expect_once(bellman.sign * values)
-    earned = chain.mean_of(q) + chain.bonus()
+    # The derivative of a penalty that is never paid may overflow, and zero times that is NaN.
+    earned = chain.mean_of(jnp.where(chain.weights > 0, q, 0)) + chain.bonus()
     return blank_unless(policy.valid, (mdp, temperature), bellman.sign * earned)
 
 

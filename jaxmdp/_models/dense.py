@@ -63,12 +63,7 @@ class DenseMDP(MDP):
         p = transitions if rows_checked else inputs.numbers("transitions", transitions)
         r = inputs.numbers("rewards", rewards)
         allowed = None if mask is None else inputs.numbers("mask", mask)
-        if (
-            not rows_checked
-            and r.shape == p.shape
-            and p.ndim > 2
-            and p.shape[-1] == p.shape[-3] > 1
-        ):
+        if r.shape == p.shape and p.ndim > 2 and p.shape[-1] == p.shape[-3] > 1:
             _check_rewards_are_by_pair(p.shape)
         _check_shapes(p, r, allowed)
         _check_values(None if rows_checked else p, r, allowed, dtype, bool(minimize))

@@ -64,6 +64,7 @@ class FunctionMDP(MDP):
     ) -> None:
         given = {"num_states": num_states, "num_actions": num_actions, "num_events": num_events}
         sizes = tuple(inputs.positive_int(name, size) for name, size in given.items())
+        misreadings.check_labels(params=[x for x in jax.tree.leaves(params) if hasattr(x, "iloc")])
         params = jax.tree.map(_parameter, params)
         if not callable(step):
             raise ModelError(
@@ -194,7 +195,6 @@ def _step_with_table(params: tuple[FunctionMDP, Array], *indices: Array) -> tupl
 def _parameter(leaf: Any) -> Array:
     if isinstance(leaf, jax.Array):
         return leaf
-    misreadings.check_labels(params=leaf)
     array = inputs.numbers("each leaf of params", leaf)
     return inputs.constant(leaf if isinstance(leaf, int | float) else array.copy())
 

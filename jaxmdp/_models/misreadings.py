@@ -61,23 +61,33 @@ def check_labels(*, by_pair: bool = False, **values: Any) -> None:
     """Warn if the labels of pandas objects show that positions are not what they seem.
 
     That is so if two axes have the same labels in different orders, or if one has consecutive
-    integers out of order. `by_pair` says that rows are pairs, which may come in any order.
+    numbers out of order. `by_pair` says that rows are pairs: labelled `states` give their order.
     """
-    rows: dict[tuple[Any, ...], str] = {}
-    others: dict[tuple[Any, ...], str] = {}
+    rows: dict[tuple[str, ...], str] = {}
+    others: dict[tuple[str, ...], str] = {}
     for name, value in values.items():
         for x in _arrays(value):
             if hasattr(x, "iloc"):
-                (rows if by_pair else others).setdefault(tuple(x.index), f"the index of {name}")
+                (rows if by_pair else others).setdefault(_labels(x.index), f"the index of {name}")
                 if x.ndim == 2:
-                    others.setdefault(tuple(x.columns), f"the columns of {name}")
-    advice = "Labels are ignored, and entries are read by position; align them with reindex"
+                    others.setdefault(_labels(x.columns), f"the columns of {name}")
+    advice = (
+        "Labels are ignored, and entries are read by position; align them with reindex, or pass "
+        "to_numpy() if the positions are right"
+    )
     for axes in (rows, others):
         for (first, one), (second, other) in itertools.combinations(axes.items(), 2):
             if len(first) == len(second) and set(first) == set(second):
                 return warn(f"{one} and {other} have the same labels in different orders. {advice}")
-    for labels, place in others.items():
-        if labels and all(isinstance(label, int | np.integer) for label in labels):
-            ordered = tuple(range(min(labels), min(labels) + len(labels)))
-            if labels != ordered and set(labels) == set(ordered):
+    for labels, place in (
+        others if hasattr(values.get("states"), "iloc") else rows | others
+    ).items():
+        if labels and all(label.isdecimal() for label in labels):
+            numbers = list(map(int, labels))
+            ordered = list(range(min(numbers), min(numbers) + len(numbers)))
+            if numbers != ordered and sorted(numbers) == ordered:
                 return warn(f"the numbers in {place} are out of order. {advice}")
+
+
+def _labels(index: Any) -> tuple[str, ...]:
+    return tuple(str(label).removesuffix(".0") for label in index)

@@ -181,6 +181,7 @@ class SparseMDP(MDP):
             }
             return type(self)(**kept | fields | {"rewards": rewards, "minimize": minimize})
         probabilities = fields.get("probabilities")
+        misreadings.check_labels(by_pair=True, rewards=rewards, probabilities=probabilities)
         given = np.zeros(0, self.dtype) if probabilities is None else probabilities
         dtype = inputs.float_dtype(given, rewards)
         changes = self._checked(probabilities, rewards, dtype, minimize)

@@ -152,7 +152,10 @@ def as_stored(
 
 def check_rewards_are_by_pair(rewards: Any, matrix: sp.csr_array) -> None:
     """Rewards in the shape of the matrix are probably for each transition."""
-    if getattr(rewards, "shape", None) != matrix.shape or matrix.shape[1] == 1:
+    try:
+        if np.shape(rewards) != matrix.shape or matrix.shape[1] == 1:
+            return
+    except (TypeError, ValueError):  # no array, or a list of traced ones
         return
     remedy = "average them: transitions.multiply(rewards).sum(axis=1)"
     if matrix.shape[0] != matrix.shape[1] or sp.issparse(rewards):

@@ -52,7 +52,7 @@ def test_any_chain_structure_in_a_batch_and_under_vmap(batch_path, engine):
     ("kind", "krylov", "engine"),
     [
         *((k, False, e) for k in KINDS for e in ("numpy", "jax")),
-        *((k, True, "jax") for k in KINDS[1:]),
+        *(pytest.param(k, True, "jax", marks=pytest.mark.slow) for k in KINDS[1:]),
     ],
 )
 def test_every_kind_with_actions_and_with_probabilities(kind, krylov, engine, use_krylov):

@@ -3,6 +3,7 @@ import signal
 import threading
 import warnings
 from functools import partial
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 from jaxmdp import ConvergenceWarning, DenseMDP, Status, certify, solve
+from jaxmdp._iteration.methods import METHODS
 from jaxmdp._jax_engine import controller
 from jaxmdp._jax_engine.policy_iteration import PolicyStep
 from tests.oracles import Exact, soft_gain, within
@@ -42,8 +44,14 @@ def holds(solution, name):
     return solution.converged and within(solution.lower, gains, solution.upper)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", ["auto", "anchored"])
+@pytest.mark.parametrize(
+    ("engine", "kind", "method"),
+    [
+        *product(["jax"], KINDS, METHODS),
+        *product(["numpy"], KINDS, ["auto"]),
+        ("numpy", "dense", "anchored"),
+    ],
+)
 def test_methods_models_and_problems(solve, kind, method):
     for name, problem in PROBLEMS.items():
         if method == "auto" or name not in TOO_SLOW_TO_SWEEP:
@@ -99,6 +107,7 @@ def test_the_restarted_iteration_takes_over_from_policy_steps_that_go_astray(mon
     assert solution.converged and solution.steps > 20
 
 
+@pytest.mark.slow
 def test_one_invalid_member_spoils_no_other(batch_path):
     rewards = np.stack([R, np.where(R > 1, np.nan, R), R])
     solution = jax.jit(lambda r: solve(DenseMDP(P, r)))(rewards)

@@ -41,6 +41,7 @@ def interrupted(cli, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_a_killed_solve_of_one_model_resumes(cli):
     job = write("job.toml", SLOW)
     command = [sys.executable, "-m", "jaxmdp", "run", job, "--out", "o", "--checkpoint-every", "0"]

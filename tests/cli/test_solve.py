@@ -174,6 +174,7 @@ def test_help_and_version_do_not_import_jax(arguments):
     assert "jax" not in imported
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing_new(monkeypatch, tmp_path):
     job = write(
         "job.toml", 'example = "taxicab"\nsolve.method = "anchored"\ngrid.stand_fee = [0, 1]'

@@ -156,3 +156,7 @@ def test_memory_grows_with_neither_steps_times_states_nor_copies_of_shared_rows(
 def test_a_bad_argument_is_named(options, error, message):
     with pytest.raises(error, match=message):
         iterate(DenseMDP(P, R), **{"num_steps": 3} | options)
+
+
+def test_a_schedule_of_another_type_than_the_steps():
+    assert schedules.power(np.float32(0.5))(np.float64(4)) == schedules.constant(0.5)(np.int32(4))

@@ -80,6 +80,7 @@ def test_classic_value_iteration_fails_where_the_paper_succeeds():
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_outside_models_lie_within_their_bounds_at_every_step(shared):
     paths = sorted((shared / "cases").glob("*.npz"))
     assert paths

@@ -41,6 +41,7 @@ def test_two_equal_goals(length, kind, dtype):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_goals_that_nearly_tie_are_solved_from_any_start(x64, engine):
     rng, (P, R) = np.random.default_rng(0), corridor(10)
     R = R + rng.normal(size=(60, 10, 2)) * 10.0 ** rng.uniform(-8, -1, (60, 1, 1))
@@ -52,6 +53,7 @@ def test_goals_that_nearly_tie_are_solved_from_any_start(x64, engine):
             assert solution.steps.max() < 600
 
 
+@pytest.mark.slow
 def test_a_fit_to_counts_from_two_goals():
     left = np.array([4564, 217, 0, 0, 0, 0, 0, 0, 0, 217])
     P, R = corridor(10)
@@ -60,3 +62,19 @@ def test_a_fit_to_counts_from_two_goals():
         policy = solve(DenseMDP(P, fit.rewards), temperature=1.0).probabilities
     assert np.isfinite(fit.losses).all()
     assert policy[0, 0] == pytest.approx(4564 / 4781, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_two_equal_goals_and_a_worse_one_on_a_long_ring():
+    size, goals = 1200, [0, 400, 800]
+    states, actions = np.divmod(np.arange(3 * size), 3)
+    rows = sp.eye_array(size, format="csr", dtype="f")[(states + actions - 1) % size]
+    costs = np.full((size, 3), 2, "f")
+    costs[goals] = [[1], [1], [1.5]]
+    with jax.enable_x64(False):
+        mdp = SparseMDP(states, actions, rows, costs.ravel(), minimize=True)
+        solution, gradient = gain_and_gradient(mdp, 0.1)
+    shares = gradient.reshape(size, 3).sum(1)
+    assert solution.converged and shares[goals[:2]].sum() == pytest.approx(1, abs=2e-3)
+    assert np.abs(gradient @ rows - shares).sum() < 1e-4

@@ -11,8 +11,8 @@ from jaxmdp import FunctionMDP, ModelError, Status, iterate, solve
 def queue(params, state, action, event):
     """Action 0 does not exist; an event of probability 0 points out of range at the ends."""
     up = jnp.where(state < params["size"] - 1, params["arrival"], 0.0)
-    down = jnp.where(state > 0, 0.2 * action, 0.0)
-    probability = jnp.array([down, 1 - up - down, up])[event] * (action > 0)
+    down = jnp.where(state > 0, 0.2 * action.astype(float), 0.0)
+    probability = jnp.where(action > 0, jnp.array([down, 1 - up - down, up])[event], 0)
     return state + event - 1, probability, -(state + 2 * action**2).astype(float)
 
 
@@ -63,7 +63,7 @@ def test_a_fault_is_named_inside_jit_too(step, message):
 
 def test_step_may_close_over_a_traced_value():
     def gain(x):
-        return solve(make(lambda _, s, a, e: (e, 1 / 3, x**2 * s))).gain
+        return solve(make(lambda _, s, a, e: (e, 1 / 3, x**2 * s.astype(float)))).gain
 
     assert jax.grad(gain)(1.5) == pytest.approx(3)
 
@@ -119,8 +119,29 @@ def test_a_step_that_cannot_be_hashed():
         chances: jax.Array
 
         def __call__(self, params, state, action, event):
-            return event, self.chances[event], 1.0 * state * action
+            return event, self.chances[event], (state * action).astype(float)
 
     sizes = {"num_states": 2, "num_actions": 2, "num_events": 2}
     mdp = FunctionMDP(Coin(jnp.array([0.25, 0.75])), (), **sizes)
     assert solve(mdp).gain == pytest.approx(0.75)
+
+
+def test_a_step_may_use_a_mutable_array():
+    def step(x, state, action, event):
+        total = jax.new_ref(x)
+        total[...] += x * x
+        return event, 1 / 3, total[...]
+
+    assert solve(make(step).replace(params=2.0), engine="numpy").gain == pytest.approx(6)
+
+
+def test_a_penalty_that_is_never_paid_leaves_the_forward_derivative_finite():
+    def step(x, state, action, event):
+        penalty = jnp.where(event == 0, np.finfo(float).min, 0)
+        return state, jnp.where(event == 0, 9 * x, 1 - 9 * x), jnp.where(action == 0, x, penalty)
+
+    def gain(x):
+        mdp = FunctionMDP(step, x, num_states=1, num_actions=2, num_events=2)
+        return solve(mdp, temperature=1.0, method="anchored").gain
+
+    assert jax.jvp(gain, (0.05,), (1.0,))[1] == pytest.approx(1)

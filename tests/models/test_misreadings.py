@@ -64,6 +64,11 @@ def test_a_mask_is_not_ignored_in_silence(call):
         lambda: SparseMDP(
             pd.Series(PAIRS[0]), PAIRS[1], P.reshape(4, 2), pd.Series(R.ravel())[::-1]
         ),
+        lambda: SparseMDP(*PAIRS, P.reshape(4, 2), pd.Series(R.ravel()).sort_values()),
+        lambda: SparseMDP(*PAIRS, P.reshape(4, 2), R.ravel()).replace(
+            rewards=pd.Series(R.ravel())[::-1]
+        ),
+        lambda: DenseMDP(P, frame(R, ["1", "0"])),
         lambda: evaluate(DenseMDP(P, R), pd.Series([0, 1], [1, 0])),
         lambda: solve(DenseMDP(P, R), init=pd.Series([0, 1], [1, 0])),
     ],
@@ -97,7 +102,9 @@ def test_rewards_for_each_transition():
         SparseMDP(*PAIRS, rows, BY_TRANSITION.reshape(4, 2))
     np.testing.assert_allclose(rows.multiply(BY_TRANSITION.reshape(4, 2)).sum(axis=1), R.ravel())
     with pytest.warns(UserWarning, match="for each transition"):
-        SparseMDP([0, 1], [0, 0], P[:, 0], BY_TRANSITION[:, 0])
+        SparseMDP([0, 1], [0, 0], P[:, 0], BY_TRANSITION[:, 0].tolist())
+    with pytest.warns(UserWarning, match="for each transition"):
+        DenseMDP(P, R).replace(rewards=BY_TRANSITION)
 
 
 def test_a_batch_that_the_library_made_gets_no_such_warning(tmp_path):

@@ -52,6 +52,7 @@ def test_a_gradient_through_a_split_batch_with_shared_transitions():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_one_model_split_by_state(kind):
     for name in ("periodic", "missing actions"):
         mdp = build(kind, *PROBLEMS[name])

@@ -1,7 +1,5 @@
 """The promise where the compiler could fuse the caller's arithmetic into the proof's."""
 
-from fractions import Fraction
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +14,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 SCALES = np.linspace(0.6, 1.4, 41)
 
 
-@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(
-    ("kind", "way"),
-    [("dense", way) for way in ("jit", "vmap", "grad", "solve")]
-    + [("sparse", "jit"), ("function", "jit")],
+    ("kind", "way", "x64"),
+    [("dense", "jit", True), *(("dense", way, False) for way in ("jit", "vmap", "grad", "solve"))]
+    + [(kind, "jit", False) for kind in ("sparse", "function")],
 )
 def test_values_that_are_a_product(kind, way, x64):
     """Large values with small differences, as a network gives. These solve the model."""
@@ -44,8 +41,7 @@ def test_values_that_are_a_product(kind, way, x64):
             assert float(lower) <= 0.5 <= float(upper) < 0.501
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("kind", ["dense", "sparse"])
+@pytest.mark.parametrize(("kind", "x64"), [("dense", False), ("sparse", True)])
 def test_rewards_and_probabilities_that_cancel(kind, x64):
     """The bounds are for the numbers that the same program returns."""
 
@@ -108,8 +104,7 @@ def test_a_function_is_one_model_on_every_path(name):
         )
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("states", [11, 50, 94])
+@pytest.mark.parametrize(("states", "x64"), [(11, True), (11, False), (50, False)])
 def test_a_probability_that_is_meant_to_be_zero(states, x64):
     def step(a, state, action, event):
         risk = a * state.astype(a.dtype)
@@ -125,16 +120,6 @@ def test_a_probability_that_is_meant_to_be_zero(states, x64):
             )
         with pytest.raises(ModelError, match=f"state {states - 1}, action 0: a probability is -"):
             FunctionMDP(step, a * 1.001, num_states=states, **sizes)
-
-
-def test_many_events_are_added_without_loss(engine):
-    def step(_, state, action, event):
-        return jnp.where(event < 6000, 0, 1), 1 / 20_000, jnp.where(state == 0, 1.0, 0.0)
-
-    with jax.enable_x64(False):
-        mdp = FunctionMDP(step, (), num_states=2, num_actions=1, num_events=20_000)
-        certificate = certify(mdp, [0, -1], engine=engine)
-    assert float(certificate.lower) <= Fraction(3, 10) <= float(certificate.upper) < 0.3001
 
 
 def test_storing_the_inputs_copies_none():

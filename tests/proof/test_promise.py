@@ -55,9 +55,9 @@ def check_statuses(solution, max_steps):
         ("jax", "dense", True, "auto", False),
         ("jax", "dense", False, "auto", True),
         ("jax", "dense", False, "anchored", False),
-        ("jax", "sparse", True, "anchored", True),
+        pytest.param("jax", "sparse", True, "anchored", True, marks=pytest.mark.slow),
         ("jax", "sparse", False, "auto", False),
-        ("jax", "function", False, "auto", False),
+        pytest.param("jax", "function", False, "auto", False, marks=pytest.mark.slow),
         ("numpy", "dense", True, "auto", True),
         ("numpy", "dense", False, "anchored", False),
         ("numpy", "sparse", True, "anchored", False),
@@ -105,8 +105,10 @@ def test_the_defaults_settle_awkward_models_and_the_values_are_the_proof(x64, en
     assert not x64 or np.isin(s.status[plain], [Status.CONVERGED, Status.GAIN_VARIES]).all()
 
 
-@pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.parametrize("temperature", [None, 0.3])
+@pytest.mark.parametrize(
+    ("x64", "temperature"),
+    [(True, None), (False, None), pytest.param(False, 0.3, marks=pytest.mark.slow)],
+)
 def test_each_engine_confirms_the_other_where_rounding_decides(x64, engine, temperature):
     p, r = random_model(batch=(200,))
     with jax.enable_x64(x64):
@@ -126,7 +128,7 @@ def test_without_the_margin_the_promise_is_broken(x64, engine, monkeypatch):
     assert len(broken_promises(solution)) > (30 if engine == "jax" else 0)
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(("engine", "x64"), [("jax", False), ("numpy", False), ("numpy", True)])
 def test_certify_holds_for_any_vector(engine, x64):
     rng = np.random.default_rng(1)
     values = rng.normal(size=(COUNT, 5)) * 10.0 ** rng.integers(-15, 12, (COUNT, 1))

@@ -74,6 +74,7 @@ class Chain:
         followed = None
         if probabilities is None:
             assert policy is not None
+            policy = policy.astype(jnp.int32)
             self.weights = bellman.one_hot(policy).astype(self.dtype)
             followed = bellman.table.restrict_to_policy(policy)
         else:

@@ -1,6 +1,6 @@
 """Long-run shares of a chain whose parts all but separate, where solves that subtract fail.
 
-A policy with two equally good goals is like that. Both methods here always give a distribution.
+A policy with two equally good goals is like that.
 """
 
 import jax.numpy as jnp
@@ -9,6 +9,10 @@ from jaxtyping import Array, Float
 
 from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax_engine.chains.chain import Chain
+from jaxmdp._jax_engine.precision import precision
+
+_BALANCED, _WORST_IMBALANCE = 1e-7, 1e-3  # the sum of |x P - x| that is aimed at, and accepted
+_STRIDE, _MOST_STEPS = 64, 2**18
 
 
 def by_elimination(chain: Chain) -> Vector:
@@ -38,19 +42,52 @@ def by_elimination(chain: Chain) -> Vector:
     return visits / visits.sum()
 
 
-def reweighted(
-    shares: Vector, earned: Vector, values: Vector, gain: Float[Array, ""], tol: Float[Array, ""]
+def by_steps(
+    chain: Chain,
+    start: Vector,
+    earned: Vector,
+    values: Vector,
+    gain: Float[Array, ""],
+    tol: Float[Array, ""],
 ) -> Vector:
+    """Shares that are balanced and earn the gain of a converged solution; NaN if none are found.
+
+    Lazy steps of the chain balance each part and drain those that are left at a visible rate.
+    """
+    move, eps = chain.normalised(chain.dtype).move, float(jnp.finfo(chain.dtype).eps)
+
+    def imbalance(shares: Vector) -> Float[Array, ""]:
+        return jnp.abs(move(shares) - shares).sum()
+
+    def shortfall(shares: Vector) -> Float[Array, ""]:
+        return jnp.abs((shares * earned).sum() - gain)
+
+    def go_on(carry: tuple[Vector, Array]) -> Array:
+        shares, steps = carry
+        aim = jnp.where(shortfall(shares) <= tol, _BALANCED, 0)
+        return (imbalance(shares) > jnp.maximum(aim, 8 * eps)) & (steps < _MOST_STEPS)
+
+    def stride(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        shares = lax.fori_loop(0, _STRIDE, lambda _, x: (x + move(x)) / 2, carry[0])
+        return shares / shares.sum(), carry[1] + _STRIDE
+
+    start = jnp.where(jnp.isfinite(start).all(), start, 1 / len(start))
+    shares, _ = lax.while_loop(go_on, stride, (start, jnp.int32(0)))
+    shares = jnp.where(shortfall(shares) <= tol, shares, _reweighted(shares, earned, values, gain))
+    accepted = precision(chain.dtype).accepted_error
+    earns = shortfall(shares) <= jnp.maximum(2 * tol, accepted * (shares * jnp.abs(earned)).sum())
+    return jnp.where(earns & (imbalance(shares) <= _WORST_IMBALANCE), shares, jnp.nan)
+
+
+def _reweighted(shares: Vector, earned: Vector, values: Vector, gain: Float[Array, ""]) -> Vector:
     """Balanced `shares`, with weight moved between the parts until they earn the solution's gain.
 
     If they do not earn it as they are, then rare moves matter, and the parts' values lie far apart.
     So a weight that is linear in the values keeps each part balanced. For two parts it is exact.
     """
-    shares = jnp.where(jnp.isfinite(shares).all(), shares, 1 / len(shares))
     mean = (shares * earned).sum()
     offsets = values - (shares * values).sum()
     offsets /= jnp.abs(offsets).max()
     slope = (gain - mean) / (shares * offsets * (earned - mean)).sum()
     moved = jnp.maximum(shares * (1 + slope * offsets), 0)
-    moved /= moved.sum()
-    return jnp.where((jnp.abs(gain - mean) > tol) & jnp.isfinite(moved).all(), moved, shares)
+    return jnp.where(jnp.isfinite(slope), moved / moved.sum(), shares)

@@ -57,7 +57,9 @@ def _is_joined(products: Products, end: _Powers, wanted: Bool[Array, ""]) -> Boo
     def stride(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
         last = lax.fori_loop(0, _STRIDE - 1, lambda _, x: products.step(x), carry[0])
         chances, count = products.step(last), carry[1] + _STRIDE
-        level = (chances >= fair) & (count.astype(last.dtype) * (chances - last) <= 0.5 * chances)
+        level = (chances >= fair.astype(chances.dtype)) & (
+            count.astype(last.dtype) * (chances - last) <= 0.5 * chances
+        )
         return chances, count, carry[2] | level.all()
 
     likeliest = jnp.arange(len(end.shares)) == end.shares.argmax()

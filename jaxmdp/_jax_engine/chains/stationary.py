@@ -1,6 +1,6 @@
 """The long-run share of each state under a solution's policy, from a uniform start.
 
-The methods are tried in the order of their cost. All but the last say whether they are right.
+The methods are tried in the order of their cost. Each says whether it is right, or always is.
 """
 
 from typing import NamedTuple
@@ -80,8 +80,13 @@ def _finish(result: _Shares, mdp: MDP, policy: Policy, outcome: Outcome) -> _Sha
         if chain.is_small:
             return near_ties.by_elimination(chain)
         earned = bellman.sign * (chain.mean_of(bellman.rewards) + chain.bonus())
-        shares = near_ties.reweighted(balanced, earned, outcome.values, outcome.gain, outcome.tol)
-        return jnp.where(outcome.converged, shares, jnp.nan)
+        found = outcome.values, outcome.gain, outcome.tol
+        nan = jnp.full_like(balanced, jnp.nan)
+        return cond_if_any(
+            result.pending & outcome.converged,
+            lambda: near_ties.by_steps(chain, balanced, earned, *found),
+            nan,
+        )
 
     return _Shares(cond_if_any(result.pending, last_resort, result.shares), jnp.array(False))
 
@@ -91,7 +96,7 @@ def _is_pending(result: _Shares) -> Bool[Array, "..."]:
 
 
 def stationary_law(mdp: MDP, policy: Policy, outcome: Outcome) -> Float[Array, "*batch S"]:
-    """Finite if the solve converged. Otherwise it is NaN where all methods fail."""
+    """NaN where all methods fail."""
     first = _by_powers if mdp.num_states > _ALWAYS_FACTORISE else _as_one_class
     task = Task(first, (), _is_pending, _finish, _by_classes, workspace=matrix_bytes(mdp))
     return mdp._map(task, policy.marked(mdp), mark_fields(outcome, 0, 0, 0, 0, 0, 1)).shares
