@@ -24,7 +24,7 @@ import workloads
 
 from jaxmdp import DenseMDP, ModelError, SparseMDP, load, solve, solve_multichain
 
-REPEATS = 3  # fresh processes, of which the fastest counts
+REPEATS = 2  # fresh processes, of which the fastest counts
 
 Result = dict[str, Any]
 

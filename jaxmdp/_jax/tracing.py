@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -33,9 +34,10 @@ def is_eager(tree: PyTree) -> bool:
 def moving_leaves(tangents: PyTree) -> dict[int, Array]:
     """The tangents that are not known to be zero, by their place among the leaves."""
     return {
-        k: t
+        k: jnp.asarray(t)  # `jax.jvp` passes on a Python number as it is
         for k, t in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(t, jax.custom_derivatives.SymbolicZero) and t.dtype != jax.dtypes.float0
+        if not isinstance(t, jax.custom_derivatives.SymbolicZero)
+        and getattr(t, "dtype", None) != jax.dtypes.float0
     }
 
 

@@ -46,6 +46,7 @@ _PATIENCE_IN_NOISE = 3  # there more steps would only draw lots
 _FIRST_TURN = 64  # steps, about the cost of an attempt; quadruples
 _KRYLOV_ITERATIONS = 4000  # in one policy step, enough for a queue of that length; doubles
 _DAMPING_CUT = 1e-3  # for each step that creeps
+_SOFT_DAMPING_CUT = 3e-3  # once, for one that may creep; so mild that it risks no strike
 _ROUNDED_DAMPING = 16  # times eps: below it, an attempt that fails is a strike
 _PROOF_ROUNDS = 4096  # of spreading labels for GAIN_VARIES, and 16 more for each step taken
 
@@ -129,8 +130,13 @@ class _Verdict(NamedTuple):
 def _after_policy_step(s: Search, before: Search, failed: Bool[Array, ""]) -> _Verdict:
     iterate, tol = s.iterate, _tol(s)
     change = iterate.v - jnp.where(before.afresh, 0, before.iterate.v)
-    soft_tol = None if s.certified.probabilities is None else tol
-    creeping = symptoms.is_creeping(iterate, before.iterate, change, s.damping, soft_tol)
+    left_behind = s.damping * (change.max() - change.min())
+    creeping = symptoms.is_creeping(iterate, before.iterate, left_behind, s.damping)
+    damping = jnp.where(creeping, _DAMPING_CUT * s.damping, s.damping)
+    if s.certified.probabilities is not None:
+        suspect = symptoms.may_be_creeping(iterate, before.iterate, left_behind, tol)
+        suspect &= damping == _first_damping(iterate.v)
+        damping = jnp.where(suspect, _SOFT_DAMPING_CUT * damping, damping)
     recovering = symptoms.is_recovering(iterate, before.iterate)
     idle = jnp.where(creeping, 0, jnp.where(recovering, jnp.minimum(s.idle, before.idle), s.idle))
     in_noise = symptoms.is_noise(s.best.iterate)
@@ -142,7 +148,6 @@ def _after_policy_step(s: Search, before: Search, failed: Bool[Array, ""]) -> _V
     afresh = strike & (s.strikes == 0)
     to_turn = over & ~afresh
     blocked = strike & (s.strikes >= 2 - _count(in_noise))
-    damping = jnp.where(creeping, _DAMPING_CUT * s.damping, s.damping)
     s = s._replace(
         turn=jnp.where(to_turn, _doubled(_FIRST_TURN, 2 * s.attempts), 0),
         attempts=s.attempts + _count(to_turn),

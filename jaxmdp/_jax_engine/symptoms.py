@@ -5,7 +5,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmdp._iteration.restarts import Epoch
 from jaxmdp._jax_engine.best_so_far import Iterate
-from jaxmdp._jax_engine.precision import precision
 
 Flag = Bool[Array, ""]
 Scalar = Float[Array, ""]
@@ -45,24 +44,16 @@ def is_recovering(iterate: Iterate, before: Iterate) -> Flag:
     return (iterate.gap < _PROGRESS * before.gap) & ~is_near_noise(iterate)
 
 
-def is_creeping(
-    iterate: Iterate,
-    before: Iterate,
-    change: Float[Array, " S"],
-    damping: Scalar,
-    tol: Scalar | None,
-) -> Flag:
-    """Where moves are rarer than the damping, most of the gap stays behind at each policy step.
+def is_creeping(iterate: Iterate, before: Iterate, left_behind: Scalar, damping: Scalar) -> Flag:
+    """Where moves are rarer than the damping, most of the gap stays behind at each policy step."""
+    explained = (iterate.gap > _GOOD_STEP * before.gap) & (iterate.gap <= 2 * left_behind)
+    return explained & (iterate.gap > iterate.margin) & (damping > _LEAST_DAMPING)
 
-    Pass `tol` with a temperature. The curvature of a soft maximum can then hide what stays behind.
-    """
-    left_behind = damping * (change.max() - change.min())
-    creeping = (iterate.gap > _GOOD_STEP * before.gap) & (iterate.gap <= 2 * left_behind)
-    if tol is not None:
-        slow = (iterate.gap > _SLOW_SOFT_STEP * before.gap) & (iterate.gap < before.gap)
-        first = damping == precision(damping.dtype).first_damping
-        creeping |= slow & first & (left_behind > tol / 16)
-    return creeping & (iterate.gap > iterate.margin) & (damping > _LEAST_DAMPING)
+
+def may_be_creeping(iterate: Iterate, before: Iterate, left_behind: Scalar, tol: Scalar) -> Flag:
+    """The curvature of a soft maximum can hide what stays behind, if that is near `tol`."""
+    slow = (iterate.gap > _SLOW_SOFT_STEP * before.gap) & (iterate.gap < before.gap)
+    return slow & (left_behind > tol / 16) & (iterate.gap > iterate.margin)
 
 
 def is_stuck(iterate: Iterate, epoch: Epoch, idle: Array) -> Flag:

@@ -67,11 +67,11 @@ def test_a_fit_to_counts_from_two_goals():
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_two_equal_goals_and_a_worse_one_on_a_long_ring():
-    size, goals = 1200, [0, 400, 800]
+    size, goals = 1200, [100, 500, 900]
     states, actions = np.divmod(np.arange(3 * size), 3)
     rows = sp.eye_array(size, format="csr", dtype="f")[(states + actions - 1) % size]
     costs = np.full((size, 3), 2, "f")
-    costs[goals] = [[1], [1], [1.5]]
+    costs[goals, 1] = 1, 1, 1.5
     with jax.enable_x64(False):
         mdp = SparseMDP(states, actions, rows, costs.ravel(), minimize=True)
         solution, gradient = gain_and_gradient(mdp, 0.1)

@@ -127,12 +127,12 @@ def test_a_step_that_cannot_be_hashed():
 
 
 def test_a_step_may_use_a_mutable_array():
-    def step(x, state, action, event):
-        total = jax.new_ref(x)
-        total[...] += x * x
+    def step(params, state, action, event):
+        total = jax.new_ref(params["x"])
+        total[...] += params["x"] ** 2
         return event, 1 / 3, total[...]
 
-    assert solve(make(step).replace(params=2.0), engine="numpy").gain == pytest.approx(6)
+    assert solve(make(step, x=2.0), engine="numpy").gain == pytest.approx(6)
 
 
 def test_a_penalty_that_is_never_paid_leaves_the_forward_derivative_finite():
