@@ -3,6 +3,7 @@
 A chain that mixes fast fills in a factorisation, and a Krylov method solves it in a few
 iterations. One that mixes slowly mostly has small cuts, and factorises cheaply. So BiCGStab gets as
 much time as the factorisation would take, and once it has failed, factorisations go first.
+A costly one serves as a preconditioner for the next policies, while that converges quickly.
 """
 
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._numpy_engine.sparse_lu import SparseLU
 
 _FEW_ITERATIONS = 40  # fewer are not worth trying
+_REUSES = 8  # iterations with the factors of an earlier policy, which differs in few states
 _MOST_ITERATIONS = 2000
 _LONGEST_FACTORISATION = 16 * _MOST_ITERATIONS  # Ctrl-C has to wait for it
 _ENTRY_BYTES = 24  # a number and its index, and room for SuperLU's arrays to grow
@@ -43,6 +45,7 @@ class LinearSolver:
     def __init__(self, components: Segments | None = None) -> None:
         self._components = components
         self._krylov_was_quick = self._krylov_has_failed = False
+        self._earlier: Callable[[Vector], Vector] | None = None  # a costly factorisation
 
     def prepare(self, chain: Rows, leak: Vector | float) -> None:
         """For leak x + sum_j p_j (x - x_j) = b."""
@@ -59,6 +62,10 @@ class LinearSolver:
     def solve(self, b: Vector, reduction: float) -> Vector | None:
         """x, at least so good that `reduction` of b is left; or the best found; or None."""
         if self._direct is None:
+            if (earlier := self._earlier) is not None:
+                y, left = bicgstab(lambda y: self._matrix @ earlier(y), b, reduction, _REUSES)
+                if left <= reduction:
+                    return earlier(y)
             if self._krylov_was_quick:
                 x, left = self._krylov(b, reduction, _FEW_ITERATIONS)
                 if left <= reduction:
@@ -73,6 +80,7 @@ class LinearSolver:
                 self._krylov_has_failed = True
             with suppress(RuntimeError, MemoryError):
                 self._direct = self._factorised()
+                self._earlier = self._direct if self._plan and cost > 4 * _REUSES else None
         if self._direct is None:
             return None
         return x if np.isfinite(x := self._direct(b)).all() else None
