@@ -58,11 +58,11 @@ def progress(total: int | None = None) -> Iterator[Callable[[int, str], None]]:
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
     console = Console(stderr=True)
+    if not console.is_terminal:  # an older Rich prints a blank line even for a disabled bar
+        yield lambda count, remark: None
+        return
     columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    hidden = not console.is_terminal
-    with Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, disable=hidden
-    ) as bar:
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         console.show_cursor()  # Ctrl-C may leave no chance to bring it back
         task = bar.add_task("starting", total=total)
         yield lambda count, remark: bar.update(task, completed=count, description=remark)
