@@ -1,26 +1,13 @@
-"""How much of the machine's limit one sweep reaches, and what a first call costs. In float64."""
+"""How much of the machine's limit one sweep reaches. In float64."""
 
 import jax
 import jax.numpy as jnp
 import measure
-import numpy as np
 import workloads
 
-from jaxmdp import DenseMDP, SparseMDP, iterate, solve
+from jaxmdp import DenseMDP, SparseMDP, iterate
 
 SWEEPS = 100
-
-
-def first_calls() -> None:
-    rows = []
-    for label, states, laziness in [("mixes fast", 20, 0), ("needs policy steps", 21, 0.99)]:
-        transitions, rewards = (x[0] for x in workloads.batch_dense(1, states))
-        mdp = DenseMDP((1 - laziness) * transitions + laziness * np.eye(states)[:, None], rewards)
-        first, _ = measure.timed(lambda mdp=mdp: solve(mdp))
-        rows.append(
-            [label, f"{first:.2f}", f"{1e3 * measure.best_seconds(lambda m=mdp: solve(m)):.2f}"]
-        )
-    measure.print_table(["one small model that", "first call, s", "later calls, ms"], rows)
 
 
 def machine() -> tuple[float, float]:
@@ -51,7 +38,6 @@ def sweep(name: str, bandwidth: float, rate: float) -> list[str]:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     measure.describe_machine()
-    first_calls()
     bandwidth, rate = machine()
     print(f"Memory: {bandwidth / 1e9:.1f} GB/s. Matrix product: {rate / 1e9:.0f} GFlop/s.\n")
     header = ["", "sweep, ms", "of the bandwidth", "of the product rate"]

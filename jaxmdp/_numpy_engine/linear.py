@@ -78,6 +78,7 @@ class LinearSolver:
                 if left <= reduction or not affordable:
                     return x if left < 0.9 else None
                 self._krylov_has_failed = True
+            self._earlier = earlier = None  # make room
             with suppress(RuntimeError, MemoryError):
                 self._direct = self._factorised()
                 self._earlier = self._direct if self._plan and cost > 4 * _REUSES else None

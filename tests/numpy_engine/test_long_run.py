@@ -37,7 +37,7 @@ def test_without_elimination_it_is_right_or_says_that_it_failed(name, memory, mo
         assert found.gain.mean() == pytest.approx(shares @ REWARDS, abs=1e-6)
 
 
-@pytest.mark.parametrize("rate", [1e-15, 1e-30, 1e-200])
+@pytest.mark.parametrize("rate", [1e-15, 1e-30, 1e-270])
 def test_the_gain_and_the_bias_in_exact_fractions(rate):
     P, R = PROBLEMS["rarely joined"]
     P, policy = np.where(P < 1e-5, P * 1e7 * rate, P), np.zeros(6, int)
