@@ -62,10 +62,8 @@ class LinearSolver:
     def solve(self, b: Vector, reduction: float) -> Vector | None:
         """x, at least so good that `reduction` of b is left; or the best found; or None."""
         if self._direct is None:
-            if (earlier := self._earlier) is not None:
-                y, left = bicgstab(lambda y: self._matrix @ earlier(y), b, reduction, _REUSES)
-                if left <= reduction:
-                    return earlier(y)
+            if (reused := self._by_earlier_factors(b, reduction)) is not None:
+                return reused
             if self._krylov_was_quick:
                 x, left = self._krylov(b, reduction, _FEW_ITERATIONS)
                 if left <= reduction:
@@ -78,13 +76,19 @@ class LinearSolver:
                 if left <= reduction or not affordable:
                     return x if left < 0.9 else None
                 self._krylov_has_failed = True
-            self._earlier = earlier = None  # make room
+            self._earlier = None  # make room
             with suppress(RuntimeError, MemoryError):
                 self._direct = self._factorised()
                 self._earlier = self._direct if self._plan and cost > 4 * _REUSES else None
         if self._direct is None:
             return None
         return x if np.isfinite(x := self._direct(b)).all() else None
+
+    def _by_earlier_factors(self, b: Vector, reduction: float) -> Vector | None:
+        if (earlier := self._earlier) is None:
+            return None
+        y, left = bicgstab(lambda y: self._matrix @ earlier(y), b, reduction, _REUSES)
+        return earlier(y) if left <= reduction else None
 
     def _factorisation_cost(self) -> float:
         """In iterations of BiCGStab."""
