@@ -348,5 +348,5 @@ def test_commented_headers_and_rows(tmp_path, text):
 def test_a_state_that_may_be_a_comment_is_named(tmp_path):
     with pytest.warns(UserWarning, match="line 8: '# new' is read as a comment"):
         assert_model(jaxmdp.load(put(tmp_path, {"m.csv": TABLE + "# new,run,good,1,0\n"})))
-    path = put(tmp_path, {"m.csv": TABLE + "'# new,run,good,1,0\n"})
-    assert jaxmdp.load_labels(path).states[-1] == "# new"
+    path = put(tmp_path, {"m.csv": TABLE + "new,run,good,1,0\n"})
+    assert jaxmdp.load_labels(path).states[-1] == "new"

@@ -245,7 +245,8 @@ def test_names_that_begin_like_comments(tmp_path):
         assert jaxmdp.load(put(tmp_path, {"m.csv": TABLE + "#new,run,good,1,0"})).num_states == 4
     mdp, labels = jaxmdp.DenseMDP([[[0, 1]], [[0, 1]]], [[0], [1]]), Labels(["# a", "a"], "x")
     jaxmdp.save(tmp_path / "out.csv", mdp, labels=labels)
-    assert jaxmdp.load_labels(tmp_path / "out.csv") == labels
+    with pytest.warns(UserWarning, match="'# a' is read as a name"):
+        assert jaxmdp.load_labels(tmp_path / "out.csv") == labels
 
 
 def test_states_that_differ_in_leading_zeros_stay_apart(tmp_path):
@@ -326,8 +327,18 @@ def test_a_tiny_workbook_cannot_claim_endless_rows(tmp_path):
 
 def test_names_that_version_1_saved_with_a_bare_hash_are_kept(tmp_path):
     path, head = tmp_path / "m.csv", "state,action,next_state,probability,reward\na,go,a,1.0,1.0\n"
-    path.write_text(head + "# b,go,a,1.0,2.0\n#7,go,a,1.0,1e-05\n")
-    assert jaxmdp.load(path).num_states == 3
-    path.write_text(head + "#a,go,a,1.0,2.0\n")  # more likely a row of `a` that is commented out
-    with pytest.warns(UserWarning, match="read as a comment; if it is a name, put an apostrophe"):
-        assert jaxmdp.load(path).num_states == 1
+    path.write_text(head + "# b,go,a,1.0,2.0\n#7,go,a,1.0,1e-05\n'#z,go,a,1.0,0.0\n")
+    assert jaxmdp.load_labels(path).states == ("a", "# b", "#7", "'#z")
+    path.write_text(head + "#a,go,a,1.0,2.0\n")
+    with pytest.warns(UserWarning, match="'#a' is read as a name; if the row is a comment, delete"):
+        assert jaxmdp.load_labels(path).states == ("a", "#a")
+
+
+@pytest.mark.parametrize("durations", [None, np.full((6, 1), 0.5)])
+@pytest.mark.filterwarnings("ignore:.*is read as a name")
+def test_states_that_look_like_comments_and_that_nothing_enters_come_back(durations, tmp_path):
+    names = ("# a", "a", "#a", "'#a", "## 1", "Total")
+    mdp = jaxmdp.DenseMDP(np.eye(6)[[[1]] * 6], np.arange(6.0)[:, None], durations=durations)
+    jaxmdp.save(tmp_path / "m.csv", mdp, labels=Labels(names, ["go"]))
+    assert jaxmdp.load_labels(tmp_path / "m.csv").states == names
+    np.testing.assert_array_equal(jaxmdp.load(tmp_path / "m.csv").rewards, np.arange(6))

@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmdp._errors import ModelError
-from jaxmdp._files.tables.header import NOTE, Header
+from jaxmdp._files.tables.header import LAYOUT, NOTE, Header
 from jaxmdp._files.tables.sheets import unmerged
 from jaxmdp._files.text.columns import Block, Column, first, gather, quoted
 from jaxmdp._files.text.names import clean
 from jaxmdp._files.text.numbers import floats, is_blank, is_number, notation_of
 from jaxmdp._models import misreadings
 
-_KEYS = ("state", "action", "next_state")
+_KEYS = LAYOUT[:3]
+_WRITTEN_NUMBER = re.compile(r"-?\d+(\.\d+|(\.\d+)?e[-+]\d+)")  # the `repr` of a float
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?])")
 _INDEX_TITLES = ("", "Unnamed: 0")  # of the row numbers that pandas writes
 
@@ -111,12 +112,11 @@ def _is_note(keys: list[int], used: list[int], width: int, cells: Sequence[str])
     return not has_digits or bool(NOTE.match("".join(cells).strip()))
 
 
-def _may_be_saved(header: Header, every: list[Column]) -> bool:
-    """Whether it has the very form in which `save` writes, which once left a name's # as it was."""
-    if list(header.cells[:4]) != [*_KEYS, "probability"] or header.row or len(every) != 5:
+def _is_as_written(header: Header, every: list[Column]) -> bool:
+    """Whether a table has the very form that `save` gives it. Then a # can only begin a name."""
+    if tuple(header.cells[: len(LAYOUT)]) != LAYOUT or header.row or len(every) <= len(LAYOUT):
         return False
-    numbers = chain(every[3], every[4])
-    return all(re.fullmatch(r"-?\d+(\.\d+|(\.\d+)?e[-+]\d+)", cell) for cell in numbers)
+    return all(map(_WRITTEN_NUMBER.fullmatch, chain(*every[len(_KEYS) :])))
 
 
 def _comments(
@@ -138,7 +138,7 @@ def _comments(
     counts = all(map(is_number, islice(plain, 100)))
     whole = np.all([[bool(cell.strip()) for cell in every[key]] for key in keys], axis=0)
     doubtful, unknown = [], []
-    is_saved = _may_be_saved(header, every)
+    as_written = _is_as_written(header, every)
     for row, cell in enumerate(cells):
         if not NOTE.match(cell) or clean(cell) in names or _SPREADSHEET_ERROR.fullmatch(cell):
             continue
@@ -148,24 +148,25 @@ def _comments(
             continue
         is_known = bare in plain or bare in names or (counts and is_number(bare))
         repeats = bare.strip() in plain or bare.strip() in names
-        if is_saved and whole[row] and not repeats:
-            continue
-        if not whole[row] or (plain and (is_known or bare[:1].isspace())):
+        if as_written and whole[row]:
+            if repeats:
+                doubtful.append(row)
+        elif not whole[row] or (plain and (is_known or bare[:1].isspace())):
             skipped[row] = True
-            if whole[row] and (is_saved or not (is_known or repeats)):
+            if whole[row] and not (is_known or repeats):
                 unknown.append(row)
         elif plain:
             doubtful.append(row)
     if doubtful:
         misreadings.warn(
             f"{lead.places[doubtful[0]]}: {quoted(cells[doubtful[0]])} is read as a name; "
-            "if the row is a comment, put a space after the #"
+            f"if the row is a comment, {'delete it' if as_written else 'put a space after the #'}"
         )
     if unknown and "next_state" in known:
         successors, present = every[known["next_state"]].take(np.array(unknown)), set(cells)
         if (at := first(np.array([clean(cell) in present for cell in successors]))) is not None:
             misreadings.warn(
                 f"{successors.places[at]}: {quoted(cells[unknown[at]])} is read as a comment; "
-                "if it is a name, put an apostrophe before the #"
+                "if it is a name, take the # out of it"
             )
     return skipped

@@ -12,6 +12,7 @@ from jaxmdp._files.text.columns import BLOCK_ROWS, listed
 from jaxmdp._files.text.names import clean
 from jaxmdp._files.text.numbers import is_blank, is_number
 
+LAYOUT = ("state", "action", "next_state", "probability")  # what a written table begins with
 NOTE = re.compile(r"(?i)#|```|(grand )?(totals?|sum)\b|(notes?|source):")
 _NUMBER = re.compile(r"\s*[+-]?[.,]?\d[\d.,/eE+%-]*\s*")
 _GRID_ROWS = 32  # within which the header of a grid is looked for

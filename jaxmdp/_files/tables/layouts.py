@@ -7,14 +7,13 @@ import numpy as np
 from jaxmdp._errors import ModelError
 from jaxmdp._files.tables import header as headers
 from jaxmdp._files.tables.body import Table, read_under
-from jaxmdp._files.tables.header import NOTE, Header
+from jaxmdp._files.tables.header import LAYOUT, NOTE, Header
 from jaxmdp._files.tables.sheets import Sheet
 from jaxmdp._files.tables.titles import sense_of_name, sense_of_title
 from jaxmdp._files.text.columns import Column, Places, listed
 from jaxmdp._files.text.numbers import any_number, is_blank, is_number
 from jaxmdp._files.text.transitions import is_rounded
 
-LAYOUT = ("state", "action", "next_state", "probability")
 _REQUIRED = ("state", "next_state", "probability")
 _HINT = (
     "name the columns state, action, next_state, probability and reward (or cost), "

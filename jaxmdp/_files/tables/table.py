@@ -12,11 +12,12 @@ from jaxmdp._files.labels import Labels, byte_order_mark
 from jaxmdp._files.reader import Options, choose_rewards, reward_file
 from jaxmdp._files.tables import rewards
 from jaxmdp._files.tables.frames import frame_sheet
-from jaxmdp._files.tables.layouts import LAYOUT, read_transitions
+from jaxmdp._files.tables.header import LAYOUT
+from jaxmdp._files.tables.layouts import read_transitions
 from jaxmdp._files.tables.sheets import Sheet, sheets_of
 from jaxmdp._files.tables.titles import sense_of_name, sense_of_title
 from jaxmdp._files.text.columns import listed, quoted
-from jaxmdp._files.text.lines import table_safe
+from jaxmdp._files.text.lines import spreadsheet_safe
 from jaxmdp._files.text.names import Names
 from jaxmdp._files.text.numbers import is_number
 from jaxmdp._files.text.pairs import named_pairs
@@ -168,7 +169,7 @@ def _names_rewards(title: str) -> bool:
 
 def write_table(file: IO[str], mdp: MDP, labels: Labels, delimiter: str = ",") -> None:
     """Write a row for each transition, with its pair's expected reward and duration."""
-    states, pairs = named_pairs(mdp, labels, table_safe)
+    states, pairs = named_pairs(mdp, labels, spreadsheet_safe)
     times = {} if mdp.durations is None else {"duration": np.asarray(mdp._on_host().durations)}
     file.write(byte_order_mark(labels))
     writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")

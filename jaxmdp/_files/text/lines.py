@@ -18,7 +18,6 @@ _MARKS = (  # UTF-32 comes first, since its little-endian mark begins like that 
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
-_COMMENT = re.compile(r"'*\s*#")
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(\.[0-9]+)?")
 _BLOCK = 1 << 16
 
@@ -95,12 +94,6 @@ def spreadsheet_safe(name: str) -> str:
     return f"'{name}" if _FORMULA.match(name) and not _NEGATIVE_NUMBER.fullmatch(name) else name
 
 
-def table_safe(name: str) -> str:
-    """The same, and also if `load` might take it for a comment."""
-    return f"'{name}" if _COMMENT.match(name) else spreadsheet_safe(name)
-
-
-def undo_table_safe(cell: str) -> str:
-    """The name that `table_safe` wrote as `cell`."""
-    is_escaped = cell.startswith("'") and (_FORMULA.match(cell) or _COMMENT.match(cell))
-    return cell[1:] if is_escaped else cell
+def undo_spreadsheet_safe(cell: str) -> str:
+    """The name that `spreadsheet_safe` wrote as `cell`."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

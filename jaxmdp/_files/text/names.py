@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from jaxtyping import Int
 
 from jaxmdp._files.text.columns import Column, first, quoted
-from jaxmdp._files.text.lines import table_safe, undo_table_safe
+from jaxmdp._files.text.lines import spreadsheet_safe, undo_spreadsheet_safe
 from jaxmdp._models import misreadings
 
 _WHOLE = re.compile(r"^\+?(?P<digits>-?[0-9]{1,18})(?:[.,]00?)?$")
@@ -22,7 +22,7 @@ def clean(cell: str) -> str:
     """A name without the differences that nobody can see."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip("\ufeff\u200b")
-    return undo_table_safe(cell.strip())
+    return undo_spreadsheet_safe(cell.strip())
 
 
 class Names:
@@ -105,7 +105,7 @@ def distinct_names(names: list[str]) -> tuple[str, ...]:
 
 def first_unusable(names: Sequence[str]) -> str | None:
     """The first name that is blank, holds a NUL, or would be read back as an earlier one."""
-    cells = [clean(table_safe(name)) for name in names]
+    cells = [clean(spreadsheet_safe(name)) for name in names]
     numbers = [whole[1] for whole in map(_WHOLE.match, cells) if whole]
     keys, seen = numbers if len(numbers) == len(cells) else cells, {""}
     for name, key in zip(names, keys, strict=True):
