@@ -145,6 +145,10 @@ class Bellman:
         odds = self._odds(q, lax.stop_gradient(self.max_over_actions(q)))
         return odds / self.table.broadcast_to_pairs(self.sum_over_actions(odds))
 
+    def probabilities(self, q: Float[Array, "*pairs"]) -> Float[Array, "..."] | None:
+        """The soft policy in the user's arrangement; None without a temperature."""
+        return None if self.temperature is None else self.mdp._to_user(self.softmax(q))
+
     def one_hot(self, policy: Int[Array, " S"]) -> Bool[Array, "*pairs"]:
         return self.exists & (self.table.actions() == self.table.broadcast_to_pairs(policy))
 

@@ -29,8 +29,7 @@ def run(
 
     def stage(v: Float[Array, " S"], _: Array) -> tuple[Array, tuple[Array, Array, Array | None]]:
         q, values, _ = bellman(v)
-        soft = None if temperature is None else mdp._to_user(bellman.softmax(q))
-        return values, (bellman.sign * values, bellman.greedy(q), soft)
+        return values, (bellman.sign * values, bellman.greedy(q), bellman.probabilities(q))
 
     _, (values, policy, soft) = scan(stage, bellman.sign * last, jnp.zeros(horizon, jnp.int8))
     fields = {

@@ -7,7 +7,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.control_flow import choose
+from jaxmdp._jax.operands import mark_fields
 from jaxmdp._jax_engine.bounds import Bounds, cheapest_bounds, gain_bounds
+from jaxmdp._models.base import MDP
 from jaxmdp._proof.discounting import Discount, raised_tolerance
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
@@ -22,6 +24,12 @@ class Settings(NamedTuple):
     max_steps: Int[Array, ""]
     temperature: Float[Array, ""] | None
     discount: Discount | None
+
+    def marked(self) -> "Settings":
+        return mark_fields(self, 0, 0, 0, 0)
+
+    def bellman(self, mdp: MDP) -> Bellman:
+        return Bellman(mdp, self.temperature, self.discount)
 
 
 class Iterate(NamedTuple):

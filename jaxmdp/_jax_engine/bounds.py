@@ -129,8 +129,8 @@ def cheapest_bounds(
     def coarse_first() -> Bounds:
         q, _, residual = bellman(v)
         margin = coarse_margin(bellman, v, jnp.abs(residual).max())
-        soft = None if bellman.temperature is None else bellman.mdp._to_user(bellman.softmax(q))
-        coarse = Bounds(residual, residual - margin, residual + margin, bellman.greedy(q), soft)
+        policy = bellman.greedy(q), bellman.probabilities(q)
+        coarse = Bounds(residual, residual - margin, residual + margin, *policy)
         return cond_if_any(rounding_matters(residual, margin), sharp, coarse)
 
     # An accelerator reads the rows once for either, and would wait for the host to choose.

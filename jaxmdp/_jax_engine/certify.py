@@ -45,8 +45,8 @@ def _certify_differentiably(
     q, _, residual = bellman(bellman.sign * (values - lax.stop_gradient(values[0])))
     lower, upper = bellman.oriented(residual.min(), residual.max())
     plain = {"lower": lower, "upper": upper}
-    if temperature is not None:
-        plain["probabilities"] = mdp._to_user(bellman.softmax(q))
+    if (probabilities := bellman.probabilities(q)) is not None:
+        plain["probabilities"] = probabilities
     for name, x in plain.items():
         fields[name] += jnp.where(jnp.isfinite(x), x - lax.stop_gradient(x), 0)
     return blank_unless(fields["policy"][0] >= 0, inputs, fields)

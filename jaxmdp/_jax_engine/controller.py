@@ -223,7 +223,7 @@ def search_until(
     search: Search, mdp: MDP, settings: Settings, pause: Int[Array, ""], *, method: Method
 ) -> Search:
     """Go on until there is a status, or until `pause` steps have been taken in all."""
-    bellman = Bellman(mdp, settings.temperature, settings.discount)
+    bellman = settings.bellman(mdp)
 
     def active(s: Search) -> Bool[Array, ""]:
         return is_running(s.best) & (s.best.steps < jnp.minimum(pause, settings.max_steps))

@@ -73,7 +73,7 @@ def _probabilities(
     mdp: MDP, numbers: tuple, values: Float[Array, " S"], valid: Bool[Array, ""]
 ) -> Float[Array, "..."]:
     bellman = Bellman(mdp, *numbers)
-    probabilities = mdp._to_user(bellman.softmax(bellman(bellman.sign * values).q))
+    probabilities = bellman.probabilities(bellman(bellman.sign * values).q)
     return blank_unless(valid, (mdp, numbers), probabilities)
 
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._iteration.methods import Method
 from jaxmdp._jax.control_flow import batch_max, cond_if_any
 from jaxmdp._jax.tasks import Stage
@@ -38,7 +37,7 @@ class Opening(NamedTuple):
 def begin(
     mdp: MDP, settings: Settings, init: Float[Array, " S"] | None, *, method: Method
 ) -> Opening:
-    bellman = Bellman(mdp, settings.temperature, settings.discount)
+    bellman = settings.bellman(mdp)
     tolerance = tolerance_of(bellman, settings.tol)
     v = jnp.zeros(mdp.num_states, mdp.dtype) if init is None else bellman.sign * init
     v = v - v[0]
@@ -64,9 +63,13 @@ def _first_policy_steps(
     opening: Opening, mdp: MDP, settings: Settings, init: object, *, method: Method
 ) -> Opening:
     """Policy iteration without margins or remedies, for as long as it gains quickly."""
-    bellman = Bellman(mdp, settings.temperature, settings.discount)
+    bellman, share = settings.bellman(mdp), precision(opening.v.dtype).share_for_gap
 
-    share = precision(opening.v.dtype).share_for_gap
+    def chain_of(q: Float[Array, "*pairs"]) -> chain.Chain:
+        return chain.Chain(bellman, bellman.greedy(q), bellman.probabilities(q))
+
+    if not chain_of(bellman.rewards).is_small:  # Krylov steps need the controller's remedies
+        return opening
 
     def one_step(s: _Steps) -> _Steps:
         q, _, residual = bellman(s.v)
@@ -78,11 +81,7 @@ def _first_policy_steps(
         go_on = s.go_on & ~enough & (idle < _PATIENCE) & (s.steps + 1 < settings.max_steps)
 
         def stepped() -> Float[Array, " S"]:
-            soft = None if bellman.temperature is None else mdp._to_user(bellman.softmax(q))
-            followed = chain.Chain(bellman, bellman.greedy(q), soft)
-            if not followed.is_small:
-                return s.v
-            return s.v + policy_step(followed, residual, first_damping(q.dtype)).change
+            return s.v + policy_step(chain_of(q), residual, first_damping(q.dtype)).change
 
         return _Steps(
             cond_if_any(go_on, stepped, s.v),
@@ -107,7 +106,7 @@ def _certified(
     opening: Opening, mdp: MDP, settings: Settings, init: object, *, method: Method
 ) -> BestSoFar:
     v, steps, tolerance, valid, slow = opening
-    bellman = Bellman(mdp, settings.temperature, settings.discount)
+    bellman = settings.bellman(mdp)
     iterate, certified, _ = sweep(bellman, tolerance, v)
     swept = settings.max_steps > 0  # if not, all that is kept is a policy
     lower = jnp.where(swept, certified.lower, -jnp.inf)
@@ -123,6 +122,6 @@ def _certified(
 
 def stages(mdp: MDP, method: Method) -> tuple[Stage, ...]:
     """What follows `begin`. The result is a `BestSoFar`."""
-    if method == "auto" and mdp.num_states <= chain.DIRECT_STATES:
+    if method == "auto" and mdp.num_states <= chain.DIRECT_STATES:  # no larger chain is small
         return Stage(_first_policy_steps, _is_slow), Stage(_certified)
     return (Stage(_certified),)

@@ -13,7 +13,7 @@ from jaxmdp._iteration.methods import Method
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tasks import Stage, Task
 from jaxmdp._jax_engine.best_so_far import RUNNING, BestSoFar, Settings
-from jaxmdp._jax_engine.controller import Search, search_until
+from jaxmdp._jax_engine.controller import Search, is_running, search_until
 from jaxmdp._models.base import MDP
 
 Report = Callable[[int, int, float], None]  # takes the members done, the steps and the gap
@@ -30,7 +30,7 @@ def _keep(mdp: MDP, settings: Settings, search: Search, steps: Array, *, method:
 
 
 def _is_running(search: Search) -> Array:
-    return search.best.status == RUNNING
+    return is_running(search.best)
 
 
 def _go_on(
@@ -55,7 +55,7 @@ def solve_with_progress(
     mdp: MDP, opening: Task, settings: Settings, init: Batched, report: Report
 ) -> BestSoFar:
     opening = dataclasses.replace(opening, stages=(*opening.stages, Stage(_begin)))
-    search = mdp._map(opening, settings, init)
+    search = mdp._map(opening, settings.marked(), init)
     mark = partial(_marked, search.best.status.ndim)
     steps = 1
     while True:
@@ -63,8 +63,8 @@ def solve_with_progress(
         best = search.best
         running = np.asarray(best.status) == RUNNING
         gaps = np.asarray(best.upper) - np.asarray(best.certified.lower)
-        if settings.discount.value is not None:  # type: ignore[union-attr]
-            gaps = gaps / np.asarray(settings.discount.value.rest)  # type: ignore[union-attr]
+        if settings.discount is not None:
+            gaps = gaps / np.asarray(settings.discount.rest)
         gap = np.fmax.reduce(gaps[running] if running.any() else gaps, axis=None, initial=0)
         done = running.size - np.count_nonzero(running)
         report(int(done), int(np.max(np.asarray(best.steps), initial=0)), float(gap))
@@ -72,7 +72,7 @@ def solve_with_progress(
             return best
         began = time.perf_counter()
         task = Task(_keep, opening.options, (Stage(_go_on, _is_running),))
-        search = mdp._map(task, settings, jax.tree.map(mark, search), np.int32(steps))
+        search = mdp._map(task, settings.marked(), jax.tree.map(mark, search), np.int32(steps))
         _wait(search)
         speed_up = min(4, _BLOCK_SECONDS / (time.perf_counter() - began))
         steps = int(np.clip(steps * speed_up, 1, 2**20))

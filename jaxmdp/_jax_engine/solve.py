@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._iteration.methods import Method
 from jaxmdp._jax.host import on_host_or_jitted
-from jaxmdp._jax.operands import Batched, mark_fields
+from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tasks import Stage, Task
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._jax_engine import opening
@@ -67,13 +67,13 @@ def _moved(fields: dict[str, Array], v: Array, gain: Array, rest: Array) -> dict
 
 def _solve(problem: Problem, given: tuple, *, method: Method, report: Report | None) -> Solved:
     (mdp, temperature, discount), (tol, max_steps, init) = problem, given
-    settings = mark_fields(Settings(tol, max_steps, temperature, discount), 0, 0, 0, 0)
+    settings = Settings(tol, max_steps, temperature, discount)
     task = Task(opening.begin, (("method", method),), opening.stages(mdp, method), proves=True)
     if report:
         best = solve_with_progress(mdp, task, settings, Batched(init, 1), report)
     else:
         task = dataclasses.replace(task, fallbacks=(Stage(finish_solve, is_running),))
-        best = mdp._map(task, settings, Batched(init, 1))
+        best = mdp._map(task, settings.marked(), Batched(init, 1))
     return _conclude(best, np.bool(mdp.minimize)), best.searched
 
 

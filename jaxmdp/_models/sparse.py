@@ -223,7 +223,8 @@ class SparseMDP(MDP):
         return len(self._places.entries if self._pattern is None else self._pattern.indices)
 
     def _num_entries(self) -> int:
-        return self._num_stored() * (1 + math.prod(self._batch_of_rows())) + self.rewards.size
+        of_pairs = sum(np.size(x) for x in (self.rewards, self.durations) if x is not None)
+        return self._num_stored() * (1 + math.prod(self._batch_of_rows())) + of_pairs
 
     def _host_pattern(self) -> Pattern:
         if self._pattern is not None:
