@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -42,8 +43,9 @@ def run_notebook(path: Path) -> None:
 
 
 def run(path: Path) -> None:
+    began = time.monotonic()
     (run_notebook if path.suffix == ".ipynb" else run_page)(path)
-    print(f"== {path.name} ran", flush=True)
+    print(f"== {path.name} ran in {time.monotonic() - began:.0f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,11 @@ import jax
 from jax._src import compiler
 
 _usual_options = getattr(compiler, "get_compile_options", None)
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
 
 
 def _options(level, *arguments, **options):

@@ -30,6 +30,10 @@ def pytest_itemcollected(item):
         item.add_marker(pytest.mark.slow)
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # or Python takes seconds to collect compiled programs on its way out
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside models and files beside the checkout; skips where there is none."""

@@ -1,10 +1,10 @@
 """Answers found without the library: exact fractions, linear programs and plain NumPy."""
 
 import itertools
-from fractions import Fraction
 
 import numpy as np
 import scipy.sparse as sp
+from gmpy2 import mpq as Fraction  # exact too, and far faster than Python's
 from scipy.optimize import linprog
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
