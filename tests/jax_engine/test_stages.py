@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from jaxmdp import ConvergenceWarning, DenseMDP, Status, solve, solve_discounted
+from jaxmdp._jax_engine import opening
+from jaxmdp._jax_engine.best_so_far import Settings
 from tests.oracles import lp_gain
-from tests.problems import random_model
+from tests.problems import PROBLEMS, build, random_model
 
 P, R = random_model(states=7, actions=2, batch=(300,))  # shapes that no other test compiles
 P[::3] = np.roll(np.eye(7), 1, 1)[:, None]  # periodic, so plain sweeps do not solve them
@@ -39,3 +41,16 @@ def test_results_stay_on_the_device_of_the_model():
     device = jax.devices("cpu")[2]
     solution = solve(jax.device_put(DenseMDP(P, R), device))
     assert all(x.devices() == {device} for x in jax.tree.leaves(solution))
+
+
+@pytest.mark.parametrize("small", [True, False])
+def test_the_opening_spends_policy_steps_only_on_a_chain_that_it_can_factorise(small, monkeypatch):
+    monkeypatch.setattr("jaxmdp._jax_engine.chains.chain.Chain.is_small", small)
+
+    @jax.jit
+    def steps_spent(mdp):
+        given = mdp, Settings(np.float64(1e-9), np.int32(100), None, None), None
+        swept = opening.begin(*given, method="auto")
+        return opening._first_policy_steps(swept, *given, method="auto").steps - swept.steps
+
+    assert (steps_spent(build("dense", *PROBLEMS["slow"])) > 0) == small
