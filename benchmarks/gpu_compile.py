@@ -123,6 +123,7 @@ def gradient(call: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 def compiled_counts(kind: str, name: str, differentiated: bool) -> dict[str, Any]:
     jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)  # they slow the compiler
     topology = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
     device = jax.sharding.SingleDeviceSharding(topology.devices[0])
     shapes = jax.tree.map(

@@ -12,6 +12,12 @@ _QUICK = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 
+# The same for a process that a test starts.
+QUICK_ENVIRONMENT = {
+    "XLA_FLAGS": "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+}
+
 
 def _options(level, *arguments, **options):
     overrides = _QUICK | {"xla_backend_optimization_level": level}

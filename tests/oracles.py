@@ -48,10 +48,13 @@ def cesaro_limit(P):
 def stationary_law(P):
     """Of an irreducible chain, by an elimination that never subtracts, so rare moves are kept."""
     P = np.array(P, float)
-    for k in range(len(P) - 1, 0, -1):
-        entering = np.flatnonzero(P[:k, k])
-        P[entering, k] /= P[k, :k].sum()
-        P[entering, :k] += np.outer(P[entering, k], P[k, :k])
+    for end in range(len(P), 1, -64):  # the states before a block learn of it all at once
+        start = max(end - 64, 1)
+        for k in range(end - 1, start - 1, -1):
+            gone = slice(k + 1, end)
+            P[k, :k] += P[k, gone] @ P[gone, :k]
+            P[:k, k] = (P[:k, k] + P[:k, gone] @ P[gone, k]) / P[k, :k].sum()
+        P[:start, :start] += P[:start, start:end] @ P[start:end, :start]
     law = np.ones(len(P))
     for k in range(1, len(P)):
         law[k] = law[:k] @ P[:k, k]

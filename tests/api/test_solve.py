@@ -171,7 +171,6 @@ def test_the_precision_limit_comes_soon_and_says_how_to_get_float64(solve, metho
     assert solution.steps < 300 and solution.upper - solution.lower < 2e-5
 
 
-@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 def test_outside_models(solve, shared):
     for path in sorted((shared / "cases").glob("*.npz")):

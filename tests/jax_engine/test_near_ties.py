@@ -65,7 +65,6 @@ def test_a_fit_to_counts_from_two_goals():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
 def test_two_equal_goals_and_a_worse_one_on_a_long_ring():
     size, goals = 1200, [100, 500, 900]
     states, actions = np.divmod(np.arange(3 * size), 3)

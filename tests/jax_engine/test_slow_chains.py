@@ -13,7 +13,6 @@ def agree(a, b):
     return a.converged and (a.lower <= b.upper).all() and (b.lower <= a.upper).all()
 
 
-@pytest.mark.usefixtures("optimised")
 def test_a_long_queue_takes_tens_of_steps():
     solution = solve(speed_queue(5000), tol=1e-3, engine="jax")
     assert solution.converged and solution.steps < 40

@@ -89,7 +89,6 @@ def scatter(shift, state, action, event):
     )
 
 
-@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 def test_blocks_give_the_whole_and_no_events_are_stored():
     mdp = FunctionMDP(scatter, 1.0, num_states=3001, num_actions=3, num_events=500)

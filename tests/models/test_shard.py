@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from jaxmdp import DenseMDP, certify, evaluate, iterate, load, save, shard, solve
+from tests.compiling import QUICK_ENVIRONMENT
 from tests.models.test_sparse import uneven
 from tests.oracles import Exact, within
 from tests.problems import KINDS, PROBLEMS, build, random_model
@@ -116,12 +117,10 @@ def test_a_batch_on_two_processes(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    environment |= QUICK_ENVIRONMENT | {"JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", WORKER, address]
     workers = [
-        subprocess.Popen(
-            [*command, str(rank), str(tmp_path)], env=environment | {"JAX_PLATFORMS": "cpu"}
-        )
-        for rank in range(2)
+        subprocess.Popen([*command, str(rank), str(tmp_path)], env=environment) for rank in range(2)
     ]
     try:
         assert [worker.wait(timeout=240) for worker in workers] == [0, 0]
