@@ -49,6 +49,7 @@ def run(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    everything = [*ROOT.glob("notebooks/*.ipynb"), ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    patterns = "README.md", "docs/*.md", "notebooks/*.ipynb"
+    everything = [path for pattern in patterns for path in sorted(ROOT.glob(pattern))]
     with ProcessPoolExecutor(2) as pool:
         list(pool.map(run, map(Path, sys.argv[1:] or everything)))
