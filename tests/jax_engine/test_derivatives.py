@@ -33,12 +33,8 @@ def flat(*arrays):
 
 
 def check_both_modes(function, x, tolerance=1e-6):
-    @jax.jit
-    def all_three(x):
-        return function(x), jax.jacfwd(function)(x), jax.jacrev(function)(x)
-
-    _, forward, reverse = all_three(x)
-    expected = [finite_difference(lambda y: all_three(y)[0], x, e) for e in np.eye(len(x))]
+    forward, reverse = (jax.jit(mode(function))(x) for mode in (jax.jacfwd, jax.jacrev))
+    expected = [finite_difference(function, x, e) for e in np.eye(len(x))]
     np.testing.assert_allclose(forward, np.transpose(expected), atol=tolerance)
     np.testing.assert_allclose(reverse, forward, atol=1e-9)
 

@@ -178,12 +178,16 @@ def test_soft_bounds_hold_for_the_gain_and_for_the_probabilities(x64, engine):
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.slow_on_jax
 def test_states_with_nothing_but_a_penalty_do_not_inflate_the_tolerance(x64, engine):
-    ring = np.eye(5)[[[1, 2], [0, 0], [0, 0], [0, 0], [0, 0]]]
+    ring = np.eye(5)[[[1, 2, 0], *[[0, 0, 0]] * 4]]
     avoidable = np.array([[0, -2], [-1e30, -1e30], [0, 0], [-1e30, -1e30], [-1e30, -1e30]])
     unreachable = np.array([[0, 0], [1, 1], [-1e6, -1e6], [-1e6, -1e6], [-1e6, -1e6]])
+    rewards = np.dstack([np.stack([avoidable, unreachable]), np.full((2, 5), -np.inf)])
+    count = COUNT if engine == "jax" else 2  # the shapes of P and R, whose code is compiled already
     with jax.enable_x64(x64):
-        solution = solve(build("dense", ring, np.stack([avoidable, unreachable])), engine=engine)
-    solution = jax.tree.map(np.array, solution)
+        mdp = build(
+            "dense", *(np.resize(x, (count, *x.shape[-n:])) for x, n in [(ring, 3), (rewards, 2)])
+        )
+        solution = jax.tree.map(lambda x: np.array(x)[:2], solve(mdp, engine=engine))
     assert (solution.tol <= (2e-6 if x64 else 0.02)).all()
     assert (solution.lower <= np.array([-1, 0.5])).all() and (
         np.array([-1, 0.5]) <= solution.upper
