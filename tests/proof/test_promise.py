@@ -182,11 +182,9 @@ def test_states_with_nothing_but_a_penalty_do_not_inflate_the_tolerance(x64, eng
     avoidable = np.array([[0, -2], [-1e30, -1e30], [0, 0], [-1e30, -1e30], [-1e30, -1e30]])
     unreachable = np.array([[0, 0], [1, 1], [-1e6, -1e6], [-1e6, -1e6], [-1e6, -1e6]])
     rewards = np.dstack([np.stack([avoidable, unreachable]), np.full((2, 5), -np.inf)])
-    count = COUNT if engine == "jax" else 2  # the shapes of P and R, whose code is compiled already
+    copies = COUNT // 2 if engine == "jax" else 1  # the shapes of P and R, already compiled
     with jax.enable_x64(x64):
-        mdp = build(
-            "dense", *(np.resize(x, (count, *x.shape[-n:])) for x, n in [(ring, 3), (rewards, 2)])
-        )
+        mdp = build("dense", np.stack([ring, ring] * copies), np.concatenate([rewards] * copies))
         solution = jax.tree.map(lambda x: np.array(x)[:2], solve(mdp, engine=engine))
     assert (solution.tol <= (2e-6 if x64 else 0.02)).all()
     assert (solution.lower <= np.array([-1, 0.5])).all() and (
