@@ -1,6 +1,7 @@
 """Every name of JAX's that is experimental or barely public. A new JAX may break only this file."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -16,6 +17,15 @@ def is_tracer(x: object) -> bool:
 def known_value(x: Any) -> Any:
     """The numbers of an array, also under `grad` alone; None where they are not known."""
     return x.to_concrete_value() if is_tracer(x) else x
+
+
+def outside_traces() -> AbstractContextManager[None]:
+    """Work on concrete arrays runs at once, also inside a caller's `jit`.
+
+    `jax.ensure_compile_time_eval` does more: wherever a function is traced, it compiles and runs
+    each operation on constants by itself, which for a whole table takes seconds.
+    """
+    return jax.core.eval_context()
 
 
 def setting(name: str) -> Any:

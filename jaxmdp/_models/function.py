@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import convert, pad_axis
+from jaxmdp._jax.internals import outside_traces
 from jaxmdp._jax.tracing import hashable, is_traced
 from jaxmdp._models import inputs, misreadings, sparse_inputs
 from jaxmdp._models.base import MDP
@@ -84,10 +85,10 @@ class FunctionMDP(MDP):
         vars(self).update(
             step=step, params=params, minimize=bool(minimize), _sizes=sizes, _dtype=dtype, _parts=1
         )
-        pure, captured = jax.closure_convert(step, params, *[jnp.zeros((), int)] * 3)
+        pure, captured = jax.closure_convert(step, params, *_some_indices())
         vars(self).update(_pure_step=pure if captured else step, _captured=captured)
-        if not is_traced((params, captured)):
-            with jax.ensure_compile_time_eval():
+        if self._is_concrete():
+            with outside_traces():
                 self._check_values()
 
     @property
@@ -106,17 +107,21 @@ class FunctionMDP(MDP):
     def dtype(self) -> np.dtype:
         return self._dtype
 
+    def _is_concrete(self) -> bool:
+        if is_traced(self):
+            return False
+        # `_captured` holds only those traced values that may have a derivative.
+        return not is_traced(jax.make_jaxpr(self.step)(self.params, *_some_indices()).consts)
+
     def _check_values(self) -> None:
         exists, fine = _inspect(self)
-        if is_traced(fine):  # step closes over traced integers
-            return
         if (index := inputs.first_fault(~np.asarray(fine))) is not None:
             self._explain(*index)
         inputs.check_every_state_acts(np.asarray(exists).any(0))
 
     def _explain(self, state: int, action: int) -> None:
         """Raise the error of a pair that is known to be faulty."""
-        outcomes = self._table().outcomes(jnp.array([state]))
+        outcomes = self._table().outcomes(np.array([state]))
         following, p, r = (np.asarray(x)[:, action, 0] for x in outcomes)
         place = f"state {state}, action {action}"
         outside = (p > 0) & ((following < 0) | (following >= self.num_states))
@@ -156,8 +161,8 @@ class FunctionMDP(MDP):
     def _with_actions(self, actions: Int[Any, "*#batch S"]) -> Self:
         if actions.ndim > 1:
             raise ModelError("a FunctionMDP takes one policy; use jax.vmap for a batch")
-        if not is_traced((self, actions)):
-            with jax.ensure_compile_time_eval():
+        if not is_traced(actions) and self._is_concrete():
+            with outside_traces():
                 exists = np.asarray(_inspect(self)[0])
             chosen = np.arange(self.num_actions)[:, None] == actions
             inputs.check_policy(actions, (exists & chosen).any(0))
@@ -178,7 +183,7 @@ class FunctionMDP(MDP):
             "listing every transition of this FunctionMDP",
             "keep it as a function, or make it smaller",
         )
-        with jax.ensure_compile_time_eval():
+        with outside_traces():
             (rewards, row_ok, errors), outcomes = jax.device_get(_listing(self))
         states, actions = np.nonzero(-np.inf != rewards.T)
         following, p = (x[:, actions, states] for x in outcomes)
@@ -228,10 +233,14 @@ def _parameter(leaf: Any) -> Array:
     return inputs.constant(leaf if isinstance(leaf, int | float) else array.copy())
 
 
+def _some_indices() -> list[Int[np.ndarray, ""]]:
+    """A state, an action and an event to trace `step` with."""
+    return [np.zeros((), jax.dtypes.canonicalize_dtype(int))] * 3
+
+
 def _result_dtype(step: Step, params: PyTree) -> np.dtype:
     """Check the shapes and types of what `step` returns."""
-    index = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int))
-    result = jax.eval_shape(step, params, index, index, index)
+    result = jax.eval_shape(step, params, *_some_indices())
     if not isinstance(result, tuple | list) or len(result) != 3:
         raise ModelError(f"step must return (next_state, probability, reward), not {result}")
     for name, value in zip(("next_state", "probability", "reward"), result, strict=True):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmdp import FunctionMDP, ModelError, Status, iterate, solve
+from jaxmdp import FunctionMDP, ModelError, Status, action_values, iterate, solve
 
 
 def queue(params, state, action, event):
@@ -66,6 +66,24 @@ def test_step_may_close_over_a_traced_value():
         return solve(make(lambda _, s, a, e: (e, 1 / 3, x**2 * s.astype(float)))).gain
 
     assert jax.grad(gain)(1.5) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+def test_step_may_close_over_a_traced_integer(transform):
+    def values(n):
+        mdp = make(lambda _, s, a, e: (e, 1 / 3, (n.sum() * (s + a)).astype(float)))
+        return action_values(mdp.with_policy(np.ones(8, int)), np.zeros(8))
+
+    np.testing.assert_allclose(transform(values)(np.array([2])).ravel(), 2 * np.arange(1, 9))
+
+
+@pytest.mark.parametrize("inside_jit", [False, True])
+def test_checking_a_model_compiles_one_program(compilations, inside_jit):
+    def build():
+        make(states=11 + inside_jit)  # sizes that nothing has compiled
+
+    (jax.make_jaxpr(build) if inside_jit else build)()
+    assert len(compilations) == 1
 
 
 def test_the_bounds_cover_cancellation_between_events():

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,6 +35,8 @@ _ACCELERATOR_BLOCK_EVENTS = 2**24
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FunctionTable(Table):
+    """A program calls its methods in dozens of places. Those under `jit` are traced only once."""
+
     mdp: Any  # the FunctionMDP
     policy: Int[Array, " S"] | None  # if given, the only action of each state
     first: Int[Array, ""] | None = None
@@ -50,6 +53,7 @@ class FunctionTable(Table):
     def _height(self) -> int:
         return self.mdp.num_actions if self.policy is None else 1
 
+    @jax.jit
     def outcomes(self, states: Int[Array, " n"]) -> Outcomes:
         return self.outcomes_of(
             states, None if self.policy is None else take(self.policy, states)[None]
@@ -91,6 +95,8 @@ class FunctionTable(Table):
                 states = first + block * size + jnp.arange(size, dtype=jnp.int32)
                 return function(jnp.minimum(states, self.mdp.num_states - 1))
 
+            if blocks == 1:
+                return on_block(jnp.int32(0))
             results = lax.map(on_block, jnp.arange(blocks, dtype=jnp.int32))
             return jax.tree.map(
                 lambda y: y.swapaxes(0, 1).reshape(self._height, -1)[:, : self.size], results
@@ -108,6 +114,7 @@ class FunctionTable(Table):
         inside = (following >= 0) & (following < self.mdp.num_states)
         return inside, jnp.where(inside, following, 0).astype(jnp.int32)
 
+    @jax.jit
     def rewards_and_validity(self) -> RewardsAndValidity:
         def on_states(states: Int[Array, " n"]) -> RewardsAndValidity:
             following, p, r = self.outcomes(states)
@@ -130,6 +137,7 @@ class FunctionTable(Table):
 
         return self._map_states(on_states)
 
+    @partial(jax.jit, static_argnums=1)
     def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
         def on_states(states: Int[Array, " n"]) -> PyTree:
             following, p, _ = self.outcomes(states)
