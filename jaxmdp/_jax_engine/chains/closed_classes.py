@@ -45,7 +45,8 @@ class ClosedClasses(NamedTuple):
         states = jnp.arange(chain.num_states, dtype=jnp.int32)
         if chain.discount is not None:
             return cls(jnp.zeros_like(states), states >= 0, states == 0)
-        root, _ = _fixed_point(spread_and_jump, states)  # the highest state within reach
+        labels = lax.optimization_barrier(states)  # or XLA reduces them while compiling, slowly
+        root, _ = _fixed_point(spread_and_jump, labels)  # the highest state within reach
         settled = root == -_fixed_point(chain.highest_next, -root)[0]
         return cls(root, settled, settled & (root == states))
 
