@@ -56,12 +56,12 @@ def _evaluate(
 
     # An invalid member solves for zero, which ends at once.
     rewards = jnp.where(valid, bellman.sign * chain.mean_of(bellman.rewards), 0)
-    gain = long_run.average(rewards)
+    gain, bias = long_run.gain_and_bias(rewards)
     shares = long_run.limit(initial / initial.sum(), valid)
     fields = {
         "gain": gain,
-        "bias": long_run.bias(rewards, gain),
+        "bias": bias,
         "occupancy": mdp._to_user(chain.weights * bellman.table.broadcast_to_pairs(shares)),
     }
-    failed = valid & ~jnp.isfinite(lax.stop_gradient(fields["bias"] + shares)).all()
+    failed = valid & ~jnp.isfinite(lax.stop_gradient(bias + shares)).all()
     return blank_unless(valid & ~failed, given, fields) | {"unfit": unfit, "failed": failed}

@@ -58,24 +58,41 @@ class LongRun:
 
         return lax.scan(once, b, length=2)[1]
 
-    def average(self, x: Vector) -> Vector:
-        """The long-run average from each state, per unit of time, of `x` at each step."""
-        return self._step_average(self._per_unit_time(x))
+    def _to_share_out(self, first: Vector) -> Vector:
+        """An average takes two solves. The second carries the classes' to the unsettled states."""
+        return jnp.where(self._classes.are_several, self._system.lift(first), 0)
+
+    def _average_from(self, first: Vector, second: Vector) -> Vector:
+        classes, in_class = self._classes, self._system.lift(first)
+        only = jnp.where(classes.is_root, in_class, 0).sum()
+        return jnp.where(classes.settled, in_class, jnp.where(classes.are_several, second, only))
 
     def _step_average(self, x: Vector) -> Vector:
         """P* x."""
-        classes, several = self._classes, self._classes.are_several
-        first, elsewhere = self._solve_twice(
-            x, lambda y: jnp.where(several, self._system.lift(y), 0)
-        )
-        in_class = self._system.lift(first)
-        only = jnp.where(classes.is_root, in_class, 0).sum()
-        return jnp.where(classes.settled, in_class, jnp.where(several, elsewhere, only))
+        return self._average_from(*self._solve_twice(x, self._to_share_out))
 
-    def bias(self, x: Vector, average: Vector) -> Vector:
-        """The solution of h = x - average + P h whose own long-run average is zero."""
-        h = self.solve(x - self._over_stays(average))
-        return h - self.average(self._over_stays(h))
+    def gain_and_bias(self, rewards: Vector) -> tuple[Vector, Vector]:
+        """The long-run average g of the rewards per unit of time, and the solution of
+        h = rewards - g + P h whose own average is zero.
+
+        Two solves give g, one an h, and two its average. They share a loop, to be compiled once.
+        """
+
+        def once(carry: tuple[Vector, Vector], turn: Array) -> tuple[tuple, tuple]:
+            b, last = carry
+            x = self.solve(b)
+            average = self._average_from(last, x)
+            following = lax.select_n(
+                turn,
+                self._to_share_out(x),
+                rewards - self._over_stays(average),
+                self._per_unit_time(self._over_stays(x)),
+            )
+            return (following, x), (x, average)
+
+        first = self._per_unit_time(rewards), jnp.zeros_like(rewards)
+        solutions, averages = lax.scan(once, first, jnp.arange(5, dtype=jnp.int32) % 3)[1]
+        return averages[1], solutions[2] - averages[4]
 
     def limit(self, initial: Vector, wanted: Bool[Array, ""]) -> Vector:
         """initial P*: the visits to each state per unit of time. Zeros unless `wanted`."""
