@@ -116,6 +116,6 @@ def case(name):
 def model(P):
     """With stored zeros up to `WIDTH` entries a row, so that all share their compiled code."""
     assert len(P) > DIRECT_STATES and (P > 0).sum(1).max() <= WIDTH
-    columns = np.sort(np.argsort(P)[:, -WIDTH:])
+    columns = np.sort(np.argpartition(P, -WIDTH)[:, -WIDTH:])
     rows = np.take_along_axis(P, columns, 1).ravel(), columns.ravel(), WIDTH * np.arange(SIZE + 1)
     return SparseMDP(HERE, 0 * HERE, sp.csr_array(rows, P.shape), REWARDS)

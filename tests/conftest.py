@@ -12,9 +12,10 @@ import jax
 import pytest
 
 from jaxmdp._jax.platform import assuming
-from tests.compiling import set_optimisation
+from tests.compiling import optimisation, set_optimisation
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # QuantEcon only solves small models here
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -46,9 +47,8 @@ def shared():
 @pytest.fixture
 def optimised():
     """Faster code, for a test that spends its time running it."""
-    set_optimisation(1)
-    yield
-    set_optimisation(0)
+    with optimisation(1, afterwards=0):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -59,13 +59,8 @@ class Linear:
 def test_a_reward_function_and_a_line_search():
     features = np.random.default_rng(1).normal(size=(6, 3, 2))
     mdp = DenseMDP(PROBLEMS["periodic"][0], features @ [1.5, -0.5])
-    options = {
-        "reward_fn": Linear(features),
-        "params": {"w": jnp.zeros(2)},
-        "num_steps": 25,
-    }
-    options["optimizer"] = optax.lbfgs()
-    fit = fit_rewards(mdp, behaviour(mdp)[1], **options)
+    options = {"reward_fn": Linear(features), "params": {"w": jnp.zeros(2)}}
+    fit = fit_rewards(mdp, behaviour(mdp)[1], optimizer=optax.lbfgs(), num_steps=25, **options)
     np.testing.assert_allclose(fit.params["w"], [1.5, -0.5], atol=1e-2)
     shrunk = fit_rewards(mdp, behaviour(mdp)[1], regularization=1.0, **options)
     assert np.linalg.norm(shrunk.params["w"]) < 1

@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 from jaxmdp._cli import work
 from jaxmdp._cli.checkpoint import Checkpoint
 from tests.cli.conftest import MACHINE, read_rows, write
+from tests.compiling import quick_environment
 
 SLOW = 'example = "cycle"\nparameters.num_states = 700\nsolve.method = "anchored"'
 BATCH = 'example = "taxicab"\ngrid.stand_fee = [0, -1, -2, -3, -4]'
@@ -46,7 +48,7 @@ def interrupted(cli, monkeypatch):
 def test_a_killed_solve_of_one_model_resumes(cli):
     job = write("job.toml", SLOW)
     command = [sys.executable, "-m", "jaxmdp", "run", job, "--out", "o", "--checkpoint-every", "0"]
-    with subprocess.Popen(command) as process:
+    with subprocess.Popen(command, env=os.environ | quick_environment()) as process:
         while process.poll() is None and not checkpoints():
             time.sleep(0.005)
         process.kill()

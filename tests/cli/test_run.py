@@ -97,6 +97,7 @@ def test_results_never_replace_the_model(cli):
     assert model.read_text() == MACHINE
 
 
+@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 def test_the_periodic_comparison(cli):
     assert cli("run", CONFIGS / "periodic_comparison.toml", "--out", "o").status == 0

@@ -13,7 +13,7 @@ import pytest
 import jaxmdp
 from jaxmdp._cli.terminal import interruptible
 from tests.cli.conftest import MACHINE, assert_refused, read_rows, write
-from tests.compiling import QUICK_ENVIRONMENT
+from tests.compiling import quick_environment
 
 TWO_ROOMS = """state,action,next_state,probability,reward
 hall,left,poor,1,0
@@ -238,7 +238,7 @@ def test_a_second_run_compiles_nothing_new(monkeypatch, tmp_path):
         "job.toml", 'example = "taxicab"\nsolve.method = "anchored"\ngrid.stand_fee = [0, 1]'
     )
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    for name, value in (QUICK_ENVIRONMENT | {"JAX_LOG_COMPILES": "1"}).items():
+    for name, value in (quick_environment() | {"JAX_LOG_COMPILES": "1"}).items():
         monkeypatch.setenv(name, value)
     runs = []
     for _ in range(2):

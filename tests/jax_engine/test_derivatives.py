@@ -32,10 +32,12 @@ def flat(*arrays):
     return jnp.concatenate([jnp.ravel(x) for x in arrays if x is not None])
 
 
-def check_both_modes(function, x, tolerance=1e-6):
-    forward, reverse = (jax.jit(mode(function))(x) for mode in (jax.jacfwd, jax.jacrev))
+def check_both_modes(function, x, jit=True):
+    """Without `jit` the two share their solve, and no fallback is compiled that is not needed."""
+    modes = [mode(function) for mode in (jax.jacfwd, jax.jacrev)]
+    forward, reverse = ((jax.jit(mode) if jit else mode)(x) for mode in modes)
     expected = [finite_difference(function, x, e) for e in np.eye(len(x))]
-    np.testing.assert_allclose(forward, np.transpose(expected), atol=tolerance)
+    np.testing.assert_allclose(forward, np.transpose(expected), atol=1e-6)
     np.testing.assert_allclose(reverse, forward, atol=1e-9)
 
 
@@ -103,7 +105,7 @@ def test_solve_in_everything(kind, soft, krylov, use_krylov):
         s = solve(tilted(x, kind, minimize=soft), tol=1e-12, temperature=x[2] if soft else None)
         return flat(s.gain, s.lower, s.upper, s.values, s.probabilities)
 
-    check_both_modes(function, np.array([0.1, 0.2, 0.7]))
+    check_both_modes(function, np.array([0.1, 0.2, 0.7]), jit=(kind, soft) == ("dense", False))
 
 
 @pytest.mark.slow
@@ -131,13 +133,19 @@ def test_transformations_compose_in_any_order():
     np.testing.assert_allclose(jax.jit(jax.jacrev(jax.grad(total)))(p), np.diag(second), atol=1e-9)
 
 
+def gradient_and_derivative(mode, function):
+    """Both from one solve."""
+    second_and_first = mode(lambda x: (jax.grad(function)(x),) * 2, has_aux=True)
+    return lambda x: second_and_first(x)[::-1]
+
+
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 @pytest.mark.slow
 def test_the_hessian_of_the_soft_gain(kind):
     def gain(x):
         return solve(tilted(x, kind), tol=1e-12, temperature=x[2]).gain
 
-    both = jax.jit(lambda x: (jax.grad(gain)(x), jax.hessian(gain)(x)))
+    both = jax.jit(gradient_and_derivative(jax.jacfwd, gain))
     x = np.array([0.1, 0.2, 0.7])
     expected = [finite_difference(lambda y: both(y)[0], x, e) for e in np.eye(3)]
     np.testing.assert_allclose(both(x)[1], expected, atol=1e-6)
@@ -183,8 +191,7 @@ def test_two_derivatives_in_transitions_that_members_own_or_share(batch):
         rewards = earned[..., None, None] * np.array([[1], [0]])
         return solve(DenseMDP(jnp.stack([1 - leaving, leaving], -1), rewards), tol=1e-12).gain.sum()
 
-    both = jax.jit(lambda p: (jax.grad(total)(p), jax.jacrev(jax.grad(total))(p)))
-    first, second = both(p)
+    first, second = jax.jit(gradient_and_derivative(jax.jacrev, total))(p)
     weight = earned.sum(tuple(k for k in (0, 1) if batch[k] == 1), keepdims=True)
     np.testing.assert_allclose(first, -0.2 * weight / (p + 0.2) ** 2, rtol=1e-9)
     curvature = np.diag((0.4 * weight / (p + 0.2) ** 3).ravel())

@@ -12,6 +12,7 @@ from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.chains.one_class import one_class_limit
 from jaxmdp._jax_engine.chains.power_method import quick_limit
 from tests.chains import HERE, NEARLY_SPLIT, ONE_CLASS, ORDINARY, REWARDS, SIZE, case, matrix, model
+from tests.compiling import optimisation
 from tests.oracles import long_run_shares
 
 ACCURACY = {True: 1e-6, False: 1e-3}  # with and without float64
@@ -34,11 +35,10 @@ def errors(name):
 
 
 @pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.usefixtures("optimised")
 @pytest.mark.slow
 def test_right_where_the_precision_allows_and_otherwise_nan(x64):
     resolved = [*ORDINARY, *(["rate 1e-05", "rate 1e-08", "a bridge of 1e-06"] if x64 else [])]
-    with jax.enable_x64(x64):
+    with jax.enable_x64(x64), optimisation(None, afterwards=0):  # the old emitter scatters slowly
         for name in ORDINARY | NEARLY_SPLIT:
             found = errors(name)
             right = found <= ACCURACY[x64]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxmdp import DenseMDP, certify, evaluate, iterate, load, save, shard, solve
-from tests.compiling import QUICK_ENVIRONMENT
+from tests.compiling import quick_environment
 from tests.models.test_sparse import uneven
 from tests.oracles import Exact, within
 from tests.problems import KINDS, PROBLEMS, build, random_model
@@ -78,7 +78,7 @@ def test_an_uneven_sparse_model_split_by_state():
         solution = solve(split.replace(rewards=rewards))
         return solution.gain, solution.policy
 
-    gradient, policy = jax.jit(jax.grad(gain, has_aux=True))(mdp.rewards)
+    gradient, policy = jax.grad(gain, has_aux=True)(mdp.rewards)
     np.testing.assert_allclose(gradient, evaluate(mdp, policy).occupancy, atol=1e-9)
 
 
@@ -117,7 +117,7 @@ def test_a_batch_on_two_processes(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
-    environment |= QUICK_ENVIRONMENT | {"JAX_PLATFORMS": "cpu"}
+    environment |= quick_environment() | {"JAX_PLATFORMS": "cpu"}
     command = [sys.executable, "-c", WORKER, address]
     workers = [
         subprocess.Popen([*command, str(rank), str(tmp_path)], env=environment) for rank in range(2)

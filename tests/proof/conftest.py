@@ -1,16 +1,15 @@
 import jax
 import pytest
 
-from tests.compiling import set_optimisation
+from tests.compiling import optimisation
 
 
 @pytest.fixture(scope="package", autouse=True)
 def _optimised_code():
     """A false bound can depend on the generated code, so these tests get the code that users do."""
     jax.clear_caches()
-    set_optimisation(None)
-    yield
-    set_optimisation(0)
+    with optimisation(None, afterwards=0):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """The promise at the ends of the floating types, and on thousands of actions or entries."""
 
 from fractions import Fraction
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxmdp import (
 )
 from tests.oracles import Exact, within
 from tests.problems import KINDS, awkward_models, build
+from tests.proof.shapes import in_common_shape
 
 pytestmark = pytest.mark.filterwarnings(
     "error::RuntimeWarning", "ignore::jaxmdp.ConvergenceWarning"
@@ -70,9 +72,15 @@ def test_extreme_magnitudes(kind, x64, engine):
     with jax.enable_x64(x64):
         P, R, values = extreme_models(jnp.result_type(float))
         mdp, exacts = build(kind, P, R), list(map(Exact, P, R))
-        check(certify(mdp, values, engine=engine), exacts)
+
+        def run(call, **arrays):
+            if kind == "dense":
+                return in_common_shape(call, P, R, engine=engine, **arrays)
+            return call(mdp, engine=engine, **arrays)
+
+        check(run(certify, values=values), exacts)
         if kind == "dense" or engine == "numpy":
-            solution = check(solve(mdp, max_steps=300, engine=engine), exacts)
+            solution = check(run(partial(solve, max_steps=300)), exacts)
             assert (
                 solution.converged.sum() > 30 and (solution.status == Status.STEP_LIMIT).sum() < 5
             )

@@ -9,12 +9,13 @@ import pytest
 from jaxmdp import Status, certify, solve
 from jaxmdp._jax.platform import assuming
 from jaxmdp._proof import margins
+from tests.compiling import optimisation
 from tests.oracles import Exact, soft_gain, within
 from tests.problems import awkward_models, build, random_model
+from tests.proof.shapes import COUNT, STATES, in_common_shape
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 
-COUNT = 2000
 P, R = awkward_models(COUNT, seed=0)
 COUNTS = {"jax": COUNT, "numpy": 250}  # that engine takes the members one by one
 OTHER = {"jax": "numpy", "numpy": "jax"}
@@ -108,18 +109,20 @@ def test_the_defaults_settle_awkward_models_and_the_values_are_the_proof(x64, en
 
 
 @pytest.mark.parametrize(
-    ("x64", "temperature"),
-    [(True, None), (False, None), pytest.param(False, 0.3, marks=pytest.mark.slow)],
+    ("x64", "minimize", "temperature"),
+    [
+        (True, False, None),
+        (False, True, None),
+        pytest.param(False, False, 0.3, marks=pytest.mark.slow),
+    ],
 )
-@pytest.mark.slow_on_jax
-def test_each_engine_confirms_the_other_where_rounding_decides(x64, engine, temperature):
-    p, r = random_model(batch=(200,))
+def test_each_engine_confirms_the_other_where_rounding_decides(x64, minimize, temperature, engine):
+    p, r = random_model(states=STATES, batch=(200,))
+    run = functools.partial(in_common_shape, minimize=minimize, temperature=temperature)
+    tol = np.finfo("f8" if x64 else "f4").eps * np.geomspace(10, 400, 200)
     with jax.enable_x64(x64):
-        mdp = build("dense", p, r)
-        tol = np.finfo(mdp.dtype).eps * np.geomspace(10, 400, 200)
-        s = solve(mdp, tol=tol, temperature=temperature, engine=engine)
-        c = certify(mdp, s.values, temperature=temperature, engine=OTHER[engine])
-    s, c = jax.tree.map(np.array, (s, c))
+        s = run(solve, p, r, tol=tol, max_steps=100_000, engine=engine)
+        c = run(certify, p, r, values=s.values, engine=OTHER[engine])
     assert 20 < s.converged.sum() < 180 and (c.upper - c.lower <= s.tol)[s.converged].all()
 
 
@@ -127,7 +130,7 @@ def test_each_engine_confirms_the_other_where_rounding_decides(x64, engine, temp
 @pytest.mark.slow_on_jax
 def test_without_the_margin_the_promise_is_broken(x64, engine, monkeypatch):
     monkeypatch.setattr(margins, "unit_roundoff", lambda dtype: 0.0)
-    with jax.enable_x64(x64):  # a batch size that no other test compiles
+    with jax.enable_x64(x64), optimisation(0, afterwards=None):  # a batch size of its own
         solution = solve(build("dense", P[:301], R[:301]), tol=0, max_steps=60, engine=engine)
     assert len(broken_promises(solution)) > (30 if engine == "jax" else 0)
 
@@ -155,15 +158,15 @@ def test_a_move_too_rare_for_float32_still_counts(kind, engine):
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.slow_on_jax
 def test_soft_bounds_hold_for_the_gain_and_for_the_probabilities(x64, engine):
-    transitions, rewards = random_model(batch=(10,))
+    transitions, rewards = random_model(states=STATES, batch=(10,))
     rewards[::2] += 1e3
     temperatures = np.repeat([1e-6, 1e-3, 0.1, 1, 1e3], 2)
+    run = functools.partial(in_common_shape, solve, transitions, rewards, engine=engine)
     with jax.enable_x64(x64):
-        mdp = build("dense", transitions, rewards)
-        assert solve(mdp, temperature=temperatures, engine=engine).converged.all()
-        solution = jax.tree.map(
-            np.array, solve(mdp, temperature=temperatures, tol=None if x64 else 0, engine=engine)
-        )
+        solution = run(temperature=temperatures)
+        assert solution.converged.all()
+        if not x64:
+            solution = run(temperature=temperatures, tol=0.0, max_steps=100_000)
     for k, t in enumerate(temperatures):
         shift = 1e3 * (k % 2 == 0)
         gain = soft_gain(transitions[k], rewards[k] - shift, t) + shift
@@ -172,7 +175,7 @@ def test_soft_bounds_hold_for_the_gain_and_for_the_probabilities(x64, engine):
         policy /= policy.sum(1, keepdims=True)
         earned = (policy * (rewards[k] - t * np.log(np.where(policy > 0, policy, 1)))).sum(1)
         chain = Exact(np.einsum("sa,sat->st", policy, transitions[k])[:, None], earned[:, None])
-        assert min(chain.gain([0] * 6)) >= solution.lower[k] - 1e-12
+        assert min(chain.gain([0] * STATES)) >= solution.lower[k] - 1e-12
 
 
 @pytest.mark.parametrize("x64", [True, False])
@@ -182,10 +185,8 @@ def test_states_with_nothing_but_a_penalty_do_not_inflate_the_tolerance(x64, eng
     avoidable = np.array([[0, -2], [-1e30, -1e30], [0, 0], [-1e30, -1e30], [-1e30, -1e30]])
     unreachable = np.array([[0, 0], [1, 1], [-1e6, -1e6], [-1e6, -1e6], [-1e6, -1e6]])
     rewards = np.dstack([np.stack([avoidable, unreachable]), np.full((2, 5), -np.inf)])
-    copies = COUNT // 2 if engine == "jax" else 1  # the shapes of P and R, already compiled
     with jax.enable_x64(x64):
-        mdp = build("dense", np.stack([ring, ring] * copies), np.concatenate([rewards] * copies))
-        solution = jax.tree.map(lambda x: np.array(x)[:2], solve(mdp, engine=engine))
+        solution = in_common_shape(solve, np.stack([ring, ring]), rewards, engine=engine)
     assert (solution.tol <= (2e-6 if x64 else 0.02)).all()
     assert (solution.lower <= np.array([-1, 0.5])).all() and (
         np.array([-1, 0.5]) <= solution.upper
