@@ -7,6 +7,7 @@ signatures, or code for several hosts.
 
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -20,6 +21,10 @@ import nbclient
 import nbformat
 
 ROOT = Path(__file__).resolve().parents[1]
+quick_environment = runpy.run_path(str(ROOT / "tests/compiling.py"))["quick_environment"]
+
+# These spend their time running, as the commands do. The others spend it compiling.
+OPTIMISED = "3_differentiating_the_bounds.ipynb", "large-models.md"
 
 
 def run_page(page: Path) -> None:
@@ -29,11 +34,12 @@ def run_page(page: Path) -> None:
         blocks = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
         script = "\n".join(code for language, code in blocks if language == "python")
         lines = "\n".join(code for language, code in blocks if language == "sh")
-        commands = [["-c", script]] if script else []
+        if script:
+            subprocess.run([sys.executable, "-c", script], cwd=folder, env=environment, check=True)
+        environment |= quick_environment(1)
         for line in re.findall(r"(?:^|&& )(jaxmdp .*)", lines, re.M):
-            commands.append(["-m", *shlex.split(line, comments=True)])
-        for command in commands:
-            subprocess.run([sys.executable, *command], cwd=folder, env=environment, check=True)
+            command = [sys.executable, "-m", *shlex.split(line, comments=True)]
+            subprocess.run(command, cwd=folder, env=environment, check=True)
 
 
 def run_notebook(path: Path) -> None:
@@ -44,12 +50,13 @@ def run_notebook(path: Path) -> None:
 
 def run(path: Path) -> None:
     began = time.monotonic()
+    os.environ.update(quick_environment(int(path.name in OPTIMISED)))
     (run_notebook if path.suffix == ".ipynb" else run_page)(path)
     print(f"== {path.name} ran in {time.monotonic() - began:.0f} s", flush=True)
 
 
 if __name__ == "__main__":
-    patterns = "README.md", "docs/*.md", "notebooks/*.ipynb"
+    patterns = "notebooks/*.ipynb", "README.md", "docs/*.md"
     everything = [path for pattern in patterns for path in sorted(ROOT.glob(pattern))]
     with ProcessPoolExecutor(2) as pool:
         list(pool.map(run, map(Path, sys.argv[1:] or everything)))

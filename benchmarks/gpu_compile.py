@@ -40,6 +40,12 @@ platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB"
 dnn_version_info { major: 9 minor: 12 } runtime_version { major: 13 }
 """
 SAVED = Path(__file__).with_name("gpu_counts.json")
+# The counts are settled before LLVM and ptxas see the kernels, so those need not optimise them.
+OPTIONS = {
+    "xla_gpu_autotune_level": 0,
+    "xla_backend_optimization_level": 0,
+    "xla_gpu_disable_gpuasm_optimizations": True,
+}
 MEMORY_SLACK = 1.02  # buffers are padded and placed by heuristics
 
 CALLS: dict[str, Callable[[Any], Any]] = {
@@ -130,7 +136,7 @@ def compiled_counts(kind: str, name: str, differentiated: bool) -> dict[str, Any
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=device), model(kind)
     )
     function = gradient(CALLS[name]) if differentiated else CALLS[name]
-    compiled = jax.jit(function).lower(shapes).compile({"xla_gpu_autotune_level": 0})
+    compiled = jax.jit(function).lower(shapes).compile(OPTIONS)
     memory = compiled.memory_analysis()
     return {
         "loops": loops_of(compiled.as_text()),
