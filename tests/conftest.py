@@ -15,7 +15,6 @@ from jaxmdp._jax.platform import assuming
 from tests.compiling import optimisation, set_optimisation
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # QuantEcon only solves small models here
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
