@@ -22,7 +22,7 @@ _AVERAGED = 12  # powers, unless the chain diffuses
 def _diffuses(step: Callable[[Vector], Vector], b: Vector) -> Bool[Array, ""]:
     """Whether a vector soon barely changes."""
     smooth = lax.fori_loop(0, 8, lambda _, x: step(x), b / jnp.abs(b).max())
-    return jnp.abs(step(smooth) - smooth).sum() < 0.25 * jnp.abs(smooth - smooth.mean()).sum()
+    return (jnp.abs(step(smooth) - smooth) - 0.25 * jnp.abs(smooth - smooth.mean())).sum() < 0
 
 
 def solve_poisson(
