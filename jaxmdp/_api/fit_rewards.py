@@ -20,6 +20,7 @@ from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.arrays import pytree_dataclass
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.promotion import with_implicit_promotion
+from jaxmdp._jax.snapshot import Snapshot, take_snapshot
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import hashable, is_traced
 from jaxmdp._models import inputs, misreadings
@@ -92,11 +93,14 @@ def fit_rewards(
     )
     if reward_fn is None:
         params = jnp.nan_to_num(jnp.asarray(params), nan=jnp.nan, posinf=0, neginf=0)
-    shape = jax.eval_shape(reward_fn or jnp.asarray, params).shape
+        reward_fn = jnp.asarray
+    function, captured = take_snapshot(hashable(reward_fn), params)
+    shape = jax.eval_shape(function, params, *captured).shape
     if shape[-len(mdp._pair_shape) :] != mdp._pair_shape:
         raise ValueError(f"the rewards to fit have shape {shape}; it must end in {mdp._pair_shape}")
-    reward_fn = None if reward_fn is None else hashable(reward_fn)
-    fit, statuses = _descend(mdp, target, params, softness, weight, reward_fn, optimizer, num_steps)
+    fit, statuses = _descend(
+        mdp, target, params, softness, weight, captured, function, optimizer, num_steps
+    )
     if not is_traced(statuses):
         _warn(np.asarray(statuses))
     return fit
@@ -137,7 +141,7 @@ def _target(mdp: MDP, occupancy: Any) -> Float[Array, "..."]:
     return evaluation_of(mdp, policy, visits, "auto").occupancy
 
 
-@partial(jax.jit, static_argnums=(5, 6, 7))
+@partial(jax.jit, static_argnums=(6, 7, 8))
 @with_implicit_promotion  # which Optax needs
 def _descend(
     mdp: MDP,
@@ -145,7 +149,8 @@ def _descend(
     params: PyTree,
     temperature: Float[Array, ""],
     regularization: Float[Array, ""],
-    reward_fn: Callable[[PyTree], Array] | None,
+    captured: list[Array],
+    reward_fn: Snapshot,
     optimizer: optax.GradientTransformation | None,
     num_steps: int,
 ) -> tuple[Fit, Array]:
@@ -154,7 +159,7 @@ def _descend(
     absent = mdp._pair_rewards() == missing
 
     def rewards_of(params: PyTree) -> Float[Array, "..."]:
-        rewards = params if reward_fn is None else reward_fn(params)
+        rewards = reward_fn(params, *captured)
         return jnp.where(absent, missing, rewards.astype(mdp.dtype))
 
     def loss(params: PyTree, values: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -13,6 +13,7 @@ from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import convert, pad_axis
 from jaxmdp._jax.internals import outside_traces
+from jaxmdp._jax.snapshot import Snapshot, take_snapshot
 from jaxmdp._jax.tracing import hashable, is_traced
 from jaxmdp._models import inputs, misreadings, sparse_inputs
 from jaxmdp._models.base import MDP
@@ -31,8 +32,9 @@ class FunctionMDP(MDP):
     Args:
         step: `step(params, state, action, event) -> (next_state, probability, reward)`, all
             scalars, written in JAX. The probabilities of a pair's events sum to one; if all are
-            0, the action does not exist. An event of probability 0 is ignored. Pass what varies in
-            `params`, and reuse the same function object: a new one compiles anew.
+            0, the action does not exist. An event of probability 0 is ignored. The model keeps
+            the values that the function's globals and attributes have now. Pass what varies in
+            `params`: other such values, or a new function object, compile anew.
         params: any pytree of arrays. `jax.vmap` over it gives a batch.
         minimize: whether the rewards are costs. Every result is then in costs.
 
@@ -47,7 +49,7 @@ class FunctionMDP(MDP):
     _dtype: np.dtype
     _parts: int
     _captured: list[Array]  # the traced values that `step` closes over
-    _pure_step: Callable[..., Any]  # `step`, with those as further arguments
+    _pure_step: Snapshot  # `step` as it was, with those as further arguments
 
     _LEAVES: ClassVar = {"params": None, "_captured": None}
     _STATIC = ("step", "_pure_step", "minimize", "_sizes", "_dtype", "_parts")
@@ -63,6 +65,23 @@ class FunctionMDP(MDP):
         num_events: int,
         minimize: bool = False,
     ) -> None:
+        self._build(step, params, num_states, num_actions, num_events, minimize)
+
+    def _replace(self, fields: dict[str, Any]) -> Self:
+        mdp, kept = self._with(), {name: getattr(self, name) for name in self._FIELDS}
+        mdp._build(**kept | fields, earlier=None if "step" in fields else self)
+        return mdp
+
+    def _build(
+        self,
+        step: Step,
+        params: PyTree,
+        num_states: int,
+        num_actions: int,
+        num_events: int,
+        minimize: bool,
+        earlier: "FunctionMDP | None" = None,  # a model whose `step` this keeps
+    ) -> None:
         given = {"num_states": num_states, "num_actions": num_actions, "num_events": num_events}
         sizes = tuple(inputs.positive_int(name, size) for name, size in given.items())
         misreadings.check_labels(params=[x for x in jax.tree.leaves(params) if hasattr(x, "iloc")])
@@ -72,7 +91,11 @@ class FunctionMDP(MDP):
                 f"step must be a function (params, state, action, event), not {step!r}"
             )
         step = hashable(step)
-        dtype = _result_dtype(step, params)
+        if earlier is not None and earlier._pure_step.takes(params, *_some_indices()):
+            pure, captured = earlier._pure_step, earlier._captured
+        else:
+            pure, captured = take_snapshot(step, params, *_some_indices())
+        dtype = _result_dtype(jax.eval_shape(pure, params, *_some_indices(), *captured))
         _memory.require(
             sizes[0] * sizes[1] * dtype.itemsize * _ARRAYS_PER_PAIR,
             f"a model of {sizes[0]:,} states and {sizes[1]:,} actions",
@@ -85,9 +108,8 @@ class FunctionMDP(MDP):
         vars(self).update(
             step=step, params=params, minimize=bool(minimize), _sizes=sizes, _dtype=dtype, _parts=1
         )
-        pure, captured = jax.closure_convert(step, params, *_some_indices())
-        vars(self).update(_pure_step=pure if captured else step, _captured=captured)
-        if self._is_concrete():
+        vars(self).update(_pure_step=pure, _captured=captured)
+        if not is_traced(self):
             with outside_traces():
                 self._check_values()
 
@@ -106,12 +128,6 @@ class FunctionMDP(MDP):
     @property
     def dtype(self) -> np.dtype:
         return self._dtype
-
-    def _is_concrete(self) -> bool:
-        if is_traced(self):
-            return False
-        # `_captured` holds only those traced values that may have a derivative.
-        return not is_traced(jax.make_jaxpr(self.step)(self.params, *_some_indices()).consts)
 
     def _check_values(self) -> None:
         exists, fine = _inspect(self)
@@ -161,7 +177,7 @@ class FunctionMDP(MDP):
     def _with_actions(self, actions: Int[Any, "*#batch S"]) -> Self:
         if actions.ndim > 1:
             raise ModelError("a FunctionMDP takes one policy; use jax.vmap for a batch")
-        if not is_traced(actions) and self._is_concrete():
+        if not is_traced((self, actions)):
             with outside_traces():
                 exists = np.asarray(_inspect(self)[0])
             chosen = np.arange(self.num_actions)[:, None] == actions
@@ -238,9 +254,8 @@ def _some_indices() -> list[Int[np.ndarray, ""]]:
     return [np.zeros((), jax.dtypes.canonicalize_dtype(int))] * 3
 
 
-def _result_dtype(step: Step, params: PyTree) -> np.dtype:
+def _result_dtype(result: Any) -> np.dtype:
     """Check the shapes and types of what `step` returns."""
-    result = jax.eval_shape(step, params, *_some_indices())
     if not isinstance(result, tuple | list) or len(result) != 3:
         raise ModelError(f"step must return (next_state, probability, reward), not {result}")
     for name, value in zip(("next_state", "probability", "reward"), result, strict=True):

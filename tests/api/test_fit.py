@@ -66,6 +66,18 @@ def test_a_reward_function_and_a_line_search():
     assert np.linalg.norm(shrunk.params["w"]) < 1
 
 
+@pytest.mark.slow
+def test_a_reward_function_is_read_anew_at_each_fit():
+    mdp, scale = DenseMDP(*PROBLEMS["periodic"]), 1.0
+
+    def rewards(params):
+        return scale * params
+
+    for scale in 1.0, 3.0:
+        fit = fit_rewards(mdp, np.ones((6, 3)), reward_fn=rewards, params=mdp.rewards, num_steps=1)
+        np.testing.assert_allclose(fit.rewards, scale * fit.params)
+
+
 @pytest.mark.parametrize(
     ("occupancy", "options", "message"),
     [

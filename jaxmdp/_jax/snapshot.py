@@ -1,0 +1,123 @@
+"""A user's function as it computes now, whatever later happens to the variables that it reads.
+
+JAX keeps a function's traces under the function's identity. If a global or an attribute that it
+reads has changed, a call gets old traces, or a mixture of old and new. A snapshot keeps its own
+traces, and gets another identity when the function computes something else.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+from weakref import WeakValueDictionary
+
+import jax
+from jaxtyping import Array, PyTree
+
+from jaxmdp._jax.internals import Program
+
+
+class _Types(NamedTuple):
+    """All that a trace depends on, apart from the function."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+    x64: bool
+
+    @classmethod
+    def of(cls, arguments: PyTree) -> "_Types":
+        leaves, structure = jax.tree.flatten(arguments)
+        return cls(structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value)
+
+    def examples(self) -> PyTree:
+        return self.structure.unflatten(
+            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in self.leaves
+        )
+
+    def layout(self) -> tuple[Any, ...]:
+        return self.structure, [(x.shape, x.dtype) for x in self.leaves]
+
+
+class Snapshot:
+    """Called with the function's arguments, and then the traced values that it closes over."""
+
+    def __init__(
+        self, function: Callable[..., PyTree], types: _Types, program: Program, num_captured: int
+    ) -> None:
+        self._function, self._first, self._num_captured = function, types, num_captured
+        self._programs = {types: program}
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        count = len(arguments) - self._num_captured
+        program = self._program_for(_Types.of(arguments[:count]))
+        return program(jax.tree.leaves(arguments[:count]), arguments[count:])
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (self._function, self._first.examples(), self._first.x64)
+
+    def takes(self, *arguments: PyTree) -> bool:
+        """Whether it has been traced for arguments of these shapes and dtypes."""
+        return self._program_like(_Types.of(arguments)) is not None
+
+    def _program_like(self, types: _Types) -> Program | None:
+        known = list(self._programs.items())
+        return next((program for k, program in known if k.layout() == types.layout()), None)
+
+    def _program_for(self, types: _Types) -> Program:
+        """The types are new after a `jax.tree.map`, say, or on several devices."""
+        if types in self._programs:
+            return self._programs[types]
+        if not self._num_captured and self._is_current():
+            return self._programs.setdefault(types, _trace(self._function, types)[0])
+        if (program := self._program_like(types)) is not None:
+            return program
+        raise TypeError(
+            f"{self._function!r} was traced for other shapes or types, and what it closes over "
+            "is traced or has changed; build the model again, with what varies in params"
+        )
+
+    def _adopts(self, types: _Types, program: Program) -> bool:
+        """Whether a new trace is of the function as this has it. If so, this keeps it."""
+        if types not in self._programs and not self._is_current():
+            return False
+        return self._programs.setdefault(types, program).fingerprint == program.fingerprint
+
+    def _is_current(self) -> bool:
+        try:
+            program, _ = _trace(self._function, self._first)
+        except Exception:  # it once could be traced for these types
+            return False
+        return program.fingerprint == self._programs[self._first].fingerprint
+
+
+# An entry lasts as long as a model, or one of JAX's caches, holds it.
+_latest: WeakValueDictionary[Any, Snapshot] = WeakValueDictionary()
+
+
+def take_snapshot(
+    function: Callable[..., PyTree], *arguments: PyTree
+) -> tuple[Snapshot, list[Array]]:
+    """The snapshot of a hashable function, and the traced values that it closes over.
+
+    While the function computes the same it gets the same snapshot, so nothing compiles anew.
+    """
+    types = _Types.of(arguments)
+    program, captured = _trace(function, types)
+    key = function, types.structure, len(captured)
+    if (snapshot := _latest.get(key)) is None or not snapshot._adopts(types, program):
+        snapshot = _latest[key] = Snapshot(function, types, program, len(captured))
+    return snapshot, captured
+
+
+def _trace(function: Callable[..., PyTree], types: _Types) -> tuple[Program, list[Array]]:
+    def anew(*leaves: Array) -> PyTree:  # JAX has no trace of this function
+        return function(*types.structure.unflatten(leaves))
+
+    with jax.enable_x64(types.x64):
+        return Program.trace(anew, types.leaves)
+
+
+def _unpickled(function: Callable[..., PyTree], examples: PyTree, x64: bool) -> Snapshot:
+    with jax.enable_x64(x64):
+        return take_snapshot(function, *examples)[0]

@@ -1,0 +1,140 @@
+"""A FunctionMDP is what its `step` computed when it was built, whatever that closes over."""
+
+import copy
+import pickle
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxmdp import FunctionMDP, ModelError, action_values, evaluate, solve
+
+SIZES = {"num_states": 2, "num_actions": 1, "num_events": 2}
+
+
+class Coin:
+    """Earns `price` in state 1, to which it moves with the chance `heads`."""
+
+    def __init__(self, price=1.0, heads=0.75):
+        self.price, self.heads = price, heads
+
+    def step(self, scale, state, action, event):
+        chance = jnp.where(event == 1, self.heads, 1 - self.heads)
+        return event, chance, scale * self.price * state.astype(float)
+
+    def model(self, scale=1.0):
+        return FunctionMDP(self.step, scale, **SIZES)
+
+
+def price_of(mdp):
+    return action_values(mdp, np.zeros(2))[1, 0]
+
+
+def test_each_model_has_the_values_of_its_own_time(engine):
+    coin = Coin()
+    first = coin.model()
+    coin.price, coin.heads = 5.0, 0.5
+    second = coin.model()
+    coin.price = 100.0
+    for mdp, gain in (first, 0.75), (second, 2.5), (first.replace(params=2.0), 1.5):
+        solution = solve(mdp, engine=engine)
+        assert solution.converged and solution.lower <= gain <= solution.upper
+    assert solve(first.with_policy([0, 0]), engine="numpy").gain == pytest.approx(0.75)
+
+
+def test_a_changed_step_is_checked_again():
+    coin = Coin()
+    coin.model()
+    coin.heads = 1.5
+    with pytest.raises(ModelError, match=r"a probability is -0\.5"):
+        coin.model()
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "read"),
+    [
+        ((2,), lambda prices, state: jnp.asarray(prices)[state]),
+        ((), lambda prices, state: prices * jnp.ones(())),
+        ((), lambda prices, state: lax.cond(state > 0, lambda: prices * jnp.ones(()), lambda: 0.0)),
+    ],
+)
+def test_an_array_that_is_changed_in_place(shape, read, x64):
+    prices = np.ones(shape)
+
+    def step(_, state, action, event):
+        return event, 0.5, read(prices, state)
+
+    with jax.enable_x64(x64):
+        models = []
+        for price in 2, 3:
+            prices[...] = price
+            models.append(FunctionMDP(step, (), **SIZES))
+        prices[...] = 4
+        assert [price_of(mdp) for mdp in models] == [2, 3]
+
+
+def test_an_unchanged_step_compiles_once(compilations):
+    prices, key = np.arange(2.0), jax.random.key(0)
+    more = jnp.ones(2)
+
+    def step(scale, state, action, event):
+        price = jax.nn.relu(jnp.asarray(prices)[state]) + more[state] + jax.random.uniform(key)
+        return event, 0.5, lax.cond(state > 0, lambda: scale * price, lambda: price)
+
+    price_of(FunctionMDP(step, 1.0, **SIZES))
+    compilations.clear()
+    price_of(FunctionMDP(step, 2.0, **SIZES))
+    assert not compilations
+
+
+def test_models_of_one_step_are_one_kind_of_pytree():
+    coin = Coin()
+    with jax.numpy_dtype_promotion("standard"):
+        models = [coin.model(scale) for scale in (2, 2.5, np.float32(3))]
+        batch = jax.tree.map(lambda *scales: jnp.stack(scales), *models)
+        assert jax.vmap(price_of)(batch).tolist() == [2, 2.5, 3]
+
+
+def test_other_types_of_params_are_refused_once_the_step_has_changed():
+    coin = Coin()
+    mdp = coin.model(1.0)
+    coin.price = 5.0
+    assert price_of(jax.tree.map(lambda scale: scale * np.float64(2), mdp)) == 2
+    with pytest.raises(TypeError, match="build the model again"):
+        price_of(jax.tree.map(lambda scale: scale.astype(int), mdp))
+
+
+def test_copies_and_pickles():
+    coin = Coin(price=3.0)
+    mdp = coin.model()
+    restored = pickle.loads(pickle.dumps(mdp))
+    coin.price = 5.0
+    assert price_of(restored) == price_of(copy.deepcopy(mdp)) == 3
+
+
+def test_a_step_that_is_a_tuple():
+    class Step(NamedTuple):
+        price: float
+
+        def __call__(self, _, state, action, event):
+            return event, 0.5, self.price
+
+    assert price_of(FunctionMDP(Step(3.0), (), **SIZES)) == 3
+
+
+def counted(count, scale=1.0):
+    return FunctionMDP(lambda x, s, a, e: (e, 0.5, x * (count * s).astype(float)), scale, **SIZES)
+
+
+def test_a_traced_integer_makes_a_batch():
+    gains = jax.vmap(lambda count: solve(counted(count)).gain)(jnp.array([1, 2]))
+    np.testing.assert_allclose(gains, [0.5, 1], atol=1e-6)
+
+
+def test_a_traced_integer_beside_a_derivative():
+    gain = jax.jit(lambda scale, count: evaluate(counted(count, scale), [0, 0]).gain[0])
+    assert jax.grad(gain)(1.0, 6) == pytest.approx(3)
