@@ -1,16 +1,10 @@
-"""Every name of JAX's that is experimental or barely public. A new JAX may break only this file."""
+"""JAX's experimental or barely public names. A new JAX may break only this file and `jaxprs`."""
 
-import hashlib
-from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import numpy as np
 from jax.experimental.compilation_cache import compilation_cache
-from jax.extend import core
-from jaxtyping import Array, PyTree
 
 
 def is_tracer(x: object) -> bool:
@@ -38,110 +32,3 @@ def setting(name: str) -> Any:
 
 def reset_compilation_cache() -> None:
     compilation_cache.reset_cache()
-
-
-def call_with_hook(
-    function: Callable[..., PyTree],
-    arguments: PyTree,
-    hook: Callable[[Array], Array],
-    applies: Callable[[str, Any], bool],
-) -> PyTree:
-    """Call `function`, and pass the results of its operations through `hook`.
-
-    `applies` picks those results by their primitive's name and their type. `hook` keeps the type,
-    and must trace to one operation, as a function under `jit` does.
-    """
-
-    def rewritten(parameter: Any) -> Any:
-        if type(parameter) is tuple:  # the branches of a `cond`
-            return tuple(map(rewritten, parameter))
-        if not isinstance(parameter, core.ClosedJaxpr):
-            return parameter
-        equations = []
-        for equation in parameter.jaxpr.eqns:
-            results, calls = list(equation.outvars), []
-            for k, result in enumerate(results):
-                is_array = isinstance(result.aval, jax.core.ShapedArray)
-                if is_array and applies(equation.primitive.name, result.aval.dtype):
-                    results[k] = core.Var(result.aval)
-                    (call,) = jax.make_jaxpr(hook)(result.aval).eqns
-                    calls.append(call.replace(invars=[results[k]], outvars=[result]))
-            parameters = {name: rewritten(value) for name, value in equation.params.items()}
-            equations += [equation.replace(outvars=results, params=parameters), *calls]
-        return core.ClosedJaxpr(parameter.jaxpr.replace(eqns=equations), parameter.consts)
-
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = core.jaxpr_as_fun(rewritten(program))(*jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-class Program(NamedTuple):
-    """A traced function. It holds no tracer, and no array that its author can change."""
-
-    closed: core.ClosedJaxpr  # its constants are None where the function closed over a tracer
-    results: Any  # their structure
-    fingerprint: Any  # equal for programs of the same operations on the same numbers
-
-    @classmethod
-    def trace(
-        cls, function: Callable[..., PyTree], types: Sequence[Any]
-    ) -> tuple["Program", list[Array]]:
-        """The program, and the tracers that the function closes over."""
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
-        own, results = _with_own_arrays(closed), jax.tree.structure(shapes)
-        return cls(own, results, (_fingerprint(own), results)), [*filter(is_tracer, closed.consts)]
-
-    def __call__(self, arguments: Sequence[Array], captured: Sequence[Array]) -> PyTree:
-        rest = iter(captured)
-        constants = [next(rest) if x is None else x for x in self.closed.consts]
-        return self.results.unflatten(jax.core.eval_jaxpr(self.closed.jaxpr, constants, *arguments))
-
-
-def _with_own_arrays(x: Any) -> Any:
-    """A trace shares NumPy's arrays, or else a conversion that JAX reuses while anyone holds it."""
-    if type(x) in (tuple, list):
-        return type(x)(map(_with_own_arrays, x))
-    if isinstance(x, core.Literal) and isinstance(x.val, np.ndarray):
-        return core.Literal(np.array(x.val), x.aval)
-    if not isinstance(x, core.ClosedJaxpr):
-        return np.array(x) if isinstance(x, np.ndarray) else None if is_tracer(x) else x
-    equations = [
-        equation.replace(
-            invars=_with_own_arrays(equation.invars),
-            params={name: _with_own_arrays(value) for name, value in equation.params.items()},
-        )
-        for equation in x.jaxpr.eqns
-    ]
-    jaxpr = x.jaxpr.replace(eqns=equations, outvars=_with_own_arrays(x.jaxpr.outvars))
-    return core.ClosedJaxpr(jaxpr, _with_own_arrays(x.consts))
-
-
-def _fingerprint(x: Any) -> Any:
-    """Of a jaxpr or a part of one. Rules for derivatives, and shardings, are left out."""
-    if isinstance(x, core.ClosedJaxpr | core.Jaxpr):
-        jaxpr = getattr(x, "jaxpr", x)
-        made = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
-        number = {variable: k for k, variable in enumerate(made)}
-
-        def named(atoms: Sequence[Any]) -> list[Any]:
-            return [
-                _fingerprint(v.val) if isinstance(v, core.Literal) else number[v] for v in atoms
-            ]
-
-        equations = [
-            (e.primitive.name, named(e.invars), _fingerprint(sorted(e.params.items())))
-            for e in jaxpr.eqns
-        ]
-        constants = [str(v.aval) for v in jaxpr.constvars], _fingerprint(getattr(x, "consts", []))
-        return constants, equations, named(jaxpr.outvars)
-    if isinstance(x, tuple | list):
-        return [_fingerprint(part) for part in x]
-    if isinstance(x, jax.Array):
-        if jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended) or not x.is_fully_addressable:
-            return id(x)  # which no other array can take while the program holds this one
-        x = jax.device_get(x)
-    if isinstance(x, np.ndarray | np.generic):
-        return x.dtype, x.shape, hashlib.sha256(x.tobytes()).digest()
-    if isinstance(x, int | float | complex | str | np.dtype | Enum):
-        return repr(x)
-    return id(x) if isinstance(x, jax.Ref) else None

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree, Shaped
 
 from jaxmdp._jax.arrays import bits_of, convert
 from jaxmdp._jax.control_flow import batch_max
-from jaxmdp._jax.internals import call_with_hook
+from jaxmdp._jax.jaxprs import call_with_hook
 
 # Primitives that compute no new number. To leave them out only saves time.
 _EXACT = {"broadcast_in_dim", "concatenate", "dynamic_slice", "gather", "reshape", "slice"}

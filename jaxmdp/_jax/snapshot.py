@@ -5,6 +5,7 @@ reads has changed, a call gets old traces, or a mixture of old and new. A snapsh
 traces, and gets another identity when the function computes something else.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
@@ -12,7 +13,7 @@ from weakref import WeakValueDictionary
 import jax
 from jaxtyping import Array, PyTree
 
-from jaxmdp._jax.internals import Program
+from jaxmdp._jax.jaxprs import Program
 
 
 class _Types(NamedTuple):
@@ -27,13 +28,9 @@ class _Types(NamedTuple):
         leaves, structure = jax.tree.flatten(arguments)
         return cls(structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value)
 
-    def examples(self) -> PyTree:
-        return self.structure.unflatten(
-            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in self.leaves
-        )
-
     def layout(self) -> tuple[Any, ...]:
-        return self.structure, [(x.shape, x.dtype) for x in self.leaves]
+        """The shapes, the dtypes, and how they vary over devices; not whether a type is weak."""
+        return self.structure, [x.str_short().lstrip("~") for x in self.leaves]
 
 
 class Snapshot:
@@ -54,10 +51,11 @@ class Snapshot:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self._function, self._first.examples(), self._first.x64)
+        """No trace can be pickled, so a snapshot comes back as None."""
+        return type(None), ()
 
     def takes(self, *arguments: PyTree) -> bool:
-        """Whether it has been traced for arguments of these shapes and dtypes."""
+        """Whether it has been traced for arguments of this layout."""
         return self._program_like(_Types.of(arguments)) is not None
 
     def _program_like(self, types: _Types) -> Program | None:
@@ -68,18 +66,20 @@ class Snapshot:
         """The types are new after a `jax.tree.map`, say, or on several devices."""
         if types in self._programs:
             return self._programs[types]
-        if not self._num_captured and self._is_current():
+        if self._num_captured:  # they may belong to a trace that has ended
+            return self._program_like(types) or self._programs[self._first]
+        if self._is_current():
             return self._programs.setdefault(types, _trace(self._function, types)[0])
         if (program := self._program_like(types)) is not None:
             return program
         raise TypeError(
-            f"{self._function!r} was traced for other shapes or types, and what it closes over "
-            "is traced or has changed; build the model again, with what varies in params"
+            f"{self._function!r} was traced for other shapes or types, and what it reads has "
+            "changed since; build the model again, with what varies in params"
         )
 
-    def _adopts(self, types: _Types, program: Program) -> bool:
+    def _adopts(self, function: Callable[..., PyTree], types: _Types, program: Program) -> bool:
         """Whether a new trace is of the function as this has it. If so, this keeps it."""
-        if types not in self._programs and not self._is_current():
+        if function != self._function or not (types in self._programs or self._is_current()):
             return False
         return self._programs.setdefault(types, program).fingerprint == program.fingerprint
 
@@ -91,8 +91,11 @@ class Snapshot:
         return program.fingerprint == self._programs[self._first].fingerprint
 
 
-# An entry lasts as long as a model, or one of JAX's caches, holds it.
-_latest: WeakValueDictionary[Any, Snapshot] = WeakValueDictionary()
+# By a hash, because a function may own its model. An entry lasts as long as a model, or one of
+# JAX's caches, holds it.
+_latest: WeakValueDictionary[int, Snapshot] = WeakValueDictionary()
+_occasion = jax.make_user_context(default_value=None)  # part of the key of JAX's caches
+_occasions = itertools.count()
 
 
 def take_snapshot(
@@ -104,20 +107,21 @@ def take_snapshot(
     """
     types = _Types.of(arguments)
     program, captured = _trace(function, types)
-    key = function, types.structure, len(captured)
-    if (snapshot := _latest.get(key)) is None or not snapshot._adopts(types, program):
+    key = hash((function, types.structure, len(captured)))
+    if (snapshot := _latest.get(key)) is None or not snapshot._adopts(function, types, program):
         snapshot = _latest[key] = Snapshot(function, types, program, len(captured))
     return snapshot, captured
 
 
 def _trace(function: Callable[..., PyTree], types: _Types) -> tuple[Program, list[Array]]:
-    def anew(*leaves: Array) -> PyTree:  # JAX has no trace of this function
-        return function(*types.structure.unflatten(leaves))
+    """With no earlier trace of the function, or of one that it passes to `jit` or `lax`."""
+
+    def anew() -> tuple[Program, list[Array]]:
+        return Program.trace(lambda *xs: function(*types.structure.unflatten(xs)), types.leaves)
 
     with jax.enable_x64(types.x64):
-        return Program.trace(anew, types.leaves)
-
-
-def _unpickled(function: Callable[..., PyTree], examples: PyTree, x64: bool) -> Snapshot:
-    with jax.enable_x64(x64):
-        return take_snapshot(function, *examples)[0]
+        program, captured = anew()
+        if not program.has_inner_functions():
+            return program, captured
+        with _occasion(next(_occasions)):  # only here, as JAX keeps each occasion's traces for good
+            return anew()

@@ -49,7 +49,6 @@ class FunctionMDP(MDP):
     _dtype: np.dtype
     _parts: int
     _captured: list[Array]  # the traced values that `step` closes over
-    _pure_step: Snapshot  # `step` as it was, with those as further arguments
 
     _LEAVES: ClassVar = {"params": None, "_captured": None}
     _STATIC = ("step", "_pure_step", "minimize", "_sizes", "_dtype", "_parts")
@@ -112,6 +111,13 @@ class FunctionMDP(MDP):
         if not is_traced(self):
             with outside_traces():
                 self._check_values()
+
+    @property
+    def _pure_step(self) -> Snapshot:
+        """`step` as it was, with `_captured` as further arguments."""
+        if not isinstance(vars(self)["_pure_step"], Snapshot):  # this model was unpickled
+            vars(self)["_pure_step"] = take_snapshot(self.step, self.params, *_some_indices())[0]
+        return vars(self)["_pure_step"]
 
     @property
     def num_states(self) -> int:

@@ -1,7 +1,10 @@
 """A FunctionMDP is what its `step` computed when it was built, whatever that closes over."""
 
 import copy
+import gc
 import pickle
+import weakref
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,6 +14,7 @@ import pytest
 from jax import lax
 
 from jaxmdp import FunctionMDP, ModelError, action_values, evaluate, solve
+from jaxmdp._jax.snapshot import take_snapshot
 
 SIZES = {"num_states": 2, "num_actions": 1, "num_events": 2}
 
@@ -59,6 +63,7 @@ def test_a_changed_step_is_checked_again():
     [
         ((2,), lambda prices, state: jnp.asarray(prices)[state]),
         ((), lambda prices, state: prices * jnp.ones(())),
+        ((), lambda prices, state: jax.checkpoint(lambda x: prices * x)(jnp.ones(()))),
         ((), lambda prices, state: lax.cond(state > 0, lambda: prices * jnp.ones(()), lambda: 0.0)),
     ],
 )
@@ -75,6 +80,27 @@ def test_an_array_that_is_changed_in_place(shape, read, x64):
             models.append(FunctionMDP(step, (), **SIZES))
         prices[...] = 4
         assert [price_of(mdp) for mdp in models] == [2, 3]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda f: lax.fori_loop(0, 1, f, 0.0),
+        lambda f: lax.cond(True, f, f, 0, 0.0),
+        lambda f: jax.checkpoint(f)(0, 0.0),
+        lambda f: jax.jit(f)(0, 0.0),
+        lambda f: jax.pure_callback(partial(np.float64, f(0, 0.0)), jnp.zeros(())),
+    ],
+)
+def test_a_helper_whose_values_change(call):
+    def helper(_, x):
+        return x + price
+
+    def step(_, state, action, event):
+        return event, 0.5, call(helper)
+
+    for price in 2.0, 3.0:
+        assert price_of(FunctionMDP(step, (), **SIZES)) == price
 
 
 def test_an_unchanged_step_compiles_once(compilations):
@@ -111,9 +137,20 @@ def test_other_types_of_params_are_refused_once_the_step_has_changed():
 def test_copies_and_pickles():
     coin = Coin(price=3.0)
     mdp = coin.model()
-    restored = pickle.loads(pickle.dumps(mdp))
+    coin.mdp = mdp  # which is restored before the coin's price is
+    restored = pickle.loads(pickle.dumps(coin)).mdp
     coin.price = 5.0
     assert price_of(restored) == price_of(copy.deepcopy(mdp)) == 3
+    assert price_of(restored.replace(params=2.0)) == 6
+
+
+def test_an_object_that_owns_its_snapshot_is_freed():
+    coin = Coin()
+    coin.snapshot = take_snapshot(coin.step, 1.0, 0, 0, 0)  # JAX's caches would hold a whole model
+    alive = weakref.ref(coin)
+    del coin
+    gc.collect()
+    assert alive() is None
 
 
 def test_a_step_that_is_a_tuple():
@@ -138,3 +175,26 @@ def test_a_traced_integer_makes_a_batch():
 def test_a_traced_integer_beside_a_derivative():
     gain = jax.jit(lambda scale, count: evaluate(counted(count, scale), [0, 0]).gain[0])
     assert jax.grad(gain)(1.0, 6) == pytest.approx(3)
+
+
+def test_a_model_with_a_traced_closure_takes_params_that_vary_over_devices():
+    mesh, split = jax.sharding.Mesh(jax.devices()[:2], "x"), jax.P("x")
+
+    @partial(jax.shard_map, mesh=mesh, in_specs=(jax.P(), split), out_specs=split)
+    def prices(mdp, scales):
+        return price_of(mdp.replace(params=scales[0]))[None]
+
+    assert jax.jit(lambda n: prices(counted(n), jnp.array([1.0, 2.0])))(3).tolist() == [3, 6]
+
+
+def test_the_functions_of_jax_itself_are_not_traced_anew():
+    """That would take memory at every build."""
+    traces = []
+
+    def step(scale, state, action, event):
+        traces.append(scale)
+        prices = jnp.zeros(2).at[state].add(jax.nn.relu(scale)) * jax.nn.softmax(jnp.ones(2))
+        return jnp.clip(event, 0, 1) % 2, 0.5, jnp.where(state > 0, prices.cumsum()[state], 0)
+
+    FunctionMDP(step, 1.0, **SIZES)
+    assert len(traces) == 1
