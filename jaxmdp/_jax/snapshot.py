@@ -11,9 +11,17 @@ from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
 
 import jax
+from jax.sharding import AbstractMesh, AxisType
 from jaxtyping import Array, PyTree
 
 from jaxmdp._jax.jaxprs import Program
+
+_NO_MESH = AbstractMesh((), ())
+
+
+def _matters(mesh: AbstractMesh) -> bool:
+    """A trace with no mesh runs on any automatic one, and inside `shard_map` too."""
+    return any(kind != AxisType.Auto for kind in mesh.axis_types)
 
 
 class _Types(NamedTuple):
@@ -22,11 +30,17 @@ class _Types(NamedTuple):
     structure: Any
     leaves: tuple[Any, ...]
     x64: bool
+    mesh: AbstractMesh
 
     @classmethod
     def of(cls, arguments: PyTree) -> "_Types":
         leaves, structure = jax.tree.flatten(arguments)
-        return cls(structure, tuple(map(jax.typeof, leaves)), jax.enable_x64.value)
+        types = tuple(
+            x if _matters(x.sharding.mesh) else x.update(sharding=None)
+            for x in map(jax.typeof, leaves)
+        )
+        mesh = jax.sharding.get_abstract_mesh()
+        return cls(structure, types, jax.enable_x64.value, mesh if _matters(mesh) else _NO_MESH)
 
     def layout(self) -> tuple[Any, ...]:
         """The shapes, the dtypes, and how they vary over devices; not whether a type is weak."""
@@ -119,7 +133,7 @@ def _trace(function: Callable[..., PyTree], types: _Types) -> tuple[Program, lis
     def anew() -> tuple[Program, list[Array]]:
         return Program.trace(lambda *xs: function(*types.structure.unflatten(xs)), types.leaves)
 
-    with jax.enable_x64(types.x64):
+    with jax.enable_x64(types.x64), jax.sharding.use_abstract_mesh(types.mesh):
         program, captured = anew()
         if not program.has_inner_functions():
             return program, captured

@@ -4,6 +4,7 @@ import copy
 import gc
 import pickle
 import weakref
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxmdp import FunctionMDP, ModelError, action_values, evaluate, solve
+from jaxmdp import FunctionMDP, ModelError, action_values, evaluate, shard, solve
 from jaxmdp._jax.snapshot import take_snapshot
 
 SIZES = {"num_states": 2, "num_actions": 1, "num_events": 2}
@@ -198,3 +199,15 @@ def test_the_functions_of_jax_itself_are_not_traced_anew():
 
     FunctionMDP(step, 1.0, **SIZES)
     assert len(traces) == 1
+
+
+@pytest.mark.parametrize("later_price", [3.0, 5.0])
+@pytest.mark.parametrize("under_a_mesh", [False, True])
+def test_a_sharded_model_keeps_its_values(under_a_mesh, later_price):
+    coin, mesh = Coin(price=3.0), jax.sharding.Mesh(jax.devices()[:2], "x")
+    with jax.set_mesh(mesh) if under_a_mesh else nullcontext():
+        mdp = coin.model()
+    split = shard(mdp, mesh.devices.tolist())
+    coin.price = later_price
+    models = split, split.with_policy([0, 0]), split.replace(params=split.params * 2)
+    assert [price_of(model) for model in models] == [3, 3, 6]
