@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable, Sequence
 from enum import Enum
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from jaxmdp._jax.internals import is_tracer
+from jaxmdp._jax.internals import is_tracer, outside_traces
 
 _CALLBACKS = "pure_callback", "io_callback"
 
@@ -122,17 +123,33 @@ def _fingerprint(x: Any) -> Any:
             (e.primitive.name, named(e.invars), _fingerprint(sorted(e.params.items())))
             for e in jaxpr.eqns
         ]
-        callbacks = [e.params["callback"] for e in jaxpr.eqns if e.primitive.name in _CALLBACKS]
+        callbacks = [
+            _of_callback(e.params["callback"]) for e in jaxpr.eqns if e.primitive.name in _CALLBACKS
+        ]
         constants = [str(v.aval) for v in jaxpr.constvars], _fingerprint(getattr(x, "consts", []))
         return constants, equations, callbacks, named(jaxpr.outvars)
     if isinstance(x, tuple | list):
         return [_fingerprint(part) for part in x]
     if isinstance(x, jax.Array):
-        if jax.dtypes.issubdtype(x.dtype, jax.dtypes.extended) or not x.is_fully_addressable:
+        if not x.is_fully_addressable:
             return id(x)  # which no other array can take while the program holds this one
-        x = jax.device_get(x)
+        with outside_traces():
+            is_key = jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+            return str(x.dtype), _fingerprint(
+                jax.device_get(jax.random.key_data(x) if is_key else x)
+            )
     if isinstance(x, np.ndarray | np.generic):
         return x.dtype, x.shape, hashlib.sha256(x.tobytes()).digest()
     if isinstance(x, int | float | complex | str | np.dtype | Enum):
         return repr(x)
     return id(x) if isinstance(x, jax.Ref) else None
+
+
+def _of_callback(callback: Any) -> Any:
+    """A lambda is a new object at each trace, so it counts as its code and what that is given."""
+    if not isinstance(f := getattr(callback, "callback_func", None), FunctionType):
+        return callback
+    given = [cell.cell_contents for cell in f.__closure__ or ()]
+    given += [*(f.__defaults__ or ()), *(f.__kwdefaults__ or {}).values()]
+    plain = int | float | str | np.ndarray | np.generic
+    return f.__code__, [_fingerprint(x) if isinstance(x, plain) else id(x) for x in given]

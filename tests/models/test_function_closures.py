@@ -91,6 +91,7 @@ def test_an_array_that_is_changed_in_place(shape, read, x64):
         lambda f: jax.checkpoint(f)(0, 0.0),
         lambda f: jax.jit(f)(0, 0.0),
         lambda f: jax.pure_callback(partial(np.float64, f(0, 0.0)), jnp.zeros(())),
+        lambda f: (lambda x: jax.pure_callback(lambda: np.float64(x), jnp.zeros(())))(f(0, 0.0)),
     ],
 )
 def test_a_helper_whose_values_change(call):
@@ -110,6 +111,7 @@ def test_an_unchanged_step_compiles_once(compilations):
 
     def step(scale, state, action, event):
         price = jax.nn.relu(jnp.asarray(prices)[state]) + more[state] + jax.random.uniform(key)
+        price += jax.pure_callback(lambda: prices[1], jnp.zeros(()))
         return event, 0.5, lax.cond(state > 0, lambda: scale * price, lambda: price)
 
     price_of(FunctionMDP(step, 1.0, **SIZES))
