@@ -9,7 +9,6 @@ import pytest
 from jaxmdp import Status, certify, solve
 from jaxmdp._jax.platform import assuming
 from jaxmdp._proof import margins
-from tests.compiling import optimisation
 from tests.oracles import Exact, soft_gain, within
 from tests.problems import awkward_models, build, random_model
 from tests.proof.shapes import COUNT, STATES, in_common_shape
@@ -130,7 +129,7 @@ def test_each_engine_confirms_the_other_where_rounding_decides(x64, minimize, te
 @pytest.mark.slow_on_jax
 def test_without_the_margin_the_promise_is_broken(x64, engine, monkeypatch):
     monkeypatch.setattr(margins, "unit_roundoff", lambda dtype: 0.0)
-    with jax.enable_x64(x64), optimisation(0, afterwards=None):  # a batch size of its own
+    with jax.enable_x64(x64):  # a batch size that no other test compiles
         solution = solve(build("dense", P[:301], R[:301]), tol=0, max_steps=60, engine=engine)
     assert len(broken_promises(solution)) > (30 if engine == "jax" else 0)
 
