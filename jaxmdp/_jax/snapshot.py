@@ -73,8 +73,8 @@ class Snapshot:
         return self._program_like(_Types.of(arguments)) is not None
 
     def _program_like(self, types: _Types) -> Program | None:
-        known = list(self._programs.items())
-        return next((program for k, program in known if k.layout() == types.layout()), None)
+        known, layout = list(self._programs.items()), types.layout()
+        return next((program for k, program in known if k.layout() == layout), None)
 
     def _program_for(self, types: _Types) -> Program:
         """The types are new after a `jax.tree.map`, say, or on several devices."""

@@ -105,9 +105,15 @@ class FunctionMDP(MDP):
                 f"states, actions and events are int32, so {max(sizes):,} are too many"
             )
         vars(self).update(
-            step=step, params=params, minimize=bool(minimize), _sizes=sizes, _dtype=dtype, _parts=1
+            step=step,
+            params=params,
+            minimize=bool(minimize),
+            _sizes=sizes,
+            _dtype=dtype,
+            _parts=1,
+            _pure_step=pure,
+            _captured=captured,
         )
-        vars(self).update(_pure_step=pure, _captured=captured)
         if not is_traced(self):
             with outside_traces():
                 self._check_values()
