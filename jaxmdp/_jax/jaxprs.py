@@ -70,19 +70,23 @@ class Program(NamedTuple):
 
     def has_inner_functions(self) -> bool:
         """Whether it passed `jit` or `lax` a function, other than those that `jnp` is made of."""
-        home = jax.__path__[0] + os.sep
-        return any(
-            equation.primitive.name not in ("jit", "custom_jvp_call")
-            or not (inner.debug_info.func_filename or "").startswith(home)
-            for equation in self.closed.jaxpr.eqns
-            for inner in core.jaxprs_in_params(equation.params)
-            if not equation.primitive.name.startswith("scatter")
-        )
+        return not _is_all_of_jax(self.closed.jaxpr)
 
     def __call__(self, arguments: Sequence[Array], captured: Sequence[Array]) -> PyTree:
         rest = iter(captured)
         constants = [next(rest) if x is None else x for x in self.closed.consts]
         return self.results.unflatten(jax.core.eval_jaxpr(self.closed.jaxpr, constants, *arguments))
+
+
+def _is_all_of_jax(jaxpr: core.Jaxpr) -> bool:
+    """Of its inner programs. A loop or a branch is in doubt: JAX may have wrapped a user's."""
+    return all(
+        equation.primitive.name.startswith(("jit", "custom_jvp_call", "scatter-"))
+        and (inner.debug_info.func_filename or "").startswith(jax.__path__[0] + os.sep)
+        and _is_all_of_jax(inner)
+        for equation in jaxpr.eqns
+        for inner in core.jaxprs_in_params(equation.params)
+    )
 
 
 def _with_own_arrays(x: Any) -> Any:

@@ -90,13 +90,15 @@ def test_an_array_that_is_changed_in_place(shape, read, x64):
         lambda f: lax.cond(True, f, f, 0, 0.0),
         lambda f: jax.checkpoint(f)(0, 0.0),
         lambda f: jax.jit(f)(0, 0.0),
+        lambda f: jnp.zeros(1).at[0].apply(f)[0],
+        lambda f: jnp.piecewise(0.0, [True], [f]),
         lambda f: jax.pure_callback(partial(np.float64, f(0, 0.0)), jnp.zeros(())),
         lambda f: (lambda x: jax.pure_callback(lambda: np.float64(x), jnp.zeros(())))(f(0, 0.0)),
     ],
 )
 def test_a_helper_whose_values_change(call):
-    def helper(_, x):
-        return x + price
+    def helper(*arguments):
+        return arguments[-1] + price
 
     def step(_, state, action, event):
         return event, 0.5, call(helper)
