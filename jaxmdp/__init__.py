@@ -25,7 +25,6 @@ if TYPE_CHECKING:
     from jaxmdp._api.solve_multichain import solve_multichain as solve_multichain
     from jaxmdp._errors import ConvergenceWarning as ConvergenceWarning
     from jaxmdp._errors import ModelError as ModelError
-    from jaxmdp._files import Labels as Labels
     from jaxmdp._files import load as load
     from jaxmdp._files import load_labels as load_labels
     from jaxmdp._files import save as save
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     from jaxmdp._models.base import MDP as MDP
     from jaxmdp._models.dense import DenseMDP as DenseMDP
     from jaxmdp._models.function import FunctionMDP as FunctionMDP
+    from jaxmdp._models.labels import Labels as Labels
     from jaxmdp._models.sharded import shard as shard
     from jaxmdp._models.sparse import SparseMDP as SparseMDP
     from jaxmdp._proof.status import Status as Status
@@ -76,7 +76,7 @@ _HOMES = {
     "Rollout": "_results",
     "Fit": "_api.fit_rewards",
     "fit_rewards": "_api.fit_rewards",
-    "Labels": "_files",
+    "Labels": "_models.labels",
     "load": "_files",
     "load_labels": "_files",
     "save": "_files",

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
-from jaxmdp._models import misreadings
+from jaxmdp._models import toolbox
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.sparse_inputs import canonical
@@ -27,18 +27,7 @@ def from_toolbox(P: Any, R: Any, *, minimize: bool = False) -> DenseMDP | Sparse
     Returns:
         A `SparseMDP` if any matrix in `P` is sparse, and otherwise a `DenseMDP`.
     """
-    misreadings.check_labels(P=P, R=R)
-    misreadings.check_mask("P", P)
-    misreadings.check_mask("R", R)
-    matrices = _per_action(P, "P")
-    num_actions, num_states = len(matrices), matrices[0].shape[0]
-    rewards = _toolbox_rewards(R, matrices)
-    if not any(map(sparse.issparse, matrices)):
-        return DenseMDP(np.stack(matrices, axis=1), rewards, minimize=minimize)
-    states, actions = np.divmod(np.arange(num_states * num_actions), num_actions)
-    stacked = sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
-    rows = stacked[actions * num_states + states]
-    return SparseMDP(states, actions, rows, rewards.ravel(), minimize=minimize)
+    return toolbox.model_of(P, R, minimize)
 
 
 def from_quantecon(ddp: Any) -> DenseMDP | SparseMDP:
@@ -99,7 +88,7 @@ def from_gymnasium(env: Any, *, episodic: bool = False) -> SparseMDP:
         ending = np.bincount(pair, probability * ends, len(pairs))
         matrix += sparse.csr_array(ending[:, None]) @ sparse.csr_array(np.atleast_2d(start))
     totals, sums = (np.bincount(pair, w, len(pairs)) for w in (probability * reward, probability))
-    return SparseMDP(pairs[:, 0], pairs[:, 1], matrix, _means(totals, sums))
+    return SparseMDP(pairs[:, 0], pairs[:, 1], matrix, toolbox.row_means(totals, sums))
 
 
 def from_stormpy(model: Any, *, rewards: str | None = None, minimize: bool = False) -> SparseMDP:
@@ -111,7 +100,7 @@ def from_stormpy(model: Any, *, rewards: str | None = None, minimize: bool = Fal
             which then earns 1 in its states.
         minimize: Whether the rewards are costs.
     """
-    from jaxmdp._files.model_checkers.stormpy_model import convert  # `_files` imports this module
+    from jaxmdp._files.model_checkers.stormpy_model import convert  # `_files` is slow to import
 
     return convert(model, rewards, minimize)
 
@@ -135,61 +124,3 @@ def _gymnasium_table(table: Any) -> tuple[np.ndarray, Float[np.ndarray, "outcome
             "P[state][action] must list (probability, next state, reward, terminated), "
             "with states and actions as integers"
         ) from error
-
-
-def _numeric(value: Any, name: str) -> Any:
-    try:
-        return sparse.csr_array(value) if sparse.issparse(value) else np.asarray(value, float)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"{name} is not a regular array of numbers") from error
-
-
-def _per_action(value: Any, name: str) -> list[Any]:
-    """A square matrix for each action."""
-    if isinstance(value, Mapping):
-        value = [value.get(action) for action in range(len(value))]
-    parts = value if np.iterable(value) and not sparse.issparse(value) else [value]
-    matrices = [_numeric(part, name) for part in parts]
-    shapes = sorted({matrix.shape for matrix in matrices})
-    if len(shapes) != 1 or len(shapes[0]) != 2 or shapes[0][0] != shapes[0][1]:
-        raise ModelError(
-            f"{name} must be [A, S, S], a square matrix for each action, "
-            f"but its parts have the shapes {shapes}"
-        )
-    return matrices
-
-
-def _toolbox_rewards(R: Any, transitions: list[Any]) -> Float[np.ndarray, "S A"]:
-    num_actions, num_states = len(transitions), transitions[0].shape[0]
-    if sparse.issparse(R):
-        R = R.toarray()
-    elif isinstance(R, np.matrix):  # whose rows are matrices too; a vector is one row or column
-        R = np.asarray(R).reshape(-1) if R.size == num_states else np.asarray(R)
-    if isinstance(R, Mapping) or (np.iterable(R) and np.ndim(next(iter(R), 0)) == 2):
-        matrices = _per_action(R, "R")
-        shape = (len(matrices), *matrices[0].shape)
-        if shape == (num_actions, num_states, num_states):
-            return np.column_stack(list(map(_expected, transitions, matrices)))
-    else:
-        rewards = _numeric(R, "R")
-        if (shape := rewards.shape) in ((num_states,), (num_states, num_actions)):
-            return rewards.reshape(num_states, -1) + np.zeros(num_actions)
-    raise ModelError(
-        f"R has the shape {shape}; with S = {num_states} states and A = {num_actions} actions "
-        "it must be [S], [S, A] or [A, S, S]"
-    )
-
-
-def _expected(transitions: Any, rewards: Any) -> Float[np.ndarray, " S"]:
-    """Each row's mean reward. What stands at an impossible transition is ignored."""
-    moves = sparse.coo_array(transitions, copy=True)
-    moves.eliminate_zeros()
-    paid = moves.data * rewards[moves.row, moves.col]
-    return _means(np.bincount(moves.row, paid, moves.shape[0]), moves.sum(axis=1))
-
-
-def _means(
-    totals: Float[np.ndarray, " L"], sums: Float[np.ndarray, " L"]
-) -> Float[np.ndarray, " L"]:
-    """Totals divided by their rows' sums. An empty row is left for the model to refuse."""
-    return totals / np.where(sums > 0, sums, 1)

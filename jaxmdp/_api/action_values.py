@@ -3,10 +3,10 @@
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmdp._api import arguments
-from jaxmdp._iteration.bellman import Bellman
-from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tasks import Task
+from jaxmdp._jax_engine.bellman import Bellman
+from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.discounting import Discount
 

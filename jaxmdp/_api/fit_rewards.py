@@ -16,13 +16,13 @@ from jaxmdp._api import arguments
 from jaxmdp._api.evaluate import evaluation_of
 from jaxmdp._api.solve import solve
 from jaxmdp._errors import ConvergenceWarning
-from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.arrays import pytree_dataclass
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.snapshot import Snapshot, take_snapshot
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import hashable, is_traced
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.status import Status

@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmdp import schedules
 from jaxmdp._api import arguments
-from jaxmdp._iteration import scan
 from jaxmdp._iteration.trace import Trace
 from jaxmdp._jax.arrays import require_room
 from jaxmdp._jax.operands import Batched, Operands, mark_fields
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import is_traced
+from jaxmdp._jax_engine import iterate as scan
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
 

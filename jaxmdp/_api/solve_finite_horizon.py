@@ -5,10 +5,10 @@ import math
 from jaxtyping import ArrayLike, Float
 
 from jaxmdp._api import arguments, engines
-from jaxmdp._iteration import finite_horizon
 from jaxmdp._jax.arrays import require_room
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tasks import Task
+from jaxmdp._jax_engine import finite_horizon
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
 from jaxmdp._results import FiniteHorizonSolution

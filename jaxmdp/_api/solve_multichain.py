@@ -5,7 +5,7 @@ from jaxtyping import ArrayLike, Float, Int
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.warnings import warn_unless_converged
 from jaxmdp._models.base import MDP
-from jaxmdp._numpy_engine import multichain
+from jaxmdp._numpy_engine.multichain import solve as multichain
 from jaxmdp._results import MultichainSolution
 
 

@@ -8,12 +8,12 @@ from jaxtyping import Int
 
 from jaxmdp._cli.config import check_name
 from jaxmdp._cli.terminal import InputError
-from jaxmdp._files.labels import Labels
 from jaxmdp._files.tables.sheets import sheets_of
 from jaxmdp._files.tables.titles import positions_of
 from jaxmdp._files.text.lines import spreadsheet_safe
 from jaxmdp._files.text.names import clean
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import Labels
 
 Names = dict[str, list[int]]
 

@@ -21,6 +21,7 @@ from jaxmdp._cli.terminal import InputError, interruptible
 from jaxmdp._errors import ModelError
 from jaxmdp._models.base import MDP
 from jaxmdp._models.function import FunctionMDP
+from jaxmdp._models.labels import Labels
 
 _EXAMPLES = [name for name in examples.__all__ if inspect.isfunction(getattr(examples, name))]
 
@@ -36,7 +37,7 @@ class Problem:
 
     config: Config
     model: MDP
-    labels: _files.Labels
+    labels: Labels
     model_files: tuple[Path, ...] = ()
     build_member: Callable[[int], MDP] | None = None
     policy: Int[np.ndarray, " S"] | None = None
@@ -139,7 +140,7 @@ def _example(config: Config) -> Problem:
         for axis, (key, values) in enumerate(config.grid.items())
     }
     if not swept or signature.return_annotation is not FunctionMDP:
-        return Problem(config, function(**fixed, **swept), _files.Labels())
+        return Problem(config, function(**fixed, **swept), Labels())
 
     for key, values in config.grid.items():  # a bad value is refused now, not hours into the run
         for value in np.min(values), np.max(values):
@@ -148,7 +149,7 @@ def _example(config: Config) -> Problem:
     def member(number: int) -> MDP:
         return function(**fixed, **config.grid_point(number))
 
-    return Problem(config, member(0), _files.Labels(), build_member=member)
+    return Problem(config, member(0), Labels(), build_member=member)
 
 
 def _fixed(parameter: inspect.Parameter, value: Any) -> Any:

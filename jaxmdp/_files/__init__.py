@@ -5,6 +5,5 @@ two build on `text/`, which turns lines into columns, numbers and names, and tho
 """
 
 from jaxmdp._files.formats import Loaded, load, load_labels, read, save, write
-from jaxmdp._files.labels import Labels
 
-__all__ = ["Labels", "Loaded", "load", "load_labels", "read", "save", "write"]
+__all__ = ["Loaded", "load", "load_labels", "read", "save", "write"]

@@ -11,7 +11,6 @@ import numpy as np
 from jaxmdp._errors import ModelError
 from jaxmdp._files.atomic import PathLike, atomic_write
 from jaxmdp._files.compressed import COMPRESSED, plain_name
-from jaxmdp._files.labels import Labels, by_state
 from jaxmdp._files.limits import check_file
 from jaxmdp._files.matlab import MatReader
 from jaxmdp._files.model_checkers.drn import DrnReader, write_drn
@@ -23,6 +22,7 @@ from jaxmdp._files.tables.table import TableReader, write_table
 from jaxmdp._files.text.columns import quoted
 from jaxmdp._files.text.names import first_unusable
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import Labels, by_state
 from jaxmdp._models.sparse import SparseMDP
 
 Source = PathLike | Any  # or a table of pandas, polars or Arrow

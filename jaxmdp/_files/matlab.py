@@ -12,16 +12,16 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
-from jaxmdp import interop
 from jaxmdp._errors import ModelError
-from jaxmdp._files.labels import Labels, numerals
+from jaxmdp._files.labels import numerals
 from jaxmdp._files.limits import CHUNK, check_fits, check_unpacked
 from jaxmdp._files.reader import Options, choose_rewards
 from jaxmdp._files.tables.titles import positions_of, sense_of_title, warn_of_unused_arrays
 from jaxmdp._files.text.columns import listed
 from jaxmdp._files.text.transitions import is_rounded, with_normalize_hint
-from jaxmdp._models import misreadings
+from jaxmdp._models import misreadings, toolbox
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import Labels
 
 _GROWTH = 24  # MATLAB may store a double in one byte, and it is copied twice
 _COMPRESSED = 15  # the type of an element that holds a zlib stream
@@ -87,7 +87,7 @@ class MatReader:
         minimize = options.sense(sense_of_title(name) == "cost")
         try:
             with misreadings.silenced():
-                return interop.from_toolbox(matrices, rewards, minimize=minimize)
+                return toolbox.model_of(matrices, rewards, minimize)
         except ModelError as error:
             raise ModelError(
                 f"{self.path}, counting from 0: {with_normalize_hint(error)}"

@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
-from jaxmdp._files.labels import Labels, by_state, numerals
+from jaxmdp._files.labels import numerals
 from jaxmdp._files.limits import check_fits
 from jaxmdp._files.reader import Options
 from jaxmdp._files.tables.titles import warn_of_unused_arrays
@@ -22,6 +22,7 @@ from jaxmdp._files.text.transitions import with_normalize_hint
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.dense import DenseMDP
+from jaxmdp._models.labels import Labels, by_state
 from jaxmdp._models.sparse import SparseMDP
 
 FORMAT_VERSION = 2

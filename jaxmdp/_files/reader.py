@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import plain_name
-from jaxmdp._files.labels import Labels
 from jaxmdp._files.text.columns import listed, quoted
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import Labels
 
 
 class Options(NamedTuple):

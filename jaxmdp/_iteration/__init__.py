@@ -1,1 +1,1 @@
-"""The backup that every method shares, and the iteration of Hordijk and Tijms."""
+"""Hordijk and Tijms' iteration as both engines use it: the step, the restart rule, the trace."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.control_flow import choose
 from jaxmdp._jax.operands import mark_fields
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.bounds import Bounds, cheapest_bounds, gain_bounds
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.discounting import Discount, raised_tolerance

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.control_flow import cond_if_any
 from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax.reductions import tree_sum
 from jaxmdp._jax.rounding import operation_by_operation, rounded
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._models.tables.base import divide_by_sum
 from jaxmdp._proof import margins, overflow
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmdp._iteration.bellman import Bellman
-from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.rounding import on_stored_inputs
 from jaxmdp._jax.tasks import Task
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.bounds import gain_bounds, sharp_bounds
+from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
 
 

@@ -21,12 +21,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._iteration.methods import Method
-from jaxmdp._iteration.restarts import Epoch
 from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax.control_flow import choose, cond_if_any
 from jaxmdp._jax_engine import symptoms
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.best_so_far import (
     RUNNING,
     BestSoFar,
@@ -37,6 +36,7 @@ from jaxmdp._jax_engine.best_so_far import (
 )
 from jaxmdp._jax_engine.bounds import Bounds
 from jaxmdp._jax_engine.chains.chain import Chain
+from jaxmdp._jax_engine.epoch import Epoch
 from jaxmdp._jax_engine.policy_iteration import (
     Effort,
     PolicyStep,

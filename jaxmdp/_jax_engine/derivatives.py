@@ -19,13 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmdp._iteration.bellman import Bellman
-from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import jvp_of_leaves, moving_leaves
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.chains.long_run import LongRun
 from jaxmdp._jax_engine.chains.stationary import Outcome, Policy, stationary_law
+from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.discounting import Discount
 from jaxmdp._proof.status import Status

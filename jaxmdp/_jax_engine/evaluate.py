@@ -4,14 +4,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Bellman
-from jaxmdp._iteration.invalid import blank_unless
 from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tasks import Task
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.chains.chain import Chain, matrix_bytes
 from jaxmdp._jax_engine.chains.long_run import LongRun
+from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
-from jaxmdp._models.tables.base import divide_by_sum, sums_to_one
+from jaxmdp._models.tables.base import divide_by_sum
+from jaxmdp._proof.validity import sums_to_one
 
 
 def evaluate(

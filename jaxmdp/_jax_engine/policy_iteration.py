@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import excess_over_stays
+from jaxmdp._jax_engine.bellman import excess_over_stays
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.linear import banded, lu
 from jaxmdp._jax_engine.linear.poisson import solve_poisson

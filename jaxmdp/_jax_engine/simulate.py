@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-from jaxmdp._iteration.bellman import Bellman
-from jaxmdp._iteration.invalid import blank_unless
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.evaluate import unfit_states
+from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
 
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmdp._iteration.restarts import Epoch
 from jaxmdp._jax_engine.best_so_far import Iterate
+from jaxmdp._jax_engine.epoch import Epoch
 
 Flag = Bool[Array, ""]
 Scalar = Float[Array, ""]

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.arrays import bits_of
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._proof.discounting import residual_tolerance
 from jaxmdp._proof.tolerance import Tolerance, typical_reward
 

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.control_flow import batch_max, repeat
 from jaxmdp._jax.platform import by_platform
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.best_so_far import Settings
 from jaxmdp._jax_engine.bounds import coarse_margin
 from jaxmdp._proof.discounting import raised_tolerance

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Bellman
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.bounds import Bounds
 from jaxmdp._jax_engine.chains.chain import Chain, highest_next
 

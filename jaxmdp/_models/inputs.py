@@ -1,5 +1,6 @@
 """Convert and check what users pass to a model's constructor."""
 
+import reprlib
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -12,12 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import convert
 from jaxmdp._jax.host import aligned_empty
-from jaxmdp._jax.internals import known_value
+from jaxmdp._jax.internals import is_tracer, known_value
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import misreadings
+from jaxmdp._proof.validity import ROW_SUM_TOLERANCE, STORAGE_SLACK
 
-ROW_SUM_TOLERANCE = 1e-5
-STORAGE_SLACK = float(np.finfo(np.float32).eps)  # more than storing a row can move its sum
 FLOAT64_ADVICE = (
     'For float64, run jax.config.update("jax_enable_x64", True) first, and build the model from '
     "float64 arrays."
@@ -232,3 +232,20 @@ def check_policy(actions: Int[Any, "*#batch S"], exists: Bool[Any, "*batch S"]) 
 def namespace_for(*arrays: Any) -> Any:
     """NumPy, which compiles nothing, unless one of the arrays is traced."""
     return jnp if is_traced(arrays) else np
+
+
+def count(name: str, value: int, low: int = 1, high: int = 2**31 - 1) -> int:
+    """Check a whole number that fixes the shape of a model."""
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
+    if not whole or not low <= value <= high:
+        raise ModelError(
+            f"{name} must be one whole number from {low} to {high:,}, not {shown(value)}"
+        )
+    return int(value)
+
+
+def shown(value: object) -> str:
+    """A short form of `value` for a message."""
+    if is_tracer(value):
+        return "a traced value"
+    return reprlib.repr(value).replace("\n", "")

@@ -1,6 +1,6 @@
 """Check durations, and turn rates into probabilities, durations and rewards."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs
 from jaxmdp._proof.arrays import AnyArray, namespace
 from jaxmdp._proof.margins import unit_roundoff
-from jaxmdp._proof.overflow import magnitude_limit
+from jaxmdp._proof.validity import are_positive, are_valid
 
 Pairs = Float[AnyArray, "*pairs"]
 Entries = Float[AnyArray, "*entries"]
@@ -26,15 +26,6 @@ class Times(NamedTuple):
     durations: Pairs | None = None
     duration_errors: Pairs | None = None  # relative
     reward_errors: Pairs | None = None
-
-
-def are_positive(durations: Pairs, dtype: Any) -> Bool[AnyArray, "*pairs"]:
-    """Whether they are numbers that can be divided by in `dtype`."""
-    return (durations >= float(np.finfo(dtype).tiny)) & (durations <= magnitude_limit(dtype))
-
-
-def are_valid(durations: Pairs, dtype: Any) -> Bool[AnyArray, "*pairs"]:
-    return (durations == 0) | are_positive(durations, dtype)
 
 
 def check(

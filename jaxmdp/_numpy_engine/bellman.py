@@ -9,11 +9,10 @@ import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 from jaxmdp._models.host import HostModel, Rows
-from jaxmdp._models.tables.base import sums_to_one
-from jaxmdp._models.timing import are_valid
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._proof.discounting import Discount, residual_tolerance
 from jaxmdp._proof.tolerance import Tolerance, typical_reward
+from jaxmdp._proof.validity import are_valid, sums_to_one
 
 Vector = Float[np.ndarray, " S"]
 PairVector = Float[np.ndarray, " L"]

@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmdp._models.host import HostModel
-from jaxmdp._models.tables.base import sums_to_one
 from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
-from jaxmdp._numpy_engine.long_run import long_run
+from jaxmdp._numpy_engine.chains.long_run import long_run
 from jaxmdp._numpy_engine.solve import Fields
 from jaxmdp._numpy_engine.zero_durations import refuse_stopped_time
+from jaxmdp._proof.validity import sums_to_one
 
 
 def evaluate(

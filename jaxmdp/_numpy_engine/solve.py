@@ -8,10 +8,10 @@ from jaxtyping import Float
 
 from jaxmdp._iteration.methods import Method
 from jaxmdp._models.host import HostModel
-from jaxmdp._numpy_engine import controller
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
 from jaxmdp._numpy_engine.bounds import Bounds, bounds, round_down, round_up
-from jaxmdp._numpy_engine.search import Search
+from jaxmdp._numpy_engine.search import controller
+from jaxmdp._numpy_engine.search.steps import Search
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._numpy_engine.zero_durations import with_positive_durations
 from jaxmdp._proof.discounting import Discount, discounted_fields, raised_tolerance

@@ -11,12 +11,12 @@ from jaxtyping import Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._models.host import HostModel
-from jaxmdp._models.timing import are_positive
 from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
-from jaxmdp._numpy_engine.end_components import end_components
-from jaxmdp._numpy_engine.graph import entry_rows
-from jaxmdp._numpy_engine.stopping import Stopping
+from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
+from jaxmdp._numpy_engine.graphs.end_components import end_components
+from jaxmdp._numpy_engine.multichain.stopping import Stopping
 from jaxmdp._proof import margins
+from jaxmdp._proof.validity import are_positive
 
 _COUNT_ERROR = 1e-2  # of a step
 _MOST_SWEEPS = 2**20

@@ -7,6 +7,7 @@ inventory is a `FunctionMDP`, which only `jax.vmap` batches.) The functions work
 parameter that makes no sense raises a `ModelError` that names it.
 """
 
+from jaxmdp._models.product_space import ProductSpace
 from jaxmdp.examples._bus_engine import bus_engine
 from jaxmdp.examples._chains import cycle, garnet, riverswim
 from jaxmdp.examples._inventory import ss_inventory, weekly_inventory
@@ -17,7 +18,6 @@ from jaxmdp.examples._operations import (
     taxicab,
 )
 from jaxmdp.examples._perishable import perishable_inventory
-from jaxmdp.examples._product_space import ProductSpace
 from jaxmdp.examples._selfish_mining import selfish_mining
 
 __all__ = [

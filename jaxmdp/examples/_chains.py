@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, Int
 from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
-from jaxmdp.examples._parameters import ROUNDING, Numbers, Parameters, count, ensure
+from jaxmdp._models.inputs import count
+from jaxmdp.examples._parameters import ROUNDING, Numbers, Parameters, ensure
 from jaxmdp.examples._walk import walk
 
 

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
+from jaxmdp._models.inputs import count
 from jaxmdp.examples import _demand
-from jaxmdp.examples._parameters import Numbers, Parameters, count, ensure, ensure_last_axis
+from jaxmdp.examples._parameters import Numbers, Parameters, ensure, ensure_last_axis
 
 _DAYS = 7
 

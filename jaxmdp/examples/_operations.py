@@ -11,11 +11,11 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
+from jaxmdp._models.inputs import count
 from jaxmdp.examples._parameters import (
     ROUNDING,
     Numbers,
     Parameters,
-    count,
     ensure,
     ensure_last_axis,
 )

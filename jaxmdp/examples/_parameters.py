@@ -1,7 +1,6 @@
 """Checks and conversions of the examples' parameters."""
 
 import math
-import reprlib
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -14,22 +13,13 @@ from jaxtyping import Array, Float, Int, Shaped
 from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.internals import is_tracer
+from jaxmdp._models.inputs import shown
 
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
 """A number, an array, or nested lists of numbers. Leading axes are batch axes."""
 
 ROUNDING = 1e-6  # probabilities that are meant to add up to one may miss it by this much
 _COPIES = 3  # arrays of a model's size that are alive while it is built and checked
-
-
-def count(name: str, value: int, low: int = 1, high: int = 2**31 - 1) -> int:
-    """Check a whole number that fixes the shape of a model."""
-    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    if not whole or not low <= value <= high:
-        raise ModelError(
-            f"{name} must be one whole number from {low} to {high:,}, not {_shown(value)}"
-        )
-    return int(value)
 
 
 def ensure(holds: Shaped[ArrayLike, "..."], values: Shaped[ArrayLike, "..."], rule: str) -> None:
@@ -138,7 +128,7 @@ def _as_array(name: str, value: Numbers) -> Shaped[Array, "..."]:
             return array
     except (TypeError, ValueError):
         pass
-    raise ModelError(f"{name} must be a number or an array of numbers, not {_shown(value)}")
+    raise ModelError(f"{name} must be a number or an array of numbers, not {shown(value)}")
 
 
 def _num_members(shapes: Sequence[tuple[int, ...]]) -> int:
@@ -146,9 +136,3 @@ def _num_members(shapes: Sequence[tuple[int, ...]]) -> int:
     rank = max(map(len, shapes), default=0)
     padded = [(1,) * (rank - len(shape)) + shape for shape in shapes]
     return math.prod(map(max, zip(*padded, strict=True)))
-
-
-def _shown(value: object) -> str:
-    if is_tracer(value):
-        return "a traced value"
-    return reprlib.repr(value).replace("\n", "")

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Int, ScalarLike
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models.function import FunctionMDP
+from jaxmdp._models.inputs import count
+from jaxmdp._models.product_space import ProductSpace
 from jaxmdp.examples import _demand
-from jaxmdp.examples._parameters import Parameters, count
-from jaxmdp.examples._product_space import ProductSpace
+from jaxmdp.examples._parameters import Parameters
 
 
 class PerishableParams(NamedTuple):

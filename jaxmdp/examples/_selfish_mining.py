@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models import inputs, misreadings
+from jaxmdp._models.inputs import count
 from jaxmdp._models.sparse import SparseMDP
-from jaxmdp.examples._parameters import Numbers, Parameters, count
+from jaxmdp.examples._parameters import Numbers, Parameters
 
 _ADOPT, _OVERRIDE, _WAIT, _MATCH = range(4)
 _MINER_FOUND, _OTHERS_FOUND, _RACE = range(3)

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from jaxmdp import DenseMDP, SparseMDP, evaluate, solve
-from jaxmdp._iteration.bellman import Bellman
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.chains.one_class import one_class_limit
 from jaxmdp._jax_engine.chains.power_method import quick_limit

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from jaxmdp._numpy_engine import end_components as module
+from jaxmdp._numpy_engine.graphs import end_components as module
 from tests.problems import from_successors
 
 

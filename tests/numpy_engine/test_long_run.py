@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 from jaxmdp import ConvergenceWarning, DenseMDP, evaluate
-from jaxmdp._numpy_engine import long_run
+from jaxmdp._numpy_engine.chains import long_run
 from tests.chains import HERE, NEARLY_SPLIT, ORDINARY, REWARDS, case, model
 from tests.oracles import Exact
 from tests.problems import PROBLEMS, as_chain, birth_death, from_successors, two_conventions

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import jaxmdp
 from jaxmdp import ConvergenceWarning, DenseMDP, Status, solve, solve_multichain
-from jaxmdp._numpy_engine import linear, sparse_lu
+from jaxmdp._numpy_engine.linear import solver, sparse_lu
 from tests.oracles import Exact, within
 from tests.problems import (
     PROBLEMS,
@@ -58,7 +58,7 @@ def test_a_factorisation_that_does_not_fit_is_done_without(monkeypatch):
 @pytest.mark.parametrize("astray", [None, 100.0])
 def test_the_restarted_iteration_takes_over_from_linear_solves_that_fail(monkeypatch, astray):
     monkeypatch.setattr(
-        linear.LinearSolver, "solve", lambda _, b, __: astray and astray * np.cos(1e3 * b)
+        solver.LinearSolver, "solve", lambda _, b, __: astray and astray * np.cos(1e3 * b)
     )
     solution = solve(DenseMDP(*PROBLEMS["periodic"]))
     assert within(solution.lower, Exact(*PROBLEMS["periodic"]).optimal_gain(), solution.upper)

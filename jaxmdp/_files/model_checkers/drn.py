@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_model_text
-from jaxmdp._files.labels import Labels, numerals
+from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Kind,
     Rewards,
@@ -34,6 +34,7 @@ from jaxmdp._files.text.pairs import named_pairs
 from jaxmdp._files.text.transitions import Transitions, owners
 from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import Labels
 
 _MINIMIZE = "// jaxmdp: minimize"  # the format itself has no direction
 _ITEM = re.compile(

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import COMPRESSED, plain_name, read_model_text
-from jaxmdp._files.labels import Labels, numerals
+from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Kind,
     Rewards,
@@ -30,6 +30,7 @@ from jaxmdp._files.text.numbers import indices, is_index
 from jaxmdp._files.text.transitions import Transitions, is_rounded, owners, search, spread
 from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import Labels
 
 _ROW_FORM = re.compile(r"(?m)^\d+ [\d.eE/+-]+:\d")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmdp._errors import ModelError
-from jaxmdp._files.labels import Labels, numerals
+from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Kind,
     Rewards,
@@ -18,6 +18,7 @@ from jaxmdp._files.model_checkers.meaning import (
 from jaxmdp._files.reader import Options
 from jaxmdp._files.text.columns import Places, first
 from jaxmdp._files.text.transitions import Transitions, owners
+from jaxmdp._models.labels import Labels
 from jaxmdp._models.sparse import SparseMDP
 
 _SOURCE = "the stormpy model"

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_bytes, tar_files
-from jaxmdp._files.labels import Labels, numerals
+from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Rewards,
     chosen_rewards,
@@ -26,6 +26,7 @@ from jaxmdp._files.text.columns import Places, first, quoted
 from jaxmdp._files.text.names import distinct_names
 from jaxmdp._files.text.transitions import Transitions, owners
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import Labels
 
 _GROWTH = 15  # bytes of memory for each byte of the archive
 _VERSION = 1

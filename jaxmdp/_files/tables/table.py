@@ -8,7 +8,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxmdp._errors import ModelError
-from jaxmdp._files.labels import Labels, byte_order_mark
+from jaxmdp._files.labels import byte_order_mark
 from jaxmdp._files.reader import Options, choose_rewards, reward_file
 from jaxmdp._files.tables import rewards
 from jaxmdp._files.tables.frames import frame_sheet
@@ -24,6 +24,7 @@ from jaxmdp._files.text.pairs import named_pairs
 from jaxmdp._files.text.transitions import Transitions
 from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import Labels
 
 _FRAME = "the data frame"
 _TIMES = re.compile(r"(?i)duration|sojourn|\btimes?\b|\btau\b")

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
-from jaxmdp._files.labels import Labels
 from jaxmdp._files.text.columns import Places, first, quoted
 from jaxmdp._models import inputs, misreadings
+from jaxmdp._models.labels import Labels
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.sparse_inputs import canonical
 

@@ -11,9 +11,9 @@ from jax.scipy.special import entr
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Shaped
 
-from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.arrays import Vector, is_positive, matvec
 from jaxmdp._jax.reductions import fold
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._models.base import MDP
 from jaxmdp._models.tables.base import Table, divide_by_sum
 

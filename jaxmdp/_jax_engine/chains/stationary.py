@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.bellman import Bellman
 from jaxmdp._jax.control_flow import cond_if_any
 from jaxmdp._jax.operands import mark_fields
 from jaxmdp._jax.tasks import Stage, Task
+from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.chains import near_ties
 from jaxmdp._jax_engine.chains.chain import Chain, matrix_bytes
 from jaxmdp._jax_engine.chains.long_run import LongRun

@@ -14,8 +14,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from jaxmdp._jax.arrays import Vector, pad_axis
 from jaxmdp._jax.reductions import Combine, fold
-from jaxmdp._models.inputs import ROW_SUM_TOLERANCE, STORAGE_SLACK
-from jaxmdp._proof.arrays import AnyArray
 
 # f(probabilities, x at the next states, x at the rows' own states, axis) reduces `axis`.
 RowFunction = Callable[[Array, Array, Array, int], PyTree]
@@ -56,12 +54,6 @@ def replace_invalid(probabilities: Float[Array, "*shape"]) -> Float[Array, "*sha
 
 # The same test in other words. Given one test with two uses, XLA would store all its answers.
 replace_invalid.defjvps(lambda change, _, p: jnp.where(jnp.clip(p, 0, 2) == p, change, 0))
-
-
-def sums_to_one(sums: Float[AnyArray, "*pairs"], width: int) -> Bool[AnyArray, "*pairs"]:
-    """The constructors' test, with room for the rounding of the sum."""
-    rounding = (4 + width**0.5) * float(jnp.finfo(sums.dtype).eps)
-    return abs(sums - 1) <= ROW_SUM_TOLERANCE + 2 * STORAGE_SLACK + rounding
 
 
 def divide_by_sum(

@@ -19,9 +19,9 @@ from jaxmdp._models.tables.base import (
     RowFunction,
     Table,
     divide_by_sum,
-    sums_to_one,
 )
 from jaxmdp._models.tables.dense_rows import products_and_sums, row_sums
+from jaxmdp._proof.validity import sums_to_one
 
 _BLOCK_ENTRIES = 2**16
 _SHORT_ROW = 16  # too short to fill the vector registers

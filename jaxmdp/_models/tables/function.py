@@ -21,9 +21,9 @@ from jaxmdp._models.tables.base import (
     Table,
     divide_by_sum,
     replace_invalid,
-    sums_to_one,
 )
 from jaxmdp._proof.margins import mean_reward_error
+from jaxmdp._proof.validity import sums_to_one
 
 Outcomes = tuple[Int[Array, "E A n"], Float[Array, "E A n"], Float[Array, "E A n"]]
 

@@ -17,9 +17,9 @@ from jaxmdp._models.tables.base import (
     Table,
     divide_by_sum,
     last_axis,
-    sums_to_one,
 )
 from jaxmdp._models.tables.sparse_layout import Layout
+from jaxmdp._proof.validity import sums_to_one
 
 _FEW_SLOTS = 8  # so few are scattered faster one by one than together
 

@@ -1,4 +1,4 @@
-"""Graph algorithms on the rows of a model."""
+"""Directed graphs as CSR matrices: strong components, closed classes and reachability."""
 
 import numpy as np
 import scipy.sparse as sp

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
-from jaxmdp._numpy_engine.linear import LinearSolver
+from jaxmdp._numpy_engine.linear.solver import LinearSolver
 from jaxmdp._numpy_engine.segments import Segments
 
 STOP = -1  # in a choice of rows

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmdp._iteration.bellman import Bellman
-from jaxmdp._iteration.invalid import blank_unless
-from jaxmdp._iteration.scan import checkpointed_scan
+from jaxmdp._jax_engine.bellman import Bellman
+from jaxmdp._jax_engine.invalid import blank_unless
+from jaxmdp._jax_engine.iterate import checkpointed_scan
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.discounting import Discount
 

@@ -1,4 +1,4 @@
-"""The scan over n, for one member."""
+"""`iterate` for one member: equation (2) as a scan over n."""
 
 import math
 from collections.abc import Callable
@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from jaxmdp._iteration.bellman import Bellman, step
-from jaxmdp._iteration.invalid import blank_unless
-from jaxmdp._iteration.restarts import Epoch
+from jaxmdp._iteration.restarts import step
 from jaxmdp._jax.platform import by_platform
+from jaxmdp._jax_engine.bellman import Bellman
+from jaxmdp._jax_engine.epoch import Epoch
+from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.overflow import are_within_limit
 

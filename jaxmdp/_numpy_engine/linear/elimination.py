@@ -14,8 +14,8 @@ from scipy.linalg import lu_solve, solve_triangular
 
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector
-from jaxmdp._numpy_engine.graph import entry_rows
-from jaxmdp._numpy_engine.linear import without_diagonal
+from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
+from jaxmdp._numpy_engine.linear.solver import without_diagonal
 
 _LEAST_PIVOT = 1e-300
 _LONGEST_TIME = 1e280  # to an exit: any longer could multiply what has underflowed into view

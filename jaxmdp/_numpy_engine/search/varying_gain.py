@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
 from jaxmdp._numpy_engine.bounds import bounds
-from jaxmdp._numpy_engine.graph import closed_classes, state_graph
+from jaxmdp._numpy_engine.graphs.digraphs import closed_classes, state_graph
 
 
 class VaryingGain:

@@ -13,9 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.reductions import label_of_largest
 from jaxmdp._models.base import MDP
-from jaxmdp._models.timing import are_positive, are_valid
-from jaxmdp._proof.arrays import AnyArray
 from jaxmdp._proof.discounting import Discount
+from jaxmdp._proof.validity import are_positive, are_valid
 
 
 class Backup(NamedTuple):
@@ -170,16 +169,3 @@ def excess_over_stays(
     """What each stay earns beyond the mean residual. To add it to v is to sweep the chain of the
     decisions, which unlike the uniformized chain is not slowed by short durations elsewhere."""
     return stays * (residual - (stays * residual).sum() / stays.sum())
-
-
-def step(
-    values: Float[AnyArray, " S"],
-    alpha: Float[AnyArray, ""],
-    anchor: Float[AnyArray, " S"] | None = None,
-) -> Float[AnyArray, " S"]:
-    """The vector to back up next, from the last backup's values.
-
-    Equation (2) is y_n = T(alpha_n y_{n-1}): it pulls the iterate towards zero. A restart puts an
-    anchor in the place of zero, and alpha = 1 is classic value iteration.
-    """
-    return alpha * values if anchor is None else alpha * values + (1 - alpha) * anchor

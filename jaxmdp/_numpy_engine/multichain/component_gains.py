@@ -5,11 +5,11 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Int
 
 from jaxmdp._models.host import HostModel
-from jaxmdp._numpy_engine import controller
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, sparse_rows
 from jaxmdp._numpy_engine.bounds import bounds
-from jaxmdp._numpy_engine.graph import entries_of
-from jaxmdp._numpy_engine.search import Search
+from jaxmdp._numpy_engine.graphs.digraphs import entries_of
+from jaxmdp._numpy_engine.search import controller
+from jaxmdp._numpy_engine.search.steps import Search
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._proof import margins
 from jaxmdp._proof.overflow import magnitude_limit

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector
-from jaxmdp._numpy_engine.elimination import OutOfReach
-from jaxmdp._numpy_engine.linear import LinearSolver
+from jaxmdp._numpy_engine.linear.elimination import OutOfReach
+from jaxmdp._numpy_engine.linear.solver import LinearSolver
 
 _EPS = float(np.finfo(float).eps)
 _ACCEPTED_ERROR = 1e-6

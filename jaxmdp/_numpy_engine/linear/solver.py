@@ -16,10 +16,10 @@ from scipy.linalg import lapack
 from jaxmdp import _memory
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector
-from jaxmdp._numpy_engine.bicgstab import bicgstab
-from jaxmdp._numpy_engine.graph import entry_rows
+from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
+from jaxmdp._numpy_engine.linear.bicgstab import bicgstab
+from jaxmdp._numpy_engine.linear.sparse_lu import SparseLU
 from jaxmdp._numpy_engine.segments import Segments
-from jaxmdp._numpy_engine.sparse_lu import SparseLU
 
 _FEW_ITERATIONS = 40  # fewer are not worth trying
 _REUSES = 8  # iterations with the factors of an earlier policy, which differs in few states

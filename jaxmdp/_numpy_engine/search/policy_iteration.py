@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Choice, Vector
-from jaxmdp._numpy_engine.linear import LinearSolver
-from jaxmdp._numpy_engine.search import Idleness, Iterate, Search, Stopped
+from jaxmdp._numpy_engine.linear.solver import LinearSolver
+from jaxmdp._numpy_engine.search.steps import Idleness, Iterate, Search, Stopped
 from jaxmdp._proof.status import Status
 
 _ROUNDED_DAMPING = 16 * float(np.finfo(float).eps)  # below it, a linear solve may lose all digits

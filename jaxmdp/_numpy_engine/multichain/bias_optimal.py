@@ -9,9 +9,9 @@ from jaxtyping import Bool
 
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Choice, PairVector, Vector, sparse_rows
-from jaxmdp._numpy_engine.graph import entry_rows
-from jaxmdp._numpy_engine.long_run import LongRun, long_run
-from jaxmdp._numpy_engine.multichain import solve_multichain
+from jaxmdp._numpy_engine.chains.long_run import LongRun, long_run
+from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
+from jaxmdp._numpy_engine.multichain.solve import solve_multichain
 from jaxmdp._numpy_engine.solve import Fields, Scalar
 from jaxmdp._proof.status import Status
 

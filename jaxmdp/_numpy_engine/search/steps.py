@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
 from jaxmdp._numpy_engine.bounds import coarse_margin, sharpened
+from jaxmdp._numpy_engine.search.varying_gain import VaryingGain
 from jaxmdp._numpy_engine.segments import Segments
-from jaxmdp._numpy_engine.varying_gain import VaryingGain
 from jaxmdp._proof.discounting import raised_tolerance
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance

@@ -13,8 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Int
 
-from jaxmdp._numpy_engine.graph import entry_rows, highest_reachable, state_graph
-from jaxmdp._numpy_engine.stopping import STOP, Choice, RowVector, Stopping, Vector, noise
+from jaxmdp._numpy_engine.graphs.digraphs import entry_rows, highest_reachable, state_graph
+from jaxmdp._numpy_engine.multichain.stopping import (
+    STOP,
+    Choice,
+    RowVector,
+    Stopping,
+    Vector,
+    noise,
+)
 from jaxmdp._proof import margins
 from jaxmdp._proof.overflow import magnitude_limit
 

@@ -8,12 +8,12 @@ from jaxtyping import Int
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
 from jaxmdp._numpy_engine.bounds import round_down, round_up
-from jaxmdp._numpy_engine.component_gains import ComponentGains
-from jaxmdp._numpy_engine.end_components import end_components
-from jaxmdp._numpy_engine.graph import routes
-from jaxmdp._numpy_engine.settling import Quotient
+from jaxmdp._numpy_engine.graphs.digraphs import routes
+from jaxmdp._numpy_engine.graphs.end_components import end_components
+from jaxmdp._numpy_engine.multichain.component_gains import ComponentGains
+from jaxmdp._numpy_engine.multichain.settling import Quotient
+from jaxmdp._numpy_engine.multichain.stopping import STOP
 from jaxmdp._numpy_engine.solve import Fields, Scalar, status_fields
-from jaxmdp._numpy_engine.stopping import STOP
 from jaxmdp._numpy_engine.zero_durations import with_positive_durations
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance

@@ -14,12 +14,12 @@ from jaxtyping import Int
 
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector, sparse_rows
-from jaxmdp._numpy_engine.elimination import Elimination, OutOfReach
-from jaxmdp._numpy_engine.graph import closed_classes
-from jaxmdp._numpy_engine.linear import without_diagonal
-from jaxmdp._numpy_engine.refinement import Refinement
+from jaxmdp._numpy_engine.graphs.digraphs import closed_classes
+from jaxmdp._numpy_engine.linear.elimination import Elimination, OutOfReach
+from jaxmdp._numpy_engine.linear.refinement import Refinement
+from jaxmdp._numpy_engine.linear.solver import without_diagonal
+from jaxmdp._numpy_engine.linear.sparse_lu import SparseLU
 from jaxmdp._numpy_engine.segments import Segments
-from jaxmdp._numpy_engine.sparse_lu import SparseLU
 
 Method = type[Elimination] | type[Refinement]
 

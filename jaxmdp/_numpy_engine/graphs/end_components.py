@@ -8,7 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Int
 
-from jaxmdp._numpy_engine.graph import entries_of, entry_rows, state_graph, strong_components
+from jaxmdp._numpy_engine.graphs.digraphs import (
+    entries_of,
+    entry_rows,
+    state_graph,
+    strong_components,
+)
 
 _LOCAL_SEARCH = 1024  # the most states in a closed set that a local search looks for
 _PYTHON_COST = 32  # of a pair in a loop of Python, in pairs of an array operation

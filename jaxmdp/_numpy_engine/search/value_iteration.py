@@ -5,9 +5,8 @@ import math
 from collections import deque
 from collections.abc import Iterator
 
-from jaxmdp._iteration.bellman import step
-from jaxmdp._iteration.restarts import is_time_to_restart
-from jaxmdp._numpy_engine.search import Idleness, Iterate, Search, Stopped
+from jaxmdp._iteration.restarts import is_time_to_restart, step
+from jaxmdp._numpy_engine.search.steps import Idleness, Iterate, Search, Stopped
 from jaxmdp._proof.status import Status
 
 _WINDOW = 4  # of sweeps, over which their rate is measured

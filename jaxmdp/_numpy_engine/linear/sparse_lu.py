@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from jaxmdp._numpy_engine.bellman import Vector
-from jaxmdp._numpy_engine.graph import entry_rows, strong_components
+from jaxmdp._numpy_engine.graphs.digraphs import entry_rows, strong_components
 
 _LARGE = 128  # states in a component, from which its order matters
 _NARROW = 8  # the mean width of an envelope that no other order improves on by much

@@ -1,0 +1,1 @@
+"""The Markov chain of a policy, and what it does in the long run."""

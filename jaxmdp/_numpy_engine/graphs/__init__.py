@@ -1,0 +1,1 @@
+"""Graph algorithms on the rows of a model."""

@@ -1,0 +1,1 @@
+"""Models whose optimal gain may differ by state, and bias-optimal policies."""

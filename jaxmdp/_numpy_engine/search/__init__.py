@@ -1,0 +1,1 @@
+"""The search for a vector whose bounds meet the tolerance, and the methods that propose vectors."""
