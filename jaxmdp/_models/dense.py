@@ -5,11 +5,10 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxmdp._errors import ModelError
-from jaxmdp._jax.arrays import ceil_div, pad_axis
+from jaxmdp._jax.arrays import pad_axis
 from jaxmdp._jax.reductions import tree_sum
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings, timing
@@ -253,22 +252,6 @@ class DenseMDP(MDP):
         rows, rewards = self.transitions.reshape(-1, size), self.rewards.ravel()
         states = jnp.arange(size, dtype=jnp.int32)
         return Lookup.of_table(count, lambda k: (states, rows[k], jnp.full(size, rewards[k])))
-
-    def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:
-        size = ceil_div(self.num_states, parts) * parts
-        axes = {name: -core for name, core in self._LEAVES.items() if core}
-        present = {name: x for name in axes if (x := getattr(self, name)) is not None}
-        return self._with(**{n: pad_axis(x, axes[n], size) for n, x in present.items()}), axes
-
-    def _unpadded(self) -> Self:
-        leaves = {n: (getattr(self, n), core) for n, core in self._LEAVES.items()}
-        return self._with(
-            **{
-                name: lax.slice_in_dim(x, 0, self.num_states, axis=x.ndim - core)
-                for name, (x, core) in leaves.items()
-                if x is not None
-            }
-        )
 
 
 def _known_pairs(mask: Any, minimize: bool, *rewards: Any) -> Bool[np.ndarray, "*batch S A"] | None:

@@ -230,12 +230,6 @@ class FunctionMDP(MDP):
             errors[actions, states],
         )
 
-    def _split_states(self, parts: int) -> tuple[Self, dict[str, int]]:
-        return self._with(_parts=parts), {}
-
-    def _unpadded(self) -> Self:
-        return self._with(_parts=1)
-
 
 def _step_with_table(params: tuple[FunctionMDP, Array], *indices: Array) -> tuple[Any, Any, Any]:
     mdp, rewards = params

@@ -12,13 +12,15 @@ from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree, Shaped
 
-from jaxmdp._jax.arrays import ceil_div
+from jaxmdp._jax.arrays import ceil_div, pad_axis
 from jaxmdp._jax.batching import run_task
 from jaxmdp._jax.operands import Leaves, Operands, select_members
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import is_eager, is_traced
 from jaxmdp._models.base import MDP
+from jaxmdp._models.function import FunctionMDP
 from jaxmdp._models.host import HostModel
+from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.tables.base import Lookup, Table
 from jaxmdp._models.tables.split import AXIS, SplitTable
 from jaxmdp._models.timing import Times
@@ -147,9 +149,33 @@ class _Sharded(MDP):
         return self._whole()._on_host(index)
 
 
+def _padded(mdp: MDP, parts: int) -> tuple[MDP, dict[str, int]]:
+    """The model with states that divide evenly into `parts`, and the axis of each split field."""
+    if isinstance(mdp, FunctionMDP):
+        return mdp._with(_parts=parts), {}
+    if isinstance(mdp, SparseMDP):
+        return mdp._arranged_in(parts), {"_blocks": -1, "_layout": -1}
+    size, axes = ceil_div(mdp.num_states, parts) * parts, _state_axes(mdp)
+    return mdp._with(**{n: pad_axis(getattr(mdp, n), k, size) for n, k in axes.items()}), axes
+
+
+def _unpadded(mdp: MDP) -> MDP:
+    """A padded model with its public fields at their true sizes."""
+    if isinstance(mdp, FunctionMDP):
+        return mdp._with(_parts=1)
+    if isinstance(mdp, SparseMDP):
+        return mdp
+    size, axes = mdp.num_states, _state_axes(mdp).items()
+    return mdp._with(**{n: lax.slice_in_dim(getattr(mdp, n), 0, size, axis=k) for n, k in axes})
+
+
+def _state_axes(dense: MDP) -> dict[str, int]:
+    return {n: -k for n, k in dense._LEAVES.items() if k and getattr(dense, n) is not None}
+
+
 class SplitByState(_Sharded):
     def __init__(self, mdp: MDP, mesh: Mesh) -> None:
-        padded, axes = mdp._split_states(mesh.size)
+        padded, axes = _padded(mdp, mesh.size)
         placed = {
             name: jax.tree.map(
                 partial(_place, mesh=mesh, axis=axes.get(name)), getattr(padded, name)
@@ -159,7 +185,7 @@ class SplitByState(_Sharded):
         vars(self).update(_inner=padded._with(**placed), _mesh=mesh, minimize=mdp.minimize)
 
     def _whole(self) -> MDP:
-        return self._inner._unpadded()
+        return _unpadded(self._inner)
 
     def _marked(self) -> Self:
         return self._with(_inner=self._inner._marked())

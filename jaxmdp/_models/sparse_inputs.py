@@ -1,18 +1,18 @@
-"""Convert and check the structure of a sparse model."""
+"""Convert and check what users pass for a sparse model."""
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.tracing import is_traced
-from jaxmdp._models import inputs, misreadings
-from jaxmdp._models.sparse_storage import Pattern
-from jaxmdp._models.tables.base import INVALID_PROBABILITY
+from jaxmdp._models import inputs, misreadings, timing
+from jaxmdp._models.sparse_pattern import Pattern
 
 MAX_ACTION = np.iinfo(np.int32).max - 1
 
@@ -138,17 +138,49 @@ def check_structure(
         )
 
 
-def row_summary(
-    p: Float[np.ndarray, "*batch nnz"], indptr: Int[np.ndarray, " L+1"]
-) -> tuple[Float[np.ndarray, "*batch L"], Float[np.ndarray, "*batch L"]]:
-    """The sum and the smallest entry of each row."""
-    filled = np.diff(indptr) > 0
+def has_action(
+    states: Int[np.ndarray, " L"], exists: Bool[np.ndarray, "*batch L"], num_states: int
+) -> Bool[np.ndarray, "*batch S"]:
+    """Whether each state has one of the pairs that exist."""
+    found = np.zeros((*exists.shape[:-1], num_states), bool)
+    *members, pairs = np.nonzero(exists)
+    found[(*members, states[pairs])] = True
+    return found
+
+
+def check_pairs(
+    states: Int[np.ndarray, " L"],
+    actions: Int[np.ndarray, " L"],
+    num_states: int,
+    rewards: Float[Any, "*batch L"],
+    durations: Float[Any, "*batch L"] | None,
+    dtype: np.dtype,
+    minimize: bool,
+) -> Bool[np.ndarray, "*batch L"] | None:
+    """Check the rewards and durations that are concrete. Returns which pairs exist, if known."""
+    where, exists = partial(place, states, actions), inputs.offered(rewards, minimize)
+    if durations is not None:
+        timing.check(durations, exists, dtype, where)
+    if exists is not None and not is_traced(rewards):
+        inputs.check_rewards(rewards, exists, dtype, minimize, where)
+        if not exists.all():
+            inputs.check_every_state_acts(has_action(states, exists, num_states))
+    return exists
+
+
+def check_rows(
+    p: Float[np.ndarray, "*batch nnz"],
+    pattern: Pattern,
+    exists: Bool[np.ndarray, "*batch L"] | None,
+) -> None:
+    filled = np.diff(pattern.indptr) > 0
     sums, smallest = np.zeros((2, *p.shape[:-1], len(filled)))
-    starts = indptr[:-1][filled]
+    starts = pattern.indptr[:-1][filled]
     sums[..., filled] = inputs.row_sums(p, lambda x: np.add.reduceat(x, starts, -1, np.float64))
     with np.errstate(invalid="ignore"):
         smallest[..., filled] = np.minimum.reduceat(p, starts, -1)
-    return sums, smallest
+    where = partial(place, pattern.states, pattern.actions)
+    inputs.check_rows(sums, smallest, exists, where, lambda: _columns_hint(p, pattern))
 
 
 def pair_order(
@@ -157,17 +189,6 @@ def pair_order(
     """What sorts the pairs by state and then action; None if they rise strictly as they are."""
     keys = states.astype(np.int64) * (MAX_ACTION + 1) + actions
     return None if (keys[1:] > keys[:-1]).all() else np.argsort(keys, kind="stable")
-
-
-def as_stored(
-    p: Float[np.ndarray, "*batch nnz"], dtype: np.dtype, copy: bool
-) -> Float[np.ndarray, "*batch nnz"]:
-    """The probabilities in `dtype`, with what is no probability replaced by a finite number."""
-    p = inputs.keep_edges(p, dtype)
-    p = inputs.aligned_copy(p, dtype) if copy or p.dtype != dtype else p
-    if not (p.min(initial=0) >= 0 and p.max(initial=0) <= 2):
-        p = np.where((p >= 0) & (p <= 2), p, INVALID_PROBABILITY)
-    return p
 
 
 def check_rewards_are_by_pair(rewards: Any, matrix: sp.csr_array) -> None:
@@ -189,7 +210,7 @@ def check_rewards_are_by_pair(rewards: Any, matrix: sp.csr_array) -> None:
     )
 
 
-def columns_hint(p: Float[np.ndarray, "*batch nnz"], pattern: Pattern) -> str:
+def _columns_hint(p: Float[np.ndarray, "*batch nnz"], pattern: Pattern) -> str:
     """Advice, if the probabilities of each action sum to one over the states that they leave."""
     numbers = np.unique(pattern.actions, return_inverse=True)[1]
     if p.ndim > 1 or len(numbers) != (numbers.max() + 1) * pattern.num_states:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings, sparse_inputs, timing
-from jaxmdp._models.sparse_storage import Pattern
+from jaxmdp._models.sparse_pattern import Pattern
 
 Entries = Float[Any, "*batch nnz"]
 Pairs = Float[Any, "*batch L"]

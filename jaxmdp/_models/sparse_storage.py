@@ -1,61 +1,28 @@
-"""A sparse model's rows as they were given, and their arrangement for JAX, made on first use.
+"""The two forms in which a sparse model stores its rows, and the conversions between them.
 
-The NumPy engine sweeps the rows as they are, so one model that is solved once is never arranged.
+A model is built in CSR form, on the host: a `Pattern` and its `Entries`. The NumPy engine reads
+that. The JAX engine reads the blocks of `tables/sparse_layout.py`, which are the pytree's leaves
+and are made on first use. Traced probabilities exist only as blocks, and a model that has been
+through a JAX transformation has neither `Pattern` nor `Entries`.
 """
 
 import dataclasses
 from functools import cached_property
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
-from jaxmdp._models.inputs import constant
-from jaxmdp._models.tables.sparse_layout import Layout, Places, arrange, split_blocks
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Pattern:
-    """The pairs, and the next states of each in canonical CSR form."""
-
-    states: Int[np.ndarray, " L"]
-    actions: Int[np.ndarray, " L"]
-    indptr: Int[np.ndarray, " L+1"]
-    indices: Int[np.ndarray, " nnz"]
-    num_states: int
-
-    def entry_pairs(self) -> Int[np.ndarray, " nnz"]:
-        return np.repeat(np.arange(len(self.states)), np.diff(self.indptr))
-
-    def one_pair_a_state(
-        self, pairs: Int[np.ndarray, " S"]
-    ) -> tuple["Pattern", Int[np.ndarray, " n"]]:
-        """The pattern of these pairs, as action 0, and the places of its entries in this one."""
-        rows = self._numbered()[pairs]
-        states = np.arange(self.num_states, dtype=np.int32)
-        return Pattern(
-            states, 0 * states, rows.indptr, rows.indices, self.num_states
-        ), rows.data - 1
-
-    def with_diagonal(self) -> tuple["Pattern", Int[np.ndarray, " n"]]:
-        """The pattern in which each pair may stay, and the places of its entries here, or nnz."""
-        count, extra = len(self.states), len(self.indices) + 1
-        parts = np.full(count, extra), self.states, np.arange(count + 1, dtype=self.indptr.dtype)
-        rows = self._numbered() + sp.csr_array(parts, (count, self.num_states))
-        pattern = dataclasses.replace(self, indptr=rows.indptr, indices=rows.indices)
-        return pattern, (rows.data - 1) % extra
-
-    def _numbered(self) -> sp.csr_array:
-        parts = np.arange(1, len(self.indices) + 1), self.indices, self.indptr
-        return sp.csr_array(parts, (len(self.states), self.num_states))
-
-    def arranged(self, parts: int) -> tuple[Layout, Places]:
-        return arrange(self.states, self.actions, self.indptr, self.indices, self.num_states, parts)
-
-    @cached_property
-    def arrangement(self) -> tuple[Layout, Places]:
-        return self.arranged(1)
+from jaxmdp._jax.arrays import convert, take
+from jaxmdp._jax.tracing import is_traced
+from jaxmdp._models import inputs
+from jaxmdp._models.base import MDP
+from jaxmdp._models.sparse_pattern import Pattern
+from jaxmdp._models.tables.base import INVALID_PROBABILITY, replace_invalid
+from jaxmdp._models.tables.sparse_layout import Layout, Places, split_blocks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,20 +34,139 @@ class Entries:
 
     @cached_property
     def blocks(self) -> tuple[Array, ...]:
-        return lay_out(self.data, *self.pattern.arrangement)
+        return _to_blocks(self.data, *self.pattern.arrangement)
 
 
-def lay_out(
+class SparseStorage(MDP):
+    states: Int[Array, " L"]
+    actions: Int[Array, " L"]
+    _pattern: Pattern | None = None
+    _entries: Entries | None = None
+    _num_states: int
+    _num_actions: int
+
+    @classmethod
+    def _on_pattern(cls, pattern: Pattern) -> Self:
+        """A model that has no numbers yet."""
+        mdp = object.__new__(cls)
+        mdp._store_pattern(pattern)
+        return mdp
+
+    def _store_pattern(self, pattern: Pattern) -> None:
+        vars(self).update(
+            states=inputs.constant(pattern.states),
+            actions=inputs.constant(pattern.actions),
+            _pattern=pattern,
+            _num_states=pattern.num_states,
+            _num_actions=int(pattern.actions.max()) + 1,
+        )
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return self._host_pattern().arrangement[0]
+
+    @cached_property
+    def _places(self) -> Places:
+        return self._host_pattern().arrangement[1]
+
+    @cached_property
+    def _blocks(self) -> tuple[Float[Array, "*#batch width rows"], ...]:
+        assert self._entries is not None
+        return self._entries.blocks
+
+    @property
+    def num_states(self) -> int:
+        return self._num_states
+
+    @property
+    def num_actions(self) -> int:
+        return self._num_actions
+
+    def _batch_of_rows(self) -> tuple[int, ...]:
+        return (
+            self._blocks[0].shape[:-2] if self._entries is None else self._entries.data.shape[:-1]
+        )
+
+    def _num_stored(self) -> int:
+        return len(self._places.entries if self._pattern is None else self._pattern.indices)
+
+    def _host_pattern(self) -> Pattern:
+        if self._pattern is not None:
+            return self._pattern
+        states, actions, indptr = map(np.asarray, (self.states, self.actions, self._places.indptr))
+        indices = _in_csr_order(self._layout.columns, self._places)
+        return Pattern(states, actions, indptr, indices, self.num_states)
+
+    def _host_data(self) -> Float[np.ndarray, "*#batch nnz"]:
+        if self._entries is not None:
+            return self._entries.data
+        return _in_csr_order(self._blocks, self._places)
+
+    def _matrix(self, data: Float[np.ndarray, " nnz"]) -> sp.csr_array:
+        pattern = self._host_pattern()
+        shape = len(pattern.states), self.num_states
+        return sp.csr_array((data, pattern.indices, pattern.indptr), shape)
+
+    def _device_data(self) -> Float[Array, "*#batch nnz"]:
+        if self._entries is not None:
+            return inputs.constant(self._entries.data)
+        joined = [block.reshape(*block.shape[:-2], -1) for block in self._blocks]
+        return take(jnp.concatenate(joined, -1), self._places.entries)
+
+    def _data(self) -> Float[Any, "*#batch nnz"]:
+        """The probabilities in CSR order: on the host, unless they are traced."""
+        return self._device_data() if is_traced(vars(self).get("_blocks")) else self._host_data()
+
+    def _structure(self) -> list[Any]:
+        return [vars(self).get(name) for name in ("states", "actions", "_layout", "_places")]
+
+    def _stored_rows(self, p: Any, dtype: np.dtype, copy: bool) -> dict[str, Any]:
+        """The fields that hold these probabilities: as `Entries` if possible, or else as blocks."""
+        if not is_traced(p):
+            p = _as_stored(np.asarray(p), dtype, copy)
+            if self._pattern is not None:
+                return {"_entries": Entries(self._pattern, p)}
+            if not is_traced(self._structure()):
+                return {"_entries": None, "_blocks": _to_blocks(p, self._layout, self._places)}
+        shapes = [columns.shape for columns in self._layout.columns]
+        joined = jnp.zeros((*p.shape[:-1], sum(width * rows for width, rows in shapes)), dtype)
+        entries = replace_invalid(convert(jnp.asarray(p), dtype))
+        joined = joined.at[..., self._places.entries].set(entries, unique_indices=True)
+        return {"_entries": None, "_blocks": split_blocks(joined, shapes)}
+
+    def _arranged_in(self, parts: int) -> Self:
+        """The model as blocks alone, with its states in this many parts, one for each device."""
+        if parts == (1 if self._pattern else self._layout.parts):
+            layout, places, blocks = self._layout, self._places, self._blocks
+        else:
+            layout, places = self._host_pattern().arranged(parts)
+            blocks = _to_blocks(self._host_data(), layout, places)
+        fields = {"_layout": layout, "_places": places, "_blocks": blocks}
+        return self._with(_pattern=None, _entries=None, **fields)
+
+
+def _as_stored(
+    p: Float[np.ndarray, "*batch nnz"], dtype: np.dtype, copy: bool
+) -> Float[np.ndarray, "*batch nnz"]:
+    """The probabilities in `dtype`, with what is no probability replaced by a finite number."""
+    p = inputs.keep_edges(p, dtype)
+    p = inputs.aligned_copy(p, dtype) if copy or p.dtype != dtype else p
+    if not (p.min(initial=0) >= 0 and p.max(initial=0) <= 2):
+        p = np.where((p >= 0) & (p <= 2), p, INVALID_PROBABILITY)
+    return p
+
+
+def _to_blocks(
     data: Float[np.ndarray, "*batch nnz"], layout: Layout, places: Places
 ) -> tuple[Float[Array, "*batch width rows"], ...]:
     shapes = [columns.shape for columns in layout.columns]
     joined = np.zeros((*data.shape[:-1], sum(w * n for w, n in shapes)), data.dtype)
     joined[..., np.asarray(places.entries)] = data
     with jax.enable_x64(True):  # the type was settled when the model was built
-        return tuple(map(constant, split_blocks(joined, shapes)))
+        return tuple(map(inputs.constant, split_blocks(joined, shapes)))
 
 
-def in_csr_order(blocks: tuple[Array, ...], places: Places) -> np.ndarray:
-    """The inverse of `lay_out`."""
+def _in_csr_order(blocks: tuple[Array, ...], places: Places) -> np.ndarray:
+    """The inverse of `_to_blocks`."""
     joined = np.concatenate([np.asarray(b).reshape(*b.shape[:-2], -1) for b in blocks], -1)
     return joined[..., np.asarray(places.entries)]

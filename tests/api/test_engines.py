@@ -141,9 +141,9 @@ def test_a_dense_model_of_mostly_zeros_is_solved_as_a_sparse_one():
 
 
 def test_a_sparse_model_is_arranged_once_and_only_for_jax(monkeypatch):
-    calls, arrange = [], jaxmdp._models.sparse_storage.arrange
+    calls, arrange = [], jaxmdp._models.sparse_pattern.arrange
     monkeypatch.setattr(
-        "jaxmdp._models.sparse_storage.arrange", lambda *a: calls.append(1) or arrange(*a)
+        "jaxmdp._models.sparse_pattern.arrange", lambda *a: calls.append(1) or arrange(*a)
     )
     mdp = build("sparse", P, R)
     every_call(mdp), solve_multichain(mdp), mdp.transitions, mdp.probabilities, repr(mdp)

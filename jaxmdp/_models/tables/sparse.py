@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 from jaxmdp._jax.arrays import Vector, is_positive, take
 from jaxmdp._jax.reductions import fold, tree_sum
 from jaxmdp._models.tables.base import (
+    Lookup,
     RewardsAndValidity,
     RowFunction,
     Table,
@@ -136,3 +137,26 @@ class SparseTable(Table):
 
     def partition(self, axis_name: str) -> Any:
         return jax.tree.map(lambda leaf: last_axis(axis_name, leaf.ndim), self)
+
+
+def sparse_lookup(mdp: Any) -> Lookup:
+    """For an unbatched `SparseMDP`."""
+    layout, places = mdp._layout, mdp._places
+    order, indptr = jnp.argsort(mdp.states).astype(jnp.int32), places.indptr
+    firsts = jnp.searchsorted(mdp.states[order], jnp.arange(mdp.num_states + 1, dtype=jnp.int32))
+    most, width = max(a for a, _ in layout.groups), max(map(len, mdp._blocks))
+    columns, probabilities = (
+        jnp.concatenate([x.ravel() for x in blocks]) for blocks in (layout.columns, mdp._blocks)
+    )
+
+    def pairs(state: Array) -> Array:
+        k = firsts[state] + jnp.arange(most, dtype=firsts.dtype)
+        return jnp.where(k < firsts[state + 1], order[k], -1)
+
+    def outcomes(pair: Array) -> tuple[Array, Array, Array]:
+        k = indptr[pair] + jnp.arange(width, dtype=indptr.dtype)
+        at = places.entries[k]
+        p = jnp.where(k < indptr[pair + 1], probabilities[at], 0)
+        return columns[at], p, jnp.full(width, mdp.rewards[pair])
+
+    return Lookup(pairs, lambda pair: mdp.actions[pair], outcomes)

@@ -1,0 +1,57 @@
+"""What the engines read from a model. Each kind of model implements this."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Int, Shaped
+
+from jaxmdp._models.host import HostModel, member_of
+from jaxmdp._models.tables.base import Lookup, Table
+from jaxmdp._models.timing import Times
+
+
+class EngineInput(ABC):
+    """The JAX engine reads a `Table` and a `Lookup`, and the NumPy engine a `HostModel`."""
+
+    minimize: bool
+    durations: Float[Array, "..."] | None = None
+    _duration_errors: Float[Array, "..."] | None = None
+    _reward_errors: Float[Array, "..."] | None = None
+
+    @property
+    @abstractmethod
+    def _pair_shape(self) -> tuple[int, ...]:
+        """The shape in which users see a number for each state-action pair."""
+
+    @abstractmethod
+    def _table(self) -> Table:
+        """All rows of an unbatched model."""
+
+    @abstractmethod
+    def _lookup(self) -> Lookup:
+        """Single rows of an unbatched model."""
+
+    def _to_user(self, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, "..."]:
+        """From the table's arrangement of the pairs to `_pair_shape`."""
+        return pairs.T[: self._pair_shape[0]]
+
+    @abstractmethod
+    def _from_user(self, pairs: Shaped[Array, "..."]) -> Shaped[Array, "*pairs"]:
+        """The inverse of `_to_user`, with zeros where the table has padding."""
+
+    @abstractmethod
+    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
+        """One member of a concrete model. `index` may be for a batch that this broadcasts to."""
+
+    @property
+    def _has_durations(self) -> bool:
+        return self.durations is not None
+
+    def _times(self) -> Times:
+        return Times(self.durations, self._duration_errors, self._reward_errors)
+
+    def _host_times(self, index: tuple[int, ...], places: Int[np.ndarray, " L"]) -> dict[str, Any]:
+        """The fields of a `HostModel` that come with durations."""
+        times, ndim = self._times()._asdict().items(), len(self._pair_shape)
+        return {n: member_of(x, ndim, index).ravel()[places] for n, x in times if x is not None}

@@ -1,0 +1,53 @@
+"""The structure of a sparse model in CSR form: its pairs, and the next states of each."""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Int
+
+from jaxmdp._models.tables.sparse_layout import Layout, Places, arrange
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pattern:
+    """The pairs, and the next states of each in canonical CSR form."""
+
+    states: Int[np.ndarray, " L"]
+    actions: Int[np.ndarray, " L"]
+    indptr: Int[np.ndarray, " L+1"]
+    indices: Int[np.ndarray, " nnz"]
+    num_states: int
+
+    def entry_pairs(self) -> Int[np.ndarray, " nnz"]:
+        return np.repeat(np.arange(len(self.states)), np.diff(self.indptr))
+
+    def one_pair_a_state(
+        self, pairs: Int[np.ndarray, " S"]
+    ) -> tuple["Pattern", Int[np.ndarray, " n"]]:
+        """The pattern of these pairs, as action 0, and the places of its entries in this one."""
+        rows = self._numbered()[pairs]
+        states = np.arange(self.num_states, dtype=np.int32)
+        return Pattern(
+            states, 0 * states, rows.indptr, rows.indices, self.num_states
+        ), rows.data - 1
+
+    def with_diagonal(self) -> tuple["Pattern", Int[np.ndarray, " n"]]:
+        """The pattern in which each pair may stay, and the places of its entries here, or nnz."""
+        count, extra = len(self.states), len(self.indices) + 1
+        parts = np.full(count, extra), self.states, np.arange(count + 1, dtype=self.indptr.dtype)
+        rows = self._numbered() + sp.csr_array(parts, (count, self.num_states))
+        pattern = dataclasses.replace(self, indptr=rows.indptr, indices=rows.indices)
+        return pattern, (rows.data - 1) % extra
+
+    def _numbered(self) -> sp.csr_array:
+        parts = np.arange(1, len(self.indices) + 1), self.indices, self.indptr
+        return sp.csr_array(parts, (len(self.states), self.num_states))
+
+    def arranged(self, parts: int) -> tuple[Layout, Places]:
+        return arrange(self.states, self.actions, self.indptr, self.indices, self.num_states, parts)
+
+    @cached_property
+    def arrangement(self) -> tuple[Layout, Places]:
+        return self.arranged(1)
