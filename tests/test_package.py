@@ -1,20 +1,69 @@
 import ast
+import functools
+import itertools
 import subprocess
 import sys
 from pathlib import Path
 
 import jaxmdp
 
+ROOT = Path(jaxmdp.__file__).parent
+
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"_errors", "_memory", "_jax", "_proof", "schedules"},
-    {"_models", "_results"},
-    {"_iteration"},
+    {"_errors", "_memory", "_batched", "_jax", "_proof", "schedules"},
+    {"_answers", "_results"},
+    {"_criteria"},
+    {"_problem", "_models", "_iteration"},
     {"_jax_engine", "_numpy_engine"},
+    {"_host"},
+    {"_derivatives"},
     {"_api"},
-    {"_files", "_plots", "compare", "examples", "interop"},
-    {"_cli", "__main__", "__init__"},
+    {"_files", "_plots", "compare", "examples"},
+    {"interop"},
+    {"_cli", "__main__"},
 ]
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+FILES = {module_name(path): path for path in ROOT.rglob("*.py")}
+
+
+@functools.cache
+def direct_imports(module):
+    """Wherever they stand in its file. A public name counts as the module that defines it."""
+    names = set()
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                if (submodule := f"{node.module}.{alias.name}") in FILES:
+                    names.add(submodule)
+                elif node.module == "jaxmdp" and alias.name in jaxmdp._HOMES:
+                    names.add(f"jaxmdp.{jaxmdp._HOMES[alias.name]}")
+                else:
+                    names.add(node.module)
+    return names
+
+
+def all_imports(module):
+    """Direct or not. The package's own `__init__` imports on demand, so it is not followed."""
+    found, unread = set(), [module]
+    while unread:
+        new = direct_imports(unread.pop()) - found
+        found |= new
+        unread += (new & FILES.keys()) - {"jaxmdp"}
+    return found
+
+
+def modules_of(*parts):
+    modules = [name for name in FILES if name != "jaxmdp" and name.split(".")[1] in parts]
+    assert modules
+    return modules
 
 
 def test_every_public_name_resolves_and_is_documented():
@@ -22,39 +71,26 @@ def test_every_public_name_resolves_and_is_documented():
         assert getattr(jaxmdp, name).__doc__, name
 
 
-def test_imports_point_one_way():
+def test_imports_point_one_way_and_form_no_cycle():
     level = {name: k for k, layer in enumerate(LAYERS) for name in layer}
-    root = Path(jaxmdp.__file__).parent
-    for path in root.rglob("*.py"):
-        own = level[path.relative_to(root).parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("jaxmdp"):
-                for alias in node.names:
-                    part = f"{node.module}.{alias.name}".split(".")[1]
-                    assert level.get(part, len(LAYERS) - 1) <= own, f"{path} imports {part}"
-
-
-def imports_of(folder):
-    """The modules that the files of a folder import, and the names that they take from them."""
-    names = set()
-    for path in Path(jaxmdp.__file__).parent.joinpath(folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                names |= {prefix + alias.name for alias in node.names}
-    assert names
-    return names
+    for module in FILES.keys() - {"jaxmdp"}:
+        imported = all_imports(module)
+        assert module not in imported, f"{module} is in a cycle"
+        for name in imported & FILES.keys() - {"jaxmdp"}:
+            assert level[name.split(".")[1]] <= level[module.split(".")[1]], (module, name)
 
 
 def test_the_engines_stay_apart():
-    assert not [name for name in imports_of("_jax_engine") if "_numpy_engine" in name]
-    for name in imports_of("_numpy_engine"):
-        assert "_jax_engine" not in name and name.split(".")[0] != "jax", name
+    for one, other in itertools.permutations(["_jax_engine", "_numpy_engine"]):
+        for module in modules_of(one):
+            assert not all_imports(module) & set(modules_of(other)), module
 
 
-def test_the_proof_loads_no_jax():
-    modules = [path.stem for path in Path(jaxmdp.__file__).parent.glob("_proof/[a-z]*.py")]
-    code = f"from jaxmdp._proof import {', '.join(modules)}; import sys; exit('jax' in sys.modules)"
+def test_the_proof_the_criteria_and_the_numpy_engine_load_no_jax():
+    modules = modules_of("_proof", "_criteria", "_numpy_engine")
+    for module in modules:
+        assert not {name.split(".")[0] for name in all_imports(module)} & {"jax", "chex"}, module
+    code = f"import sys, {', '.join(modules)}; exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -3,12 +3,13 @@
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmdp._api import arguments
-from jaxmdp._jax.operands import Batched
+from jaxmdp._batched import Batched
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.invalid import blank_unless
+from jaxmdp._jax_engine.members import map_members
 from jaxmdp._models.base import MDP
-from jaxmdp._proof.discounting import Discount
+from jaxmdp._problem import Problem
 
 
 def action_values(
@@ -23,10 +24,11 @@ def action_values(
     """
     arguments.in_discrete_time(mdp, "action_values")
     given = Batched(arguments.state_vector("values", values, mdp), 1)
-    return mdp._map(Task(_one_member), given, arguments.discount(discount, mdp, may_be_one=True))
+    problem = Problem(mdp, arguments.discount(discount, mdp, may_be_one=True))
+    return map_members(Task(_one_member), problem, given)
 
 
-def _one_member(mdp: MDP, values: Float[Array, " S"], discount: Discount) -> Float[Array, "..."]:
-    bellman = Bellman(mdp, None, discount)
-    q = mdp._to_user(bellman.sign * bellman(bellman.sign * values).q)
-    return blank_unless(bellman.is_valid(), (mdp, values, discount), q)
+def _one_member(problem: Problem[MDP], values: Float[Array, " S"]) -> Float[Array, "..."]:
+    bellman = Bellman(problem)
+    q = problem.model._to_user(bellman.sign * bellman(bellman.sign * values).q)
+    return blank_unless(bellman.is_valid(), (problem, values), q)

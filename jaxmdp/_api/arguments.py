@@ -5,15 +5,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxmdp._criteria.discount import Discount, StageDiscount
 from jaxmdp._errors import ModelError
-from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.rounding import as_stored
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
-from jaxmdp._proof.discounting import Discount
+from jaxmdp._problem import Policy, Settings
 
 _MOST_STEPS = 2**30
 
@@ -69,21 +69,18 @@ def state_vector(name: str, value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
     return inputs.to_device(value, array, mdp.dtype)
 
 
-def temperature(value: Any, mdp: MDP) -> Batched:
+def temperature(value: Any, mdp: MDP) -> Float[Array, "*batch"] | None:
     if value is None:
-        return Batched(None, 0)
+        return None
     in_discrete_time(mdp, "a temperature")
     info = jnp.finfo(mdp.dtype)
     need = "positive and finite (None gives the plain maximum)"
-    return Batched(
-        checked(
-            "temperature", value, mdp.dtype, lambda t: (t >= info.tiny) & (t <= info.max), need
-        ),
-        0,
+    return checked(
+        "temperature", value, mdp.dtype, lambda t: (t >= info.tiny) & (t <= info.max), need
     )
 
 
-def discount(value: Any, mdp: MDP, *, may_be_one: bool) -> Batched:
+def discount(value: Any, mdp: MDP, *, may_be_one: bool) -> Discount:
     need = "from 0 to 1"
     if not may_be_one:
         need = (
@@ -104,11 +101,10 @@ def discount(value: Any, mdp: MDP, *, may_be_one: bool) -> Batched:
     parts = (
         inputs.to_device(None, x, mdp.dtype) for x in (factor, inputs.numbers("discount", rest))
     )
-    return Batched(Discount(*parts), 0)
+    return (StageDiscount if may_be_one else Discount)(*parts)
 
 
-def policy(value: Any, mdp: MDP) -> tuple[Batched, Batched]:
-    """Its actions, or else its probabilities."""
+def policy(value: Any, mdp: MDP) -> Policy:
     array = inputs.numbers("policy", value, ValueError)
     randomised = jnp.issubdtype(array.dtype, jnp.floating)
     shape = mdp._pair_shape if randomised else (mdp.num_states,)
@@ -121,35 +117,41 @@ def policy(value: Any, mdp: MDP) -> tuple[Batched, Batched]:
         )
     if randomised:
         weights = inputs.to_device(value, inputs.keep_edges(array, mdp.dtype), mdp.dtype)
-        return Batched(None, 1), Batched(weights, len(shape))
+        return Policy(None, weights)
     actions = inputs.policy_actions(array, mdp.num_states)
-    return Batched(inputs.to_device(value, actions, np.int32), 1), Batched(None, len(shape))
+    return Policy(inputs.to_device(value, actions, np.int32), None)
 
 
-def refuse_unfit(actions: Batched, unfit: Bool[Array, "*batch S"]) -> None:
-    """`unfit` are the states in which a policy, as `policy` gave it, does not suit the model."""
-    if is_traced(unfit):
+def refuse_invalid(policy: Policy, invalid: Bool[Array, "*batch S"]) -> None:
+    """`invalid` marks the states in which the policy does not fit the model."""
+    if is_traced(invalid):
         return
-    if actions.value is not None:
-        inputs.check_policy(actions.value, ~np.asarray(unfit))
-    elif (index := inputs.first_fault(np.asarray(unfit))) is not None:
+    if policy.actions is not None:
+        inputs.check_policy(policy.actions, ~np.asarray(invalid))
+    elif (index := inputs.first_fault(np.asarray(invalid))) is not None:
         raise ValueError(
             f"{inputs.member_prefix(index[:-1])}state {index[-1]}: the policy's probabilities must "
             "be at least 0, sum to 1, and be 0 where the action does not exist"
         )
 
 
-def tol(value: Any, mdp: MDP) -> Batched:
-    if value is None:
-        return Batched(None, 0)
+def settings(mdp: MDP, tol: Any, max_steps: Any, init: Any = None) -> Settings:
+    return Settings(
+        None if tol is None else _tol(tol, mdp),
+        _max_steps(max_steps),
+        None if init is None else state_vector("init", init, mdp),
+    )
+
+
+def _tol(value: Any, mdp: MDP) -> Float[Array, "*batch"]:
     largest = np.finfo(mdp.dtype).max
     need = "finite and at least 0"
-    return Batched(checked("tol", value, mdp.dtype, lambda x: (x >= 0) & (x <= largest), need), 0)
+    return checked("tol", value, mdp.dtype, lambda x: (x >= 0) & (x <= largest), need)
 
 
-def max_steps(value: Any) -> Batched:
+def _max_steps(value: Any) -> Int[Any, "*batch"]:
     steps = inputs.numbers("max_steps", value, ValueError)
     steps = (jnp if is_traced(steps) else np).minimum(steps, _MOST_STEPS)
     need = "a whole number from 0"
     steps = _require("max_steps", steps, lambda n: (n >= 0) & (n % 1 == 0), need)
-    return Batched(steps.astype(np.int32), 0)
+    return steps.astype(np.int32)

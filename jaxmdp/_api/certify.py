@@ -4,11 +4,12 @@ from jaxtyping import ArrayLike, Float
 
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
+from jaxmdp._batched import Batched
 from jaxmdp._errors import ModelError
-from jaxmdp._jax.operands import Batched
+from jaxmdp._host import engine as numpy_engine
 from jaxmdp._jax_engine import certify as jax_engine
 from jaxmdp._models.base import MDP
-from jaxmdp._numpy_engine import solve as numpy_engine
+from jaxmdp._problem import Problem
 from jaxmdp._results import Certificate
 
 
@@ -33,7 +34,7 @@ def certify(
             "solve_multichain give bounds for it"
         )
     values = arguments.state_vector("values", values, mdp)
-    given = Batched(values, 1), arguments.temperature(temperature, mdp)
-    if engines.uses_numpy(engine, mdp, *given):
-        return Certificate(**engines.run_on_host(numpy_engine.certify, mdp, *given))
-    return Certificate(**jax_engine.certify(mdp, *given))
+    problem = Problem(mdp, temperature=arguments.temperature(temperature, mdp))
+    on_host = engines.uses_numpy(engine, problem, Batched(values, 1))
+    answer = (numpy_engine if on_host else jax_engine).certify(problem, values)
+    return engines.as_result(Certificate, answer)

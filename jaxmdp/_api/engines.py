@@ -1,30 +1,41 @@
-"""Pick the engine for a call, and run the NumPy engine on each member of a batch."""
+"""Pick the engine for a call, and turn its answer into the public result."""
 
-from collections.abc import Callable
+import dataclasses
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
-import numpy as np
+from jaxtyping import PyTree
 
+from jaxmdp._derivatives import host_solves, rule
 from jaxmdp._errors import ModelError
-from jaxmdp._jax.operands import Batched, Operands
+from jaxmdp._host import engine as numpy_engine
+from jaxmdp._host.members import batch_shape
+from jaxmdp._iteration.methods import Method, Report
+from jaxmdp._jax.host import to_jax
 from jaxmdp._jax.tracing import is_eager
+from jaxmdp._jax_engine import solve as jax_engine
+from jaxmdp._jax_engine.chains import long_run, stationary
 from jaxmdp._models.base import MDP
 from jaxmdp._models.dense import DenseMDP
-from jaxmdp._models.host import HostModel, member_of
-from jaxmdp._models.inputs import member_prefix
 from jaxmdp._models.sparse import SparseMDP
+from jaxmdp._problem import Problem, Settings
 
+T = TypeVar("T")
 Engine = Literal["auto", "numpy", "jax"]
 
 _SMALL_ENTRIES = 2**20  # a model on an accelerator that is solved before a compiler would be done
 
 
-def uses_numpy(engine: Engine, mdp: MDP, *arguments: Batched) -> bool:
+def is_concrete(problem: Problem[MDP], *arguments: PyTree) -> bool:
+    return is_eager((problem.model._stored(), problem[1:], arguments))
+
+
+def uses_numpy(engine: Engine, problem: Problem[MDP], *arguments: PyTree) -> bool:
+    """The `arguments` have their batch axes marked."""
     if engine not in ("auto", "numpy", "jax"):
         raise ValueError(f'engine must be "auto", "numpy" or "jax", not {engine!r}')
-    eager = is_eager((mdp._stored(), arguments))
+    mdp, eager = problem.model, is_concrete(problem, *arguments)
     if mdp._has_zero_durations():
         if engine == "jax" or not eager:
             raise ModelError(
@@ -43,7 +54,7 @@ def uses_numpy(engine: Engine, mdp: MDP, *arguments: Batched) -> bool:
         return False
     if engine == "numpy":
         return True
-    if not isinstance(mdp, DenseMDP | SparseMDP) or batch_shape(mdp, arguments):
+    if not isinstance(mdp, DenseMDP | SparseMDP) or batch_shape(problem, *arguments):
         return False
     arrays = [x for x in mdp._stored() if isinstance(x, jax.Array)]
     if any(len(x.devices()) > 1 for x in arrays):
@@ -52,51 +63,22 @@ def uses_numpy(engine: Engine, mdp: MDP, *arguments: Batched) -> bool:
     return on_cpu or mdp._num_entries() <= _SMALL_ENTRIES
 
 
+def choose(
+    engine: Engine, method: Method, report: Report | None, problem: Problem[MDP], settings: Settings
+) -> rule.Engine:
+    if uses_numpy(engine, problem, settings.marked()):
+        solve = partial(numpy_engine.solve, method=method, report=report)
+        return rule.Engine(solve, host_solves.occupancy, host_solves.solve_poisson)
+    solve = partial(jax_engine.solve, method=method, report=report)
+    return rule.Engine(solve, stationary.occupancy, long_run.solve_poisson)
+
+
 def require_eager(name: str, mdp: MDP, *arguments: Any) -> None:
-    if not is_eager((mdp._stored(), arguments)):
+    if not is_concrete(Problem(mdp), arguments):
         raise ValueError(f"{name} runs on the host, so it cannot be under jit, vmap or grad")
 
 
-def batch_shape(mdp: MDP, arguments: tuple[Batched, ...]) -> tuple[int, ...]:
-    operands, leaves = Operands.of(*arguments)
-    return operands.batch_shape(leaves, mdp.batch_shape)
-
-
-def run_on_host(
-    function: Callable[..., dict[str, Any]], mdp: MDP, *arguments: Batched
-) -> dict[str, Any]:
-    """The fields that `function(model, *arguments)` gives for each member, as JAX arrays."""
-    batch, mdp = batch_shape(mdp, arguments), mdp._whole()
-
-    def run(index: tuple[int, ...]) -> dict[str, Any]:
-        own = _of_arrays(lambda x, core_ndim: member_of(x, core_ndim, index), arguments)
-        try:
-            return function(mdp._on_host(index), *own)
-        except ModelError as error:
-            raise ModelError(f"{member_prefix(index)}{error}") from None
-
-    def stacked(*members: np.ndarray) -> np.ndarray:
-        return np.stack(members).reshape(batch + members[0].shape)
-
-    with np.errstate(all="ignore"):  # whatever comes of an overflow is checked
-        if 0 in batch:  # an invalid model shows the fields' shapes and types
-            fields = function(_without_pairs(mdp), *_of_arrays(_zero_member, arguments))
-            fields = jax.tree.map(lambda x: np.empty(batch + x.shape, x.dtype), fields)
-        else:
-            members = [run(index) for index in np.ndindex(batch)]
-            fields = jax.tree.map(stacked, *members) if batch else members[0]
-    with jax.enable_x64(True):  # the bounds hold in the model's type, and must not be rounded
-        return jax.device_put(fields)
-
-
-def _of_arrays(function: Callable[..., np.ndarray], arguments: tuple[Batched, ...]) -> list[Any]:
-    return [jax.tree.map(partial(function, core_ndim=a.core_ndim), a.value) for a in arguments]
-
-
-def _zero_member(array: np.ndarray, core_ndim: int) -> np.ndarray:
-    return np.zeros(array.shape[array.ndim - core_ndim :], array.dtype)
-
-
-def _without_pairs(mdp: MDP) -> HostModel:
-    none, rows = np.zeros(0, int), np.zeros((0, mdp.num_states), mdp.dtype)
-    return HostModel(none, none, rows, rows[:, 0], mdp.minimize, 1, none, mdp._pair_shape)
+def as_result(kind: type[T], answer: Any, **renamed: Any) -> T:
+    """The public result, with the answer's fields of the same names."""
+    names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
+    return kind(**to_jax({n: renamed[n] if n in renamed else getattr(answer, n) for n in names}))

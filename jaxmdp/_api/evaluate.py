@@ -1,7 +1,6 @@
 """What a given policy earns."""
 
 import warnings
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
+from jaxmdp._batched import Batched
 from jaxmdp._errors import ConvergenceWarning
-from jaxmdp._jax.operands import Batched
+from jaxmdp._host import engine as numpy_engine
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._jax_engine import evaluate as jax_engine
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
-from jaxmdp._models.sparse import SparseMDP
-from jaxmdp._numpy_engine import evaluate as numpy_engine
+from jaxmdp._problem import Problem
 from jaxmdp._results import Evaluation
 
 
@@ -56,21 +55,15 @@ def evaluate(
 def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evaluation:
     """`evaluate`, for a caller that does not need the bias."""
     arguments.model(mdp)
-    actions, probabilities = arguments.policy(policy, mdp)
+    policy = arguments.policy(policy, mdp)
     if initial is not None:
         initial = _read_initial(mdp, initial)
-    given = actions, probabilities, Batched(initial, 1)
-    if on_host := engines.uses_numpy(engine, mdp, *given):
-        owners = None if probabilities.value is None else _pair_states(mdp._whole())
-        fields = engines.run_on_host(
-            partial(numpy_engine.evaluate, pair_states=owners), mdp, *given
-        )
-    else:
-        fields = jax_engine.evaluate(mdp, *given)
-    unfit, failed = fields.pop("unfit"), fields.pop("failed")
-    if not is_traced((unfit, fields)):
-        arguments.refuse_unfit(actions, unfit)
-        if count := np.count_nonzero(np.asarray(failed)):
+    given = policy.marked(mdp._pair_shape), Batched(initial, 1)
+    on_host = engines.uses_numpy(engine, Problem(mdp), *given)
+    answer = (numpy_engine if on_host else jax_engine).evaluate(mdp, policy, initial)
+    if not is_traced(answer):
+        arguments.refuse_invalid(policy, answer.invalid_states)
+        if count := np.count_nonzero(failed := np.asarray(answer.failed)):
             warnings.warn(
                 f"the linear solves failed for {count} of {failed.size} policies, whose results "
                 "are NaN: the chain is too close to falling apart for this precision. "
@@ -79,14 +72,7 @@ def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evalua
                 ConvergenceWarning,
                 stacklevel=3,
             )
-    return Evaluation(**fields)
-
-
-def _pair_states(mdp: MDP) -> Int[np.ndarray, "..."]:
-    """The state of each pair, in the shape of the rewards."""
-    if isinstance(mdp, SparseMDP):
-        return np.asarray(mdp.states)
-    return np.broadcast_to(np.arange(mdp.num_states)[:, None], mdp._pair_shape)
+    return engines.as_result(Evaluation, answer)
 
 
 def _read_initial(mdp: MDP, initial: Any) -> Float[Array, "*batch S"]:

@@ -15,9 +15,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxmdp._api import arguments
 from jaxmdp._api.evaluate import evaluation_of
 from jaxmdp._api.solve import solve
+from jaxmdp._batched import Batched
 from jaxmdp._errors import ConvergenceWarning
 from jaxmdp._jax.arrays import pytree_dataclass
-from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.snapshot import Snapshot, take_snapshot
 from jaxmdp._jax.tasks import Task
@@ -25,6 +25,7 @@ from jaxmdp._jax.tracing import hashable, is_traced
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
+from jaxmdp._problem import Problem
 from jaxmdp._proof.status import Status
 
 _SOLVE_STEPS = 2000  # for each warm-started solve
@@ -82,7 +83,7 @@ def fit_rewards(
         raise ValueError("fit_rewards needs a positive temperature")
     if reward_fn is not None and params is None:
         raise ValueError("with reward_fn, pass the params to start from")
-    softness = arguments.temperature(temperature, mdp).value
+    softness = arguments.temperature(temperature, mdp)
     need = "finite and at least 0"
     weight = arguments.checked(
         "regularization", regularization, mdp.dtype, lambda x: (x >= 0) & (x < np.inf), need
@@ -113,7 +114,7 @@ def _parameter(mdp: MDP, leaf: Any) -> Array:
 
 def _implied(mdp: MDP, counts: Float[Array, "..."]) -> tuple[Array, Array, Array]:
     """The policy and the shares of the states that counts imply, and any counts out of place."""
-    bellman = Bellman(mdp)
+    bellman = Bellman(Problem(mdp))
     counts = mdp._from_user(counts)
     visits = bellman.sum_over_actions(counts)
     weights = jnp.where(

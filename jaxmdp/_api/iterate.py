@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmdp import schedules
 from jaxmdp._api import arguments
+from jaxmdp._batched import Batched, mark_fields
 from jaxmdp._iteration.trace import Trace
 from jaxmdp._jax.arrays import require_room
-from jaxmdp._jax.operands import Batched, Operands, mark_fields
+from jaxmdp._jax.operands import Operands
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._jax_engine import iterate as scan
@@ -75,7 +76,7 @@ def iterate(
         mdp,
         _alphas(schedule, n, mdp.dtype),
         first,
-        arguments.temperature(temperature, mdp),
+        Batched(arguments.temperature(temperature, mdp), 0),
         reference=_reference(reference_state, mdp),
         keep_vectors=keep_vectors,
     )

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxmdp._api import arguments, engines
+from jaxmdp._api import arguments
+from jaxmdp._batched import Batched
+from jaxmdp._host.members import batch_shape
 from jaxmdp._jax.arrays import require_room
-from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.simulate import rollout
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
+from jaxmdp._problem import Problem
 from jaxmdp._results import Rollout
 
 
@@ -40,9 +42,9 @@ def simulate(
     """
     arguments.model(mdp)
     num_steps = inputs.positive_int("num_steps", num_steps, ValueError, or_zero=True)
-    actions, probabilities = arguments.policy(policy, mdp)
-    given, key = (actions, probabilities, _start(initial_state, mdp)), _typed(key)
-    batch = engines.batch_shape(mdp, (*given, Batched(key, 0)))
+    followed = arguments.policy(policy, mdp)
+    given, key = (followed.marked(mdp._pair_shape), _start(initial_state, mdp)), _typed(key)
+    batch = batch_shape(Problem(mdp), *given, Batched(key, 0))
     require_room(
         math.prod(batch) * num_steps * (8 + 4 * mdp.dtype.itemsize),
         f"{math.prod(batch):,} path(s) of {num_steps:,} steps",
@@ -53,9 +55,9 @@ def simulate(
         key = jax.vmap(jax.random.fold_in)(jnp.broadcast_to(key, batch).ravel(), members)
     options = ("num_steps", num_steps), ("generator", jax.random.key_impl(key))
     bits = Batched(jax.random.key_data(key.reshape(batch)), 1)
-    fields = mdp._map(Task(rollout, options), *given, bits)
-    arguments.refuse_unfit(actions, fields.pop("unfit"))
-    return Rollout(**fields)
+    path, invalid_states = mdp._map(Task(rollout, options), *given, bits)
+    arguments.refuse_invalid(followed, invalid_states)
+    return path
 
 
 def _start(state: Any, mdp: MDP) -> Batched:

@@ -1,25 +1,22 @@
 """The solver's entry point."""
 
 import math
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
 
-import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from jaxmdp._answers import Answer
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
 from jaxmdp._api.progress import progress_bar
 from jaxmdp._api.warnings import warn_unless_converged
+from jaxmdp._criteria.gain import Gain
+from jaxmdp._derivatives.rule import solve_differentiably
+from jaxmdp._host.members import batch_shape
 from jaxmdp._iteration.methods import METHODS, Method
-from jaxmdp._jax.operands import Batched
-from jaxmdp._jax.tracing import is_eager
-from jaxmdp._jax_engine import solve as jax_engine
-from jaxmdp._jax_engine.progress import Report
 from jaxmdp._models.base import MDP
-from jaxmdp._numpy_engine import solve as numpy_engine
+from jaxmdp._problem import Problem, Settings
 from jaxmdp._results import Solution
 
 
@@ -60,47 +57,26 @@ def solve(
     if method not in METHODS:
         names = " or ".join(f'"{name}"' for name in METHODS)
         raise ValueError(f"method must be {names}, not {method!r}")
-    given = read_settings(mdp, tol, max_steps, init, temperature)
-    solution = Solution(**run_engine(mdp, (*given, Batched(None, 0)), method, progress, engine))
+    settings = arguments.settings(mdp, tol, max_steps, init)
+    problem = Problem(mdp, Gain(), arguments.temperature(temperature, mdp))
+    solution = engines.as_result(Solution, answer_of(problem, settings, method, progress, engine))
     warn_unless_converged(solution, mdp, anchored=method == "anchored")
     return solution
 
 
-def read_settings(
-    mdp: MDP, tol: Any, max_steps: Any, init: Any, temperature: Any
-) -> tuple[Batched, ...]:
-    return (
-        arguments.tol(tol, mdp),
-        arguments.max_steps(max_steps),
-        Batched(None if init is None else arguments.state_vector("init", init, mdp), 1),
-        arguments.temperature(temperature, mdp),
-    )
-
-
-def run_engine(
-    mdp: MDP, given: tuple[Batched, ...], method: Method, progress: bool, engine: Engine
-) -> dict[str, Any]:
-    """The fields of the result. `given` are the settings and then the discount."""
-    if progress and not is_eager((mdp._stored(), given)):
+def answer_of(
+    problem: Problem[MDP],
+    settings: Settings,
+    method: Method = "auto",
+    progress: bool = False,
+    engine: Engine = "auto",
+) -> Answer:
+    """The one path of every criterion, from checked arguments to a differentiable answer."""
+    if progress and not engines.is_concrete(problem, settings):
         raise ValueError("progress=True runs from Python, so it cannot be under jit, vmap or grad")
-    on_host = engines.uses_numpy(engine, mdp, *given)
-    display = progress_bar(math.prod(engines.batch_shape(mdp, given))) if progress else None
+    if problem.model._has_zero_durations():  # refused here if it is differentiated
+        engines.uses_numpy(engine, problem, settings.marked())
+    display = progress_bar(math.prod(batch_shape(problem, settings.marked()))) if progress else None
     with display or nullcontext() as report:
-        if on_host:
-            return engines.run_on_host(_host_solver(method, report), mdp, *given)
-        return jax_engine.solve(mdp, *(x.value for x in given), method=method, report=report)
-
-
-def _host_solver(method: Method, report: Report | None) -> Callable[..., dict[str, Any]]:
-    """The NumPy engine's solver, which tells `report` how many members it has done."""
-    done = 0
-
-    def solver(*member: Any) -> dict[str, Any]:
-        nonlocal done
-        fields = numpy_engine.solve(*member, method=method, report=report and partial(report, done))
-        done += 1
-        if report:
-            report(done, int(fields["steps"]), float(np.max(fields["upper"] - fields["lower"])))
-        return fields
-
-    return solver
+        choose = partial(engines.choose, engine, method, report)
+        return solve_differentiably(choose, problem, settings)

@@ -4,8 +4,9 @@ from jaxtyping import ArrayLike, Float, Int
 
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.warnings import warn_unless_bias_optimal
+from jaxmdp._host import engine as numpy_engine
 from jaxmdp._models.base import MDP
-from jaxmdp._numpy_engine.multichain import bias_optimal
+from jaxmdp._problem import Problem
 from jaxmdp._results import BiasOptimalSolution
 
 
@@ -29,7 +30,6 @@ def solve_bias_optimal(
     """
     arguments.in_discrete_time(mdp, "solve_bias_optimal")
     engines.require_eager("solve_bias_optimal", mdp, tol, max_steps)
-    given = arguments.tol(tol, mdp), arguments.max_steps(max_steps)
-    fields = engines.run_on_host(bias_optimal.solve_bias_optimal, mdp, *given)
-    warn_unless_bias_optimal(solution := BiasOptimalSolution(**fields))
+    answer = numpy_engine.solve_bias_optimal(Problem(mdp), arguments.settings(mdp, tol, max_steps))
+    warn_unless_bias_optimal(solution := engines.as_result(BiasOptimalSolution, answer))
     return solution

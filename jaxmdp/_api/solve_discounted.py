@@ -2,11 +2,12 @@
 
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxmdp._api import arguments
+from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
-from jaxmdp._api.solve import read_settings, run_engine
+from jaxmdp._api.solve import answer_of
 from jaxmdp._api.warnings import warn_unless_converged
 from jaxmdp._models.base import MDP
+from jaxmdp._problem import Problem
 from jaxmdp._results import DiscountedSolution
 
 
@@ -34,8 +35,10 @@ def solve_discounted(
             value's size (float32: 1e-4).
     """
     arguments.in_discrete_time(mdp, "solve_discounted")
-    factor = arguments.discount(discount, mdp, may_be_one=False)
-    given = *read_settings(mdp, tol, max_steps, init, temperature), factor
-    solution = DiscountedSolution(**run_engine(mdp, given, "auto", progress, engine))
+    criterion = arguments.discount(discount, mdp, may_be_one=False)
+    settings = arguments.settings(mdp, tol, max_steps, init)
+    problem = Problem(mdp, criterion, arguments.temperature(temperature, mdp))
+    answer = answer_of(problem, settings, progress=progress, engine=engine)
+    solution = engines.as_result(DiscountedSolution, answer, values=answer.estimate)
     warn_unless_converged(solution, mdp)
     return solution

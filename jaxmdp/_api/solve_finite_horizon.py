@@ -4,13 +4,16 @@ import math
 
 from jaxtyping import ArrayLike, Float
 
-from jaxmdp._api import arguments, engines
+from jaxmdp._api import arguments
+from jaxmdp._batched import Batched
+from jaxmdp._host.members import batch_shape
 from jaxmdp._jax.arrays import require_room
-from jaxmdp._jax.operands import Batched
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine import finite_horizon
+from jaxmdp._jax_engine.members import map_members
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
+from jaxmdp._problem import Problem
 from jaxmdp._results import FiniteHorizonSolution
 
 
@@ -38,12 +41,12 @@ def solve_finite_horizon(
     """
     arguments.in_discrete_time(mdp, "solve_finite_horizon")
     horizon = inputs.positive_int("horizon", horizon, ValueError, or_zero=True)
-    given = (
-        Batched(None if terminal is None else arguments.state_vector("terminal", terminal, mdp), 1),
-        arguments.temperature(temperature, mdp),
-        arguments.discount(discount, mdp, may_be_one=True),
+    last = Batched(
+        None if terminal is None else arguments.state_vector("terminal", terminal, mdp), 1
     )
-    members = math.prod(engines.batch_shape(mdp, given))
+    softness = arguments.temperature(temperature, mdp)
+    problem = Problem(mdp, arguments.discount(discount, mdp, may_be_one=True), softness)
+    members = math.prod(batch_shape(problem, last))
     numbers = mdp.num_states + (0 if temperature is None else math.prod(mdp._pair_shape))
     require_room(
         members * horizon * (numbers * mdp.dtype.itemsize + 4 * mdp.num_states),
@@ -52,4 +55,4 @@ def solve_finite_horizon(
     )
     options = (("horizon", horizon),)
     task = Task(finite_horizon.run, options, differentiable=finite_horizon.run_checkpointed)
-    return FiniteHorizonSolution(**mdp._map(task, *given))
+    return map_members(task, problem, last)

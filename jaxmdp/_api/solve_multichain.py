@@ -4,8 +4,9 @@ from jaxtyping import ArrayLike, Float, Int
 
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.warnings import warn_unless_converged
+from jaxmdp._host import engine as numpy_engine
 from jaxmdp._models.base import MDP
-from jaxmdp._numpy_engine.multichain import solve as multichain
+from jaxmdp._problem import Problem
 from jaxmdp._results import MultichainSolution
 
 
@@ -28,7 +29,7 @@ def solve_multichain(
     """
     arguments.model(mdp)
     engines.require_eager("solve_multichain", mdp, tol, max_steps)
-    given = arguments.tol(tol, mdp), arguments.max_steps(max_steps)
-    solution = MultichainSolution(**engines.run_on_host(multichain.solve_multichain, mdp, *given))
+    answer = numpy_engine.solve_multichain(Problem(mdp), arguments.settings(mdp, tol, max_steps))
+    solution = engines.as_result(MultichainSolution, answer)
     warn_unless_converged(solution, mdp)
     return solution

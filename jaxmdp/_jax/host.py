@@ -35,6 +35,14 @@ def placed_like(arrays: PyTree, others: PyTree) -> PyTree:
     return jax.device_put(arrays, devices_of(committed).pop() if committed else None)
 
 
+def to_jax(tree: PyTree) -> PyTree:
+    """NumPy's arrays as JAX's, unrounded even if x64 is off: bounds hold in their own type."""
+    if all(isinstance(x, jax.Array) for x in jax.tree.leaves(tree)):
+        return tree
+    with jax.enable_x64(True):
+        return jax.device_put(tree)
+
+
 def on_host_or_jitted(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """For a formula that takes NumPy's arrays as well as JAX's."""
     jitted = jax.jit(function)

@@ -1,4 +1,4 @@
-"""JAX's experimental or barely public names. A new JAX may break only this file and `jaxprs`."""
+"""JAX's experimental or barely public names. This file and `interpreter` follow its versions."""
 
 from contextlib import AbstractContextManager
 from typing import Any

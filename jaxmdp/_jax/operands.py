@@ -11,22 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
+from jaxmdp._batched import Batched
+
 Leaves = Sequence[Array]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Batched:
-    """Marks the arrays in `value` as having batch axes before their last `core_ndim`."""
-
-    value: PyTree
-    core_ndim: int = dataclasses.field(metadata={"static": True})
-
-
-def mark_fields(fields: Any, *core_ndims: int | None) -> Any:
-    """A named tuple with each field marked as `Batched`, or left alone where that is None."""
-    pairs = zip(fields, core_ndims, strict=True)
-    return fields._make(x if k is None else Batched(x, k) for x, k in pairs)
+jax.tree_util.register_dataclass(Batched, data_fields=["value"], meta_fields=["core_ndim"])
 
 
 def _is_batched(node: object) -> bool:

@@ -1,4 +1,4 @@
-"""Make each number one number, whatever the compiler fuses.
+"""Stop XLA from computing one value twice, with different rounding.
 
 XLA may compute an array anew inside each kernel that reads it, and may merge a product with the
 sum that follows into one operation with one rounding. Then two readers see two different numbers.
@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, PyTree, Shaped
 
 from jaxmdp._jax.arrays import bits_of, convert
 from jaxmdp._jax.control_flow import batch_max
-from jaxmdp._jax.jaxprs import call_with_hook
+from jaxmdp._jax.interpreter import Interpreter
 
 # Primitives that compute no new number. To leave them out only saves time.
 _EXACT = {"broadcast_in_dim", "concatenate", "dynamic_slice", "gather", "reshape", "slice"}
-_EXACT |= {"jit", "max", "min", "neg", "select_n", "squeeze", "stop_gradient", "transpose"}
+_EXACT |= {"max", "min", "neg", "select_n", "squeeze", "stop_gradient", "transpose"}
 
 
 def on_stored_inputs(function: Callable[[list[Array]], PyTree], inputs: Sequence[Array]) -> PyTree:
@@ -45,10 +45,13 @@ def on_stored_inputs(function: Callable[[list[Array]], PyTree], inputs: Sequence
 def operation_by_operation(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)`, with the result of each operation rounded, as outside `jit`."""
 
-    def applies(primitive: str, dtype: Any) -> bool:
-        return primitive not in _EXACT and _is_float(dtype)
+    def on_result(primitive: str, x: Array) -> Array:
+        is_computed = primitive not in _EXACT and isinstance(x, jax.Array) and _is_float(x.dtype)
+        return rounded(x) if is_computed else x
 
-    return call_with_hook(function, arguments, rounded, applies)
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = Interpreter(on_result=on_result).evaluate(program, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def as_stored(x: Shaped[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:

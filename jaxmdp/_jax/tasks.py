@@ -42,6 +42,7 @@ class Task:
     linear: bool = False  # it is applied to tangents, so reverse mode must be able to transpose it
     proves: bool = False  # its results are bounds, so all of it must see the same numbers
     workspace: int = 0  # the bytes that a member works on, if more than its own operands
+    regroup: Callable[..., tuple] | None = None  # from a member's operands to the stages' arguments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,9 @@ class Plan(Operands):
     task: Task
 
     def call(self, function: Callable[..., PyTree], leaves: Leaves, *result: PyTree) -> PyTree:
-        return function(*result, *self.structure.unflatten(leaves), **dict(self.task.options))
+        operands = self.structure.unflatten(leaves)
+        arguments = self.task.regroup(*operands) if self.task.regroup else operands
+        return function(*result, *arguments, **dict(self.task.options))
 
     def take_stage(self, stage: Stage, leaves: Leaves, result: PyTree) -> PyTree:
         """For one member."""

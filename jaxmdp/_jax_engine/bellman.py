@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.reductions import label_of_largest
 from jaxmdp._models.base import MDP
-from jaxmdp._proof.discounting import Discount
+from jaxmdp._problem import Problem
 from jaxmdp._proof.validity import are_positive, are_valid
 
 
@@ -28,20 +28,16 @@ class Backup(NamedTuple):
 class Bellman:
     """Always maximises: the costs of a minimising model are negated here, and `sign` undoes that.
 
-    With a temperature t the maximum is t log sum exp(. / t). A discount multiplies P. Neither goes
-    with durations.
+    With a temperature t the maximum is t log sum exp(. / t). The criterion may scale P. Neither
+    goes with durations.
     """
 
     durations: Float[Array, "*pairs"] | None = None  # 1 where there is no valid one
     duration_errors: Float[Array, "*pairs"] | float = 0.0
 
-    def __init__(
-        self,
-        mdp: MDP,
-        temperature: Float[Array, ""] | None = None,
-        discount: Discount | None = None,
-    ) -> None:
-        self.mdp, self.temperature, self.discount = mdp, temperature, discount
+    def __init__(self, problem: Problem[MDP]) -> None:
+        mdp = problem.model
+        self.mdp, self.criterion, self.temperature = problem
         self.table = mdp._table()
         self.rewards, self._row_ok, self.reward_error = self.table.rewards_and_validity()
         chex.assert_equal_shape([self.rewards, self._row_ok])  # what a kind of model must give
@@ -73,16 +69,16 @@ class Bellman:
         valid = (self.max_over_actions(grades) == 1).all()
         if self.temperature is not None:
             valid &= (self.temperature > 0) & (self.temperature < jnp.inf)
-        if self.discount is not None:
-            valid &= (self.discount.factor >= 0) & (self.discount.rest >= 0)
-        return valid
+        return valid & self.criterion.is_valid()
 
     def normalised(self, dtype: DTypeLike) -> "Bellman":
         """A copy for many plain sweeps, in `dtype` if the table gains by that."""
         other = copy.copy(self)
         if (table := self.table.normalised(dtype)) is not None:
             other.table, other.rewards = table, self.rewards.astype(dtype)
-            other.discount = jax.tree.map(lambda x: x.astype(dtype), self.discount)
+            other.criterion = jax.tree.map(
+                lambda x: x.astype(dtype) if x.dtype == self.rewards.dtype else x, self.criterion
+            )
         return other
 
     def shaped(
@@ -113,16 +109,13 @@ class Bellman:
 
     def __call__(self, v: Float[Array, " S"]) -> Backup:
         chex.assert_shape(v, (self.mdp.num_states,))  # code for one member sees no batch axes
-        ahead = self.discounted(self.table.expect(v))
+        ahead = self.criterion.scale(self.table.expect(v))
         if self.durations is None:
             values = self.maximum(q := self.rewards + ahead)
             return Backup(q, values, values - v)
         q = (self.rewards + (ahead - self.table.broadcast_to_pairs(v))) / self.durations
         residual, stays = self.maximum(q), self._greedy_durations(q)
         return Backup(q, v + excess_over_stays(residual, stays), residual)
-
-    def discounted(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return x if self.discount is None else self.discount.factor * x
 
     def _greedy_durations(self, q: Float[Array, "*pairs"]) -> Float[Array, " S"]:
         assert self.durations is not None

@@ -5,31 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmdp._answers import SearchResult
+from jaxmdp._criteria.base import Criterion
 from jaxmdp._jax.control_flow import choose
-from jaxmdp._jax.operands import mark_fields
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.bounds import Bounds, cheapest_bounds, gain_bounds
-from jaxmdp._models.base import MDP
-from jaxmdp._proof.discounting import Discount, raised_tolerance
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
 
 RUNNING = -1  # a status that users never see
-
-
-class Settings(NamedTuple):
-    """The arguments of `solve` that may be traced."""
-
-    tol: Float[Array, ""] | None
-    max_steps: Int[Array, ""]
-    temperature: Float[Array, ""] | None
-    discount: Discount | None
-
-    def marked(self) -> "Settings":
-        return mark_fields(self, 0, 0, 0, 0)
-
-    def bellman(self, mdp: MDP) -> Bellman:
-        return Bellman(mdp, self.temperature, self.discount)
 
 
 class Iterate(NamedTuple):
@@ -61,26 +45,30 @@ class BestSoFar(NamedTuple):
     iterate: Iterate  # with the least gap
     certified: CertifiedPolicy  # with the greatest lower bound
     upper: Float[Array, ""]  # the least upper bound
+    lower_values: Float[Array, " S"]  # the vector that proves the greatest lower bound
+    upper_values: Float[Array, " S"]
     tolerance: Tolerance
     steps: Int[Array, ""]
     status: Int[Array, ""]
-    searched: Bool[Array, ""]  # whether plain sweeps were not enough
+    slow: Bool[Array, ""]  # whether plain sweeps were not enough
 
     def including(
-        self, iterate: Iterate, certified: CertifiedPolicy, discount: Discount | None
+        self, iterate: Iterate, certified: CertifiedPolicy, criterion: Criterion
     ) -> "BestSoFar":
         lower, upper = certified.lower, certified.upper
-        tolerance = raised_tolerance(self.tolerance, discount, iterate.v, lower, upper)
+        tolerance = criterion.raised_tolerance(self.tolerance, iterate.v, lower, upper)
         # Only one vector's own bounds count as converged, because that vector is the proof.
         met = tolerance.is_met(lower, upper)
         closer = iterate.gap + iterate.margin <= self.iterate.gap + self.iterate.margin
         higher, tighter = lower >= self.certified.lower, upper <= self.upper
-        if discount is not None:  # then bounds hold only with their own vector
+        if not criterion.bounds_combine:
             higher = tighter = closer
         return BestSoFar(
             choose(met | closer, iterate, self.iterate),
             choose(met | higher, certified, self.certified),
             jnp.where(met | tighter, upper, self.upper),
+            jnp.where(met | higher, iterate.v, self.lower_values),
+            jnp.where(met | tighter, iterate.v, self.upper_values),
             tolerance,
             self.steps + 1,
             jnp.where(met, int(Status.CONVERGED), self.status),
@@ -90,6 +78,14 @@ class BestSoFar(NamedTuple):
     def stopped(self, condition: Bool[Array, ""], status: Status) -> "BestSoFar":
         stop = condition & (self.status == RUNNING)
         return self._replace(status=jnp.where(stop, int(status), self.status))
+
+    def result(self) -> SearchResult:
+        policy, probabilities, lower, own_upper = self.certified
+        vectors = self.iterate.v, self.lower_values, self.upper_values
+        progress = self.tolerance, self.status, self.steps
+        return SearchResult(
+            lower, self.upper, own_upper, *progress, policy, probabilities, *vectors, self.slow
+        )
 
 
 def sweep(

@@ -43,7 +43,7 @@ def _drift_and_size(p: Array, there: Array, here: Array, axis: int) -> tuple[Arr
 
 
 def _pair_margin(
-    bellman: Bellman, v: Float[Array, " S"], size: Float[Array, "*pairs"], lost: Array | None
+    bellman: Bellman, v: Float[Array, " S"], size: Float[Array, "*pairs"], rewards: Array
 ) -> Float[Array, "*pairs"]:
     width = bellman.table.width
 
@@ -53,11 +53,8 @@ def _pair_margin(
             margin += margins.rate_error(v.dtype, size)
         return margin + margins.underflow(v.dtype, width, largest)
 
-    sizes = size, bellman.rewards
-    if bellman.discount is not None:
-        sizes = margins.discounted_sizes(*sizes, bellman.discount.factor, lost)
     # Unfused, like the terms, so that `solve` and `certify` agree to the last digit.
-    margin = operation_by_operation(formula, *sizes, jnp.abs(v).max())
+    margin = operation_by_operation(formula, size, rewards, jnp.abs(v).max())
     if bellman.reward_error is not None:
         margin += bellman.reward_error
     return jnp.where(bellman.exists, margin, 0)
@@ -77,12 +74,10 @@ def sharp_bounds(bellman: Bellman, v: Float[Array, " S"]) -> Bounds:
     """Bounds from differences of v, whose margin is small even where v is large."""
     drift, size = bellman.table.map_rows(_drift_and_size, v)
     chex.assert_equal_shape([drift, size, bellman.rewards])  # to broadcast would mix up pairs
-    lost = None
-    if bellman.discount is not None:
-        lost = bellman.table.broadcast_to_pairs(bellman.discount.rest * v)
-        drift = bellman.discounted(drift) - lost
+    here = bellman.table.broadcast_to_pairs(v)
+    drift, size, rewards = bellman.criterion.sharp_terms(drift, size, bellman.rewards, here)
     q = jnp.where(bellman.exists, bellman.rewards + drift, -jnp.inf)
-    margin = _pair_margin(bellman, v, size, lost)
+    margin = _pair_margin(bellman, v, size, rewards)
     below, above = q - margin, q + margin
     if bellman.durations is not None:
         times = bellman.durations, jnp.asarray(bellman.duration_errors, v.dtype)

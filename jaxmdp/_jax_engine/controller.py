@@ -31,7 +31,6 @@ from jaxmdp._jax_engine.best_so_far import (
     BestSoFar,
     CertifiedPolicy,
     Iterate,
-    Settings,
     sweep,
 )
 from jaxmdp._jax_engine.bounds import Bounds
@@ -47,6 +46,7 @@ from jaxmdp._jax_engine.policy_iteration import (
 )
 from jaxmdp._jax_engine.varying_gain import gain_varies
 from jaxmdp._models.base import MDP
+from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
 
 _PATIENCE = 16  # idle policy steps, as the gap may rise while the policy improves; doubles
@@ -143,7 +143,7 @@ def _after_policy_step(
 ) -> _Verdict:
     iterate, tol = s.iterate, _tol(s)
     change = iterate.v - jnp.where(before.afresh, 0, before.iterate.v)
-    left_behind = iterate.per_unit_time(leak(s.damping, bellman.discount) * jnp.ptp(change))
+    left_behind = iterate.per_unit_time(leak(s.damping, bellman.criterion) * jnp.ptp(change))
     creeping = symptoms.is_creeping(iterate, before.iterate, left_behind, s.damping)
     damping = jnp.where(creeping, _DAMPING_CUT * s.damping, s.damping)
     if s.certified.probabilities is not None:
@@ -207,7 +207,7 @@ def _advance(
     iterate, certified, bounds = sweep(bellman, before.best.tolerance, v)
     progress = symptoms.has_progressed(iterate, before.mark)
     s = before._replace(
-        best=before.best.including(iterate, certified, bellman.discount),
+        best=before.best.including(iterate, certified, bellman.criterion),
         iterate=iterate,
         certified=certified,
         mark=jnp.where(progress, iterate.gap + iterate.margin, before.mark),
@@ -220,10 +220,15 @@ def _advance(
 
 
 def search_until(
-    search: Search, mdp: MDP, settings: Settings, pause: Int[Array, ""], *, method: Method
+    search: Search,
+    problem: Problem[MDP],
+    settings: Settings,
+    pause: Int[Array, ""],
+    *,
+    method: Method,
 ) -> Search:
     """Go on until there is a status, or until `pause` steps have been taken in all."""
-    bellman = settings.bellman(mdp)
+    bellman = Bellman(problem)
 
     def active(s: Search) -> Bool[Array, ""]:
         return is_running(s.best) & (s.best.steps < jnp.minimum(pause, settings.max_steps))
@@ -243,7 +248,7 @@ def search_until(
     def stretch(s: Search) -> Search:
         (s, stalling, blocked), low, high = until_stalling(s)
         best = s.best
-        if bellman.discount is None:
+        if not bellman.criterion.restarts:
             rounds = _PROOF_ROUNDS + 16 * jnp.minimum(best.steps, 2**24)
             suspect = stalling & is_running(best) & jnp.isfinite(s.iterate.gap)
             bounds = Bounds(s.iterate.residual, low, high, *s.certified[:2])
@@ -258,10 +263,10 @@ def search_until(
 
 
 def finish_solve(
-    best: BestSoFar, mdp: MDP, settings: Settings, init: object, *, method: Method
+    best: BestSoFar, problem: Problem[MDP], settings: Settings, *, method: Method
 ) -> BestSoFar:
     search = Search.begin(best, method=method)
-    return search_until(search, mdp, settings, settings.max_steps, method=method).best
+    return search_until(search, problem, settings, settings.max_steps, method=method).best
 
 
 def is_running(best: BestSoFar) -> Bool[Array, "..."]:

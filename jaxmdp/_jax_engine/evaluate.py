@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxmdp._jax.operands import Batched
+from jaxmdp._answers import PolicyAnswer
+from jaxmdp._batched import Batched
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.chains.chain import Chain, matrix_bytes
@@ -12,19 +13,18 @@ from jaxmdp._jax_engine.chains.long_run import LongRun
 from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
 from jaxmdp._models.tables.base import divide_by_sum
+from jaxmdp._problem import Policy, Problem
 from jaxmdp._proof.validity import sums_to_one
 
 
-def evaluate(
-    mdp: MDP, actions: Batched, probabilities: Batched, initial: Batched
-) -> dict[str, Array]:
-    """The fields of an `Evaluation`, where the policy is `unfit`, and if the solves `failed`."""
-    return mdp._map(Task(_evaluate, workspace=matrix_bytes(mdp)), actions, probabilities, initial)
+def evaluate(mdp: MDP, policy: Policy, initial: Float[Array, "*#batch S"] | None) -> PolicyAnswer:
+    task = Task(_evaluate, workspace=matrix_bytes(mdp))
+    return mdp._map(task, policy.marked(mdp._pair_shape), Batched(initial, 1))
 
 
-def unfit_states(
-    bellman: Bellman, actions: Int[Array, " S"] | None, probabilities: Float[Array, "..."] | None
-) -> Bool[Array, " S"]:
+def invalid_states(bellman: Bellman, policy: Policy) -> Bool[Array, " S"]:
+    """Where the policy takes an action that is missing, or its probabilities do not sum to one."""
+    actions, probabilities, _ = policy
     if probabilities is None:
         assert actions is not None
         return ~bellman.max_over_actions(bellman.one_hot(actions))
@@ -33,18 +33,13 @@ def unfit_states(
     return bellman.max_over_actions(wrong) | ~sums_to_one(bellman.sum_over_actions(weights), 64)
 
 
-def _evaluate(
-    mdp: MDP,
-    actions: Int[Array, " S"] | None,
-    probabilities: Float[Array, "..."] | None,
-    initial: Float[Array, " S"] | None,
-) -> dict[str, Array]:
-    given = mdp, probabilities, initial
-    bellman = Bellman(mdp)
-    unfit = bellman.is_valid() & unfit_states(bellman, actions, probabilities)
+def _evaluate(mdp: MDP, policy: Policy, initial: Float[Array, " S"] | None) -> PolicyAnswer:
+    actions, probabilities, _ = policy
+    given, bellman = (mdp, probabilities, initial), Bellman(Problem(mdp))
+    invalid = bellman.is_valid() & invalid_states(bellman, policy)
     if initial is None:
         initial = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)
-    valid = bellman.is_valid() & ~unfit.any()
+    valid = bellman.is_valid() & ~invalid.any()
     valid &= sums_to_one(initial.sum(), mdp.num_states) & (initial >= 0).all()
     if probabilities is not None:
         weights = mdp._from_user(probabilities)
@@ -59,10 +54,7 @@ def _evaluate(
     rewards = jnp.where(valid, bellman.sign * chain.mean_of(bellman.rewards), 0)
     gain, bias = long_run.gain_and_bias(rewards)
     shares = long_run.limit(initial / initial.sum(), valid)
-    fields = {
-        "gain": gain,
-        "bias": bias,
-        "occupancy": mdp._to_user(chain.weights * bellman.table.broadcast_to_pairs(shares)),
-    }
+    occupancy = mdp._to_user(chain.weights * bellman.table.broadcast_to_pairs(shares))
     failed = valid & ~jnp.isfinite(lax.stop_gradient(bias + shares)).all()
-    return blank_unless(valid & ~failed, given, fields) | {"unfit": unfit, "failed": failed}
+    gain, bias, occupancy = blank_unless(valid & ~failed, given, (gain, bias, occupancy))
+    return PolicyAnswer(gain, bias, occupancy, invalid, failed)

@@ -16,6 +16,7 @@ from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.epoch import Epoch
 from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
+from jaxmdp._problem import Problem
 from jaxmdp._proof.overflow import are_within_limit
 
 _SHORT_SCAN = 64
@@ -66,7 +67,7 @@ def run(
     scan: Callable[..., Any] = lax.scan,
 ) -> dict[str, Array]:
     """The fields of a `Trace` that depend on the model, computed in relative form."""
-    bellman = Bellman(mdp, temperature).normalised(mdp.dtype)
+    bellman = Bellman(Problem(mdp, temperature=temperature)).normalised(mdp.dtype)
     sign = bellman.sign
 
     def moving(x: Float[Array, " S"]) -> Float[Array, " S"]:

@@ -12,14 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmdp._iteration.methods import Method
 from jaxmdp._jax.control_flow import batch_max, cond_if_any
 from jaxmdp._jax.tasks import Stage
-from jaxmdp._jax_engine.best_so_far import RUNNING, BestSoFar, Settings, sweep
+from jaxmdp._jax_engine.bellman import Bellman
+from jaxmdp._jax_engine.best_so_far import RUNNING, BestSoFar, sweep
 from jaxmdp._jax_engine.chains import chain
 from jaxmdp._jax_engine.policy_iteration import first_damping, policy_step
 from jaxmdp._jax_engine.precision import precision
 from jaxmdp._jax_engine.tolerance import tolerance_of
 from jaxmdp._jax_engine.value_iteration import plain_sweeps
 from jaxmdp._models.base import MDP
-from jaxmdp._proof.discounting import raised_tolerance
+from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
 
@@ -34,16 +35,12 @@ class Opening(NamedTuple):
     slow: Bool[Array, ""]  # whether plain sweeps may not have been enough
 
 
-def begin(
-    mdp: MDP, settings: Settings, init: Float[Array, " S"] | None, *, method: Method
-) -> Opening:
-    bellman = settings.bellman(mdp)
+def begin(problem: Problem[MDP], settings: Settings, *, method: Method) -> Opening:
+    mdp, bellman, init = problem.model, Bellman(problem), settings.init
     tolerance = tolerance_of(bellman, settings.tol)
     v = jnp.zeros(mdp.num_states, mdp.dtype) if init is None else bellman.sign * init
     v = v - v[0]
     valid = bellman.is_valid() & jnp.isfinite(v).all() & (tolerance.floor >= 0)
-    if settings.discount is not None:
-        valid &= settings.discount.rest > 0
     if method != "auto":
         return Opening(v, jnp.int32(0), tolerance, valid, jnp.array(False))
     plain = plain_sweeps(bellman, settings, tolerance, v, valid)
@@ -60,10 +57,10 @@ class _Steps(NamedTuple):
 
 
 def _first_policy_steps(
-    opening: Opening, mdp: MDP, settings: Settings, init: object, *, method: Method
+    opening: Opening, problem: Problem[MDP], settings: Settings, *, method: Method
 ) -> Opening:
     """Policy iteration without margins or remedies, for as long as it gains quickly."""
-    bellman, share = settings.bellman(mdp), precision(opening.v.dtype).share_for_gap
+    bellman, share = Bellman(problem), precision(opening.v.dtype).share_for_gap
 
     def chain_of(q: Float[Array, "*pairs"]) -> chain.Chain:
         return chain.Chain(bellman, bellman.greedy(q), bellman.probabilities(q))
@@ -74,7 +71,7 @@ def _first_policy_steps(
     def one_step(s: _Steps) -> _Steps:
         q, _, residual = bellman(s.v)
         least, most = residual.min(), residual.max()
-        tol = raised_tolerance(opening.tolerance, bellman.discount, s.v, least, most)
+        tol = bellman.criterion.raised_tolerance(opening.tolerance, s.v, least, most)
         gap = most - least
         halved, enough = gap < s.least_gap / 2, gap <= share * tol.at(least, most)
         better, idle = s.go_on & (halved | enough), jnp.where(halved, 0, s.idle + 1)
@@ -103,18 +100,18 @@ def _is_slow(opening: Opening) -> Bool[Array, "..."]:
 
 
 def _certified(
-    opening: Opening, mdp: MDP, settings: Settings, init: object, *, method: Method
+    opening: Opening, problem: Problem[MDP], settings: Settings, *, method: Method
 ) -> BestSoFar:
     v, steps, tolerance, valid, slow = opening
-    bellman = settings.bellman(mdp)
+    bellman = Bellman(problem)
     iterate, certified, _ = sweep(bellman, tolerance, v)
     swept = settings.max_steps > 0  # if not, all that is kept is a policy
     lower = jnp.where(swept, certified.lower, -jnp.inf)
     upper = jnp.where(swept, certified.upper, jnp.inf)
     certified = certified._replace(lower=lower, upper=upper)
-    tolerance = raised_tolerance(tolerance, settings.discount, v, lower, upper)
+    tolerance = bellman.criterion.raised_tolerance(tolerance, v, lower, upper)
     steps += swept.astype(jnp.int32)
-    best = BestSoFar(iterate, certified, upper, tolerance, steps, jnp.int32(RUNNING), slow)
+    best = BestSoFar(iterate, certified, upper, v, v, tolerance, steps, jnp.int32(RUNNING), slow)
     best = best.stopped(~valid, Status.INVALID)
     best = best.stopped(tolerance.is_met(lower, upper), Status.CONVERGED)
     return best.stopped(steps >= settings.max_steps, Status.STEP_LIMIT)

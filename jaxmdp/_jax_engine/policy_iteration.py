@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmdp._criteria.base import Criterion
 from jaxmdp._jax_engine.bellman import excess_over_stays
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.linear import banded, lu
 from jaxmdp._jax_engine.linear.poisson import solve_poisson
 from jaxmdp._jax_engine.precision import precision
-from jaxmdp._proof.discounting import Discount
 
 _ROUNDED_DAMPING = 16  # times eps
 
@@ -37,11 +37,11 @@ def is_lost_in_rounding(damping: Float[Array, ""]) -> Bool[Array, ""]:
     return damping < _ROUNDED_DAMPING * jnp.finfo(damping.dtype).eps
 
 
-def leak(damping: Float[Array, ""], discount: Discount | None) -> Float[Array, ""]:
-    """A discount makes the system regular by itself, so the damping is to be small beside it."""
-    if discount is None:
-        return damping
-    return damping * jnp.where(is_lost_in_rounding(discount.rest / 4), 1, discount.rest)
+def leak(damping: Float[Array, ""], criterion: Criterion) -> Float[Array, ""]:
+    """What is added to the diagonal: the damping in the criterion's unit, unless rounding would
+    lose that unit. A discount makes the system regular by itself, and must not be swamped."""
+    unit = jnp.asarray(criterion.unit, damping.dtype)
+    return damping * jnp.where(is_lost_in_rounding(unit / 4), 1, unit)
 
 
 def policy_step(
@@ -56,7 +56,7 @@ def policy_step(
     regular where the policy has several closed classes, and leaves `leak * x` of the residual
     behind. With durations, the residual and the mean count for the length of each stay.
     """
-    size, lost = len(residual), leak(damping, chain.discount)
+    size, lost = len(residual), leak(damping, chain.criterion)
     b, lengths = residual - residual.mean(), jnp.ones_like(residual)
     if (stays := chain.stays) is not None:
         b, lengths = excess_over_stays(residual, stays), stays / stays.mean()
@@ -69,7 +69,7 @@ def policy_step(
         matrix = jnp.where(first[None], lengths[:, None], matrix)
         x = jnp.where(first, 0, lu.solve_once(matrix, b))
     elif chain.bandwidth is not None:
-        # Neither the mean nor a discount's restarts lie in the band. Both only add a constant.
+        # Neither the mean nor the criterion's restarts lie in the band. Both only add a constant.
         x = banded.solve(
             lambda x: lost * lengths * x - chain.drift(x, restarts=False), chain.bandwidth, b
         )

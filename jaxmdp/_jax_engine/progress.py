@@ -2,21 +2,20 @@
 
 import dataclasses
 import time
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxmdp._iteration.methods import Method
-from jaxmdp._jax.operands import Batched
+from jaxmdp._batched import Batched
+from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.tasks import Stage, Task
-from jaxmdp._jax_engine.best_so_far import RUNNING, BestSoFar, Settings
+from jaxmdp._jax_engine.best_so_far import RUNNING, BestSoFar
 from jaxmdp._jax_engine.controller import Search, is_running, search_until
+from jaxmdp._jax_engine.members import map_members
 from jaxmdp._models.base import MDP
-
-Report = Callable[[int, int, float], None]  # takes the members done, the steps and the gap
+from jaxmdp._problem import Problem, Settings
 
 _BLOCK_SECONDS = 0.25
 
@@ -25,7 +24,9 @@ def _begin(best: BestSoFar, *_: object, method: Method) -> Search:
     return Search.begin(best, method=method)
 
 
-def _keep(mdp: MDP, settings: Settings, search: Search, steps: Array, *, method: Method) -> Search:
+def _keep(
+    problem: Problem[MDP], settings: Settings, search: Search, steps: Array, *, method: Method
+) -> Search:
     return search
 
 
@@ -35,14 +36,14 @@ def _is_running(search: Search) -> Array:
 
 def _go_on(
     search: Search,
-    mdp: MDP,
+    problem: Problem[MDP],
     settings: Settings,
     _: Search,
     steps: Int[Array, ""],
     *,
     method: Method,
 ) -> Search:
-    return search_until(search, mdp, settings, search.best.steps + steps, method=method)
+    return search_until(search, problem, settings, search.best.steps + steps, method=method)
 
 
 def _wait(search: Search) -> None:
@@ -52,10 +53,10 @@ def _wait(search: Search) -> None:
 
 
 def solve_with_progress(
-    mdp: MDP, opening: Task, settings: Settings, init: Batched, report: Report
+    problem: Problem[MDP], opening: Task, settings: Settings, report: Report
 ) -> BestSoFar:
     opening = dataclasses.replace(opening, stages=(*opening.stages, Stage(_begin)))
-    search = mdp._map(opening, settings.marked(), init)
+    search = map_members(opening, problem, settings.marked())
     mark = partial(_marked, search.best.status.ndim)
     steps = 1
     while True:
@@ -63,8 +64,7 @@ def solve_with_progress(
         best = search.best
         running = np.asarray(best.status) == RUNNING
         gaps = np.asarray(best.upper) - np.asarray(best.certified.lower)
-        if settings.discount is not None:
-            gaps = gaps / np.asarray(settings.discount.rest)
+        gaps = gaps / np.asarray(problem.criterion.unit)
         gap = np.fmax.reduce(gaps[running] if running.any() else gaps, axis=None, initial=0)
         done = running.size - np.count_nonzero(running)
         report(int(done), int(np.max(np.asarray(best.steps), initial=0)), float(gap))
@@ -72,7 +72,8 @@ def solve_with_progress(
             return best
         began = time.perf_counter()
         task = Task(_keep, opening.options, (Stage(_go_on, _is_running),))
-        search = mdp._map(task, settings.marked(), jax.tree.map(mark, search), np.int32(steps))
+        state = jax.tree.map(mark, search)
+        search = map_members(task, problem, settings.marked(), state, np.int32(steps))
         _wait(search)
         speed_up = min(4, _BLOCK_SECONDS / (time.perf_counter() - began))
         steps = int(np.clip(steps * speed_up, 1, 2**20))

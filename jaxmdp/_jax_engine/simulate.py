@@ -5,12 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxmdp._jax_engine.bellman import Bellman
-from jaxmdp._jax_engine.evaluate import unfit_states
+from jaxmdp._jax_engine.evaluate import invalid_states
 from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
+from jaxmdp._problem import Policy, Problem
+from jaxmdp._results import Rollout
 
 
 def _draw(chances: Float[Array, " k"], uniform: Float[Array, ""]) -> Int[Array, ""]:
@@ -22,16 +24,15 @@ def _draw(chances: Float[Array, " k"], uniform: Float[Array, ""]) -> Int[Array, 
 
 def rollout(
     mdp: MDP,
-    actions: Int[Array, " S"] | None,
-    probabilities: Float[Array, "..."] | None,
+    policy: Policy,
     start: Int[Array, ""],
     key: UInt32[Array, " bits"],
     *,
     num_steps: int,
     generator: Any,
-) -> dict[str, Any]:
-    """The fields of a `Rollout`, and the states in which the policy is `unfit`."""
-    lookup, bellman = mdp._lookup(), Bellman(mdp)
+) -> tuple[Rollout, Bool[Array, " S"]]:
+    """A path, and the states in which the policy does not fit the model."""
+    lookup, bellman, (actions, probabilities, _) = mdp._lookup(), Bellman(Problem(mdp)), policy
 
     def one_step(
         state: Array, uniforms: Float[Array, " 2"]
@@ -51,13 +52,13 @@ def rollout(
     uniforms = jax.random.uniform(random, (num_steps, 2), mdp.dtype)
     path: Any = lax.scan(one_step, start, uniforms)[1]
     states, pairs, rewards = path
-    fields = {
-        "states": jnp.concatenate([start[None], states]),
-        "actions": lookup.action(pairs).astype(jnp.int32),
-        "rewards": rewards,
-        "durations": None if mdp.durations is None else mdp.durations.ravel()[pairs],
-    }
+    result = Rollout(
+        states=jnp.concatenate([start[None], states]),
+        actions=lookup.action(pairs).astype(jnp.int32),
+        rewards=rewards,
+        durations=None if mdp.durations is None else mdp.durations.ravel()[pairs],
+    )
     is_sound = bellman.is_valid(zero_durations=True)
-    unfit = is_sound & unfit_states(bellman, actions, probabilities)
-    valid = is_sound & ~unfit.any() & (start >= 0) & (start < mdp.num_states)
-    return blank_unless(valid, mdp, fields) | {"unfit": unfit}
+    invalid = is_sound & invalid_states(bellman, policy)
+    valid = is_sound & ~invalid.any() & (start >= 0) & (start < mdp.num_states)
+    return blank_unless(valid, mdp, result), invalid

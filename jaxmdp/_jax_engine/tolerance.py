@@ -6,13 +6,12 @@ from jaxtyping import Array, Float
 
 from jaxmdp._jax.arrays import bits_of
 from jaxmdp._jax_engine.bellman import Bellman
-from jaxmdp._proof.discounting import residual_tolerance
 from jaxmdp._proof.tolerance import Tolerance, typical_reward
 
 
 def tolerance_of(bellman: Bellman, tol: Float[Array, ""] | None) -> Tolerance:
     given = Tolerance.default(_typical_reward(bellman)) if tol is None else Tolerance.absolute(tol)
-    return residual_tolerance(given, bellman.discount)
+    return bellman.criterion.residual_tolerance(given)
 
 
 def _typical_reward(bellman: Bellman) -> Float[Array, ""]:

@@ -18,9 +18,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmdp._jax.control_flow import batch_max, repeat
 from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax_engine.bellman import Bellman
-from jaxmdp._jax_engine.best_so_far import Settings
 from jaxmdp._jax_engine.bounds import coarse_margin
-from jaxmdp._proof.discounting import raised_tolerance
+from jaxmdp._problem import Settings
 from jaxmdp._proof.tolerance import Tolerance, midpoint
 
 _SLOW = 0.85  # a sweep must cut the gap to this share
@@ -97,7 +96,7 @@ def _in_rounds(
     def one_round(s: Sweeps) -> Sweeps:
         backup = bellman(s.v)
         least, most = backup.residual.min(), backup.residual.max()
-        aim = raised_tolerance(tolerance, bellman.discount, s.v, least, most)
+        aim = bellman.criterion.raised_tolerance(tolerance, s.v, least, most)
         gap, centre, tol = most - least, midpoint(least, most), aim.at(least, most)
         # A vector that will do is left as it is, and counts when it is certified.
         moves = s.go_on & (gap > tol + jnp.where(s.steps == 0, 2 * margin, 0)) & (gap < s.gap / 2)

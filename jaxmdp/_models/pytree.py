@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Int, PyTree
 
+from jaxmdp._batched import Batched
 from jaxmdp._jax.batching import run_task
-from jaxmdp._jax.operands import Batched, Operands, select_members
+from jaxmdp._jax.operands import Operands, select_members
 from jaxmdp._jax.tasks import Task
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxmdp._models.host import HostModel, Rows
 from jaxmdp._numpy_engine.segments import Segments
-from jaxmdp._proof.discounting import Discount, residual_tolerance
+from jaxmdp._problem import Problem
 from jaxmdp._proof.tolerance import Tolerance, typical_reward
 from jaxmdp._proof.validity import are_valid, sums_to_one
 
@@ -34,16 +34,14 @@ class Backup(NamedTuple):
 class Bellman:
     """Always maximises: the costs of a minimising model are negated here, and `sign` undoes that.
 
-    With a temperature t the maximum is t log sum exp(. / t). A discount multiplies P. Neither goes
-    with durations.
+    With a temperature t the maximum is t log sum exp(. / t). The criterion may scale P. Neither
+    goes with durations.
     """
 
-    def __init__(
-        self, model: HostModel, temperature: float | None = None, discount: Discount | None = None
-    ) -> None:
-        self.model, self.temperature, self.discount = model, temperature, discount
-        factor, rest = map(float, discount or (1, 0))
-        self.factor = 1 - rest if rest < factor else factor  # the smaller was rounded by less
+    def __init__(self, problem: Problem[HostModel]) -> None:
+        self.model = model = problem.model
+        self.criterion = problem.criterion.in_float64()
+        self.temperature = None if problem.temperature is None else float(problem.temperature)
         self.durations = None if model.durations is None else model.durations.astype(float)
         self.shortest = 1.0 if self.durations is None else self.durations.min(initial=np.inf)
         self.dtype, self.num_states = model.dtype, model.num_states
@@ -65,11 +63,13 @@ class Bellman:
             and sums_to_one(self._sums.astype(self.dtype), self.model.width).all()
             and entries.min() >= 0
             and (self.durations is None or are_valid(self.durations, self.dtype).all())
+            and (self.temperature is None or 0 < self.temperature < np.inf)
+            and self.criterion.is_valid()
         )
 
     def tolerance(self, tol: Float[np.ndarray, ""] | None) -> Tolerance:
         given = Tolerance.default(self.typical_reward) if tol is None else Tolerance.absolute(tol)
-        return residual_tolerance(given, self.discount)
+        return self.criterion.residual_tolerance(given)
 
     @cached_property
     def typical_reward(self) -> Float[np.ndarray, ""]:
@@ -89,8 +89,7 @@ class Bellman:
         q = self.rows @ v
         if not self._is_normalised:
             q /= self._sums
-        if self.discount is not None:
-            q *= self.factor
+        q = self.criterion.scale(q)
         if self.durations is not None:
             q = (q - self.actions.spread(v) + self.rewards) / self.durations
             return Backup(v, q, top := self.actions.max(q), top)

@@ -83,15 +83,11 @@ def _rivals(bellman: Bellman, backup: Backup, margin: float, wanted: np.ndarray)
         drift[block] = np.add.reduceat(terms, starts) / sums
         size[block] = np.add.reduceat(abs(terms), starts) / sums
     rewards = bellman.rewards[pairs]
-    if bellman.discount is None:
-        earned = rewards + drift
-    else:
-        factor, lost = bellman.factor, float(bellman.discount.rest) * v[owners]
-        earned = rewards + (factor * drift - lost)
-        size, rewards = margins.discounted_sizes(size, rewards, factor, lost)
+    drift, size, reward_size = bellman.criterion.sharp_terms(drift, size, rewards, v[owners])
+    earned = rewards + drift
     q = earned if bellman.durations is None else earned / bellman.durations[pairs]
     states, actions = np.flatnonzero(wanted), Segments.of(owners)
-    return _Rivals(states, pairs, actions, size, rewards, earned, q, actions.max(q))
+    return _Rivals(states, pairs, actions, size, reward_size, earned, q, actions.max(q))
 
 
 def sharpened(bellman: Bellman, backup: Backup, margin: float) -> Backup:

@@ -15,6 +15,7 @@ from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.graphs.end_components import end_components
 from jaxmdp._numpy_engine.multichain.stopping import Stopping
+from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
 from jaxmdp._proof.validity import are_positive
 
@@ -34,7 +35,7 @@ def refuse_stopped_time(states: Int[np.ndarray, " n"], rows: sp.csr_array, who: 
 
 def with_positive_durations(model: HostModel) -> tuple[HostModel, Vector | None]:
     """The model and, if it had to change, t. Its values are the original's plus gain * t."""
-    if model.durations is None or model.durations.all() or not Bellman(model).is_valid():
+    if model.durations is None or model.durations.all() or not Bellman(Problem(model)).is_valid():
         return model, None
     rows, durations = sparse_rows(model.rows).astype(float), model.durations.astype(float)
     entries = entry_rows(rows)

@@ -22,6 +22,7 @@ from jaxmdp import (
     solve_multichain,
 )
 from jaxmdp._numpy_engine.bellman import Bellman
+from jaxmdp._problem import Problem
 from tests.problems import KINDS, PROBLEMS, build, from_successors, random_model, to_dense
 
 P, R = PROBLEMS["missing actions"]
@@ -73,7 +74,7 @@ def test_both_engines_give_the_same_types_and_numbers(kind):
 
 def test_auto_follows_the_arguments_alone(monkeypatch):
     calls = []
-    monkeypatch.setattr("jaxmdp._api.engines.run_on_host", lambda *_: calls.append(1) or 1 / 0)
+    monkeypatch.setattr("jaxmdp._host.engine.map_members", lambda *_: calls.append(1) or 1 / 0)
     mdp, zeros = DenseMDP(P, R), np.zeros(6)
     certify(DenseMDP(P, R[None]), zeros)
     certify(mdp, zeros[None])
@@ -92,7 +93,7 @@ def test_numpy_under_a_transformation_and_an_unknown_engine_are_refused(call):
     extra = [] if call is solve else [POLICY]
     with pytest.raises(ValueError, match='"auto", "numpy" or "jax", not \'scipy\''):
         call(DenseMDP(P, R), *extra, engine="scipy")
-    for transform in (jax.jit, jax.vmap, jax.grad):
+    for transform in (jax.jit, jax.vmap, *[jax.grad] * (call is not solve)):
         with pytest.raises(ValueError, match="cannot be under jit, vmap or grad"):
             transform(lambda r: call(DenseMDP(P, r), *extra, engine="numpy"))(R[None])
 
@@ -136,7 +137,7 @@ def test_a_float64_model_keeps_its_bounds_when_x64_is_turned_off():
 
 def test_a_dense_model_of_mostly_zeros_is_solved_as_a_sparse_one():
     sparse = from_successors(np.random.default_rng(0).integers(300, size=(300, 2, 3)))
-    assert sp.issparse(Bellman(to_dense(sparse)._on_host()).rows)
+    assert sp.issparse(Bellman(Problem(to_dense(sparse)._on_host())).rows)
     np.testing.assert_array_equal(solve(to_dense(sparse)).values, solve(sparse).values)
 
 

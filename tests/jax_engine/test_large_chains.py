@@ -11,6 +11,7 @@ from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.chains.one_class import one_class_limit
 from jaxmdp._jax_engine.chains.power_method import quick_limit
+from jaxmdp._problem import Problem
 from tests.chains import HERE, NEARLY_SPLIT, ONE_CLASS, ORDINARY, REWARDS, SIZE, case, matrix, model
 from tests.compiling import optimisation
 from tests.oracles import long_run_shares
@@ -50,7 +51,7 @@ def test_the_power_method_is_not_fooled_by_a_state_that_is_rarely_left(randomise
     @jax.jit
     def run(mdp):
         weights = jnp.ones_like(mdp.rewards) if randomised else None
-        chain = Chain(Bellman(mdp), jnp.zeros(SIZE, "int32"), weights)
+        chain = Chain(Bellman(Problem(mdp)), jnp.zeros(SIZE, "int32"), weights)
         return quick_limit(chain, jnp.array(True))
 
     for name in ["fast", *NEARLY_SPLIT]:
@@ -62,7 +63,7 @@ def test_the_power_method_is_not_fooled_by_a_state_that_is_rarely_left(randomise
 
 @jax.jit
 def by_one_solve(mdp):
-    return one_class_limit(Chain(Bellman(mdp), np.zeros(mdp.num_states, "int32")))
+    return one_class_limit(Chain(Bellman(Problem(mdp)), np.zeros(mdp.num_states, "int32")))
 
 
 @pytest.mark.slow
@@ -93,6 +94,8 @@ def test_a_sparse_chain_moves_a_distribution_as_its_matrix_does(randomised):
     mdp = SparseMDP(states, actions, sp.csr_array(rows * (1 + 9e-6)), rng.random(len(states)))
     policy, x = rng.integers(counts), rng.random(len(counts))
     weights = rng.random(len(states)) if randomised else 1.0 * (actions == policy[states])
-    chain = Chain(Bellman(mdp), jnp.array(policy), jnp.array(weights) if randomised else None)
+    chain = Chain(
+        Bellman(Problem(mdp)), jnp.array(policy), jnp.array(weights) if randomised else None
+    )
     moved = jax.jit(chain.normalised(mdp.dtype).move)(x)
     np.testing.assert_allclose(moved, (x[states] * weights) @ rows, atol=1e-13)

@@ -6,8 +6,8 @@ import pytest
 
 from jaxmdp import ConvergenceWarning, DenseMDP, Status, solve, solve_discounted
 from jaxmdp._jax_engine import opening
-from jaxmdp._jax_engine.best_so_far import Settings
-from tests.oracles import lp_gain
+from jaxmdp._problem import Problem, Settings
+from tests.oracles import Exact, within
 from tests.problems import PROBLEMS, build, random_model
 
 P, R = random_model(states=7, actions=2, batch=(300,))  # shapes that no other test compiles
@@ -34,7 +34,8 @@ def test_jit_leaves_the_platform_to_the_compiler():
     solution = jax.tree.map(np.asarray, jax.jit(solve)(DenseMDP(P, R)))
     assert (solution.status == Status.CONVERGED).all()
     for k in (0, 1, 299):
-        assert solution.gain[k] == pytest.approx(lp_gain(P[k], R[k])[0], rel=2e-6)
+        exact = Exact(P[k], R[k]).optimal_gain(solution.policy[k])
+        assert within(solution.lower[k], exact, solution.upper[k])
 
 
 def test_results_stay_on_the_device_of_the_model():
@@ -49,7 +50,7 @@ def test_the_opening_spends_policy_steps_only_on_a_chain_that_it_can_factorise(s
 
     @jax.jit
     def steps_spent(mdp):
-        given = mdp, Settings(np.float64(1e-9), np.int32(100), None, None), None
+        given = Problem(mdp), Settings(np.float64(1e-9), np.int32(100))
         swept = opening.begin(*given, method="auto")
         return opening._first_policy_steps(swept, *given, method="auto").steps - swept.steps
 

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,6 +91,9 @@ def test_an_array_that_is_changed_in_place(shape, read, x64):
         lambda f: lax.cond(True, f, f, 0, 0.0),
         lambda f: jax.checkpoint(f)(0, 0.0),
         lambda f: jax.jit(f)(0, 0.0),
+        lambda f: jax.jit(f, inline=True)(0, 0.0),
+        lambda f: jax.jit(lambda prices, k: prices[k])(np.zeros(2), jnp.int32(0)) + jax.jit(f)(0.0),
+        lambda f: lax.custom_linear_solve(lambda x: x, 0.0, f),
         lambda f: jnp.zeros(1).at[0].apply(f)[0],
         lambda f: jnp.piecewise(0.0, [True], [f]),
         lambda f: jax.pure_callback(partial(np.float64, f(0, 0.0)), jnp.zeros(())),
@@ -111,9 +115,12 @@ def test_an_unchanged_step_compiles_once(compilations):
     prices, key = np.arange(2.0), jax.random.key(0)
     more = jnp.ones(2)
 
+    def second_price():  # a lambda would be a new callback at each build
+        return prices[1]
+
     def step(scale, state, action, event):
         price = jax.nn.relu(jnp.asarray(prices)[state]) + more[state] + jax.random.uniform(key)
-        price += jax.pure_callback(lambda: prices[1], jnp.zeros(()))
+        price += jax.pure_callback(second_price, jnp.zeros(()))
         return event, 0.5, lax.cond(state > 0, lambda: scale * price, lambda: price)
 
     price_of(FunctionMDP(step, 1.0, **SIZES))
@@ -192,17 +199,27 @@ def test_a_model_with_a_traced_closure_takes_params_that_vary_over_devices():
     assert jax.jit(lambda n: prices(counted(n), jnp.array([1.0, 2.0])))(3).tolist() == [3, 6]
 
 
-def test_the_functions_of_jax_itself_are_not_traced_anew():
-    """That would take memory at every build."""
-    traces = []
-
+def test_building_a_model_again_keeps_no_traces():
     def step(scale, state, action, event):
-        traces.append(scale)
         prices = jnp.zeros(2).at[state].add(jax.nn.relu(scale)) * jax.nn.softmax(jnp.ones(2))
         return jnp.clip(event, 0, 1) % 2, 0.5, jnp.where(state > 0, prices.cumsum()[state], 0)
 
-    FunctionMDP(step, 1.0, **SIZES)
-    assert len(traces) == 1
+    def programs_alive_after(builds):
+        for _ in range(builds):
+            FunctionMDP(step, 1.0, **SIZES)
+        gc.collect()
+        return sum(isinstance(x, jax.extend.core.Jaxpr) for x in gc.get_objects())
+
+    assert programs_alive_after(2) >= programs_alive_after(5)
+
+
+def test_a_long_loop_stays_a_loop():
+    rounds = []
+
+    def step(scale, state, action, event):
+        return event, 0.5, lax.fori_loop(0, 1000, lambda _, x: rounds.append(1) or x + scale, 0.0)
+
+    assert price_of(FunctionMDP(step, 1.0, **SIZES)) == 1000 and len(rounds) < 10
 
 
 @pytest.mark.parametrize("later_price", [3.0, 5.0])

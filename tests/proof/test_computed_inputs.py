@@ -1,5 +1,7 @@
 """The promise where the compiler could fuse the caller's arithmetic into the proof's."""
 
+from fractions import Fraction
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -120,6 +122,16 @@ def test_a_probability_that_is_meant_to_be_zero(states, x64):
             )
         with pytest.raises(ModelError, match=f"state {states - 1}, action 0: a probability is -"):
             FunctionMDP(step, a * 1.001, num_states=states, **sizes)
+
+
+def test_many_events_are_added_without_loss(engine):
+    def step(_, state, action, event):
+        return jnp.where(event < 6000, 0, 1), 1 / 20_000, jnp.where(state == 0, 1.0, 0.0)
+
+    with jax.enable_x64(False):
+        mdp = FunctionMDP(step, (), num_states=2, num_actions=1, num_events=20_000)
+        certificate = certify(mdp, [0, -1], engine=engine)
+    assert float(certificate.lower) <= Fraction(3, 10) <= float(certificate.upper) < 0.3001
 
 
 def test_storing_the_inputs_copies_none():

@@ -16,6 +16,7 @@ from jaxmdp._jax.reductions import fold
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._models.base import MDP
 from jaxmdp._models.tables.base import Table, divide_by_sum
+from jaxmdp._problem import Policy, Problem
 
 DIRECT_STATES = 1024  # up to here a linear system is factorised, and beyond solved by Krylov steps
 _DIRECT_WORK = 2**26  # the most terms to spend on writing out a matrix that is not stored
@@ -63,8 +64,7 @@ class Products(NamedTuple):
 class Chain:
     """The chain of the actions `policy`, or, if they are given, of `probabilities`.
 
-    With a discount, each step goes to state 0 with the chance 1 - discount. That chain earns
-    1 - discount times the value of state 0, and its relative values are those of the discount.
+    It includes the criterion's restarts.
     """
 
     def __init__(
@@ -73,7 +73,7 @@ class Chain:
         policy: Int[Array, " S"] | None,
         probabilities: Float[Array, "..."] | None = None,
     ) -> None:
-        self._bellman = bellman
+        self.bellman = bellman
         self.num_states, self.dtype = bellman.mdp.num_states, bellman.rewards.dtype
         followed = None
         if probabilities is None:
@@ -85,13 +85,12 @@ class Chain:
             self.weights = jnp.where(bellman.exists, bellman.mdp._from_user(probabilities), 0)
         self._table = bellman.table if followed is None else followed
         self._mixture = self.weights if followed is None else None
-        self.discount, self.bandwidth = bellman.discount, bellman.table.bandwidth
+        self.criterion, self.bandwidth = bellman.criterion, bellman.table.bandwidth
         self.stays = None if bellman.durations is None else self.mean_of(bellman.durations)
 
-    def _or_restart(self, moving: Array, restarting: Callable[[], Array]) -> Array:
-        if self.discount is None:
-            return moving
-        return self.discount.factor * moving + self.discount.rest * restarting()
+    @classmethod
+    def of(cls, problem: Problem[MDP], policy: Policy) -> "Chain":
+        return cls(Bellman(problem), policy.actions, policy.probabilities)
 
     def _mix(self, pairs: Float[Array, "*pairs"]) -> Float[Array, " S"]:
         mixed = pairs if self._mixture is None else self._mixture * pairs.astype(self.dtype)
@@ -99,29 +98,29 @@ class Chain:
 
     def mean_of(self, pairs: Float[Array, "*pairs"]) -> Float[Array, " S"]:
         """Average a pair array of the whole model over the policy's actions."""
-        terms = self.weights * jnp.where(self._bellman.exists, pairs, 0)
+        terms = self.weights * jnp.where(self.bellman.exists, pairs, 0)
         # Not `fold`, whose transpose makes a whole array for each action.
-        return self._bellman.table.by_state(lambda x: x.sum(0), terms)
+        return self.bellman.table.by_state(lambda x: x.sum(0), terms)
 
     def bonus(self) -> Float[Array, " S"] | float:
         """What the policy's entropy earns in each state."""
-        temperature = self._bellman.temperature
+        temperature = self.bellman.temperature
         if temperature is None:
             return 0.0
-        return temperature * self._bellman.sum_over_actions(
+        return temperature * self.bellman.sum_over_actions(
             entr(jnp.where(self.weights > 0, self.weights, 1))
         )
 
     def apply(self, x: Float[Array, " S"]) -> Float[Array, " S"]:
         """P x."""
-        return self._or_restart(self._mix(self._table.expect(x)), lambda: x[0])
+        return self.criterion.with_restarts(self._mix(self._table.expect(x)), lambda: x[0])
 
     def normalised(self, dtype: DTypeLike) -> Products:
         """For many calls.
 
         `step` may round to `dtype`. `move` does only if the result says so: scatters gain nothing.
         """
-        if self.discount is not None:
+        if self.criterion.restarts:
             return Products(
                 self.apply, transposed(self.apply, self.num_states, self.dtype), self.dtype
             )
@@ -138,10 +137,10 @@ class Chain:
     def drift(self, x: Float[Array, " S"], *, restarts: bool = True) -> Float[Array, " S"]:
         """P x - x, from differences, so that rare moves keep their digits.
 
-        Without `restarts`, a discount ends the chain.
+        Without `restarts`, the chain ends where the criterion would restart it.
         """
         moving = self._mix(self._table.map_rows(_drift, x))
-        return self._or_restart(moving, lambda: x[0] - x if restarts else -x)
+        return self.criterion.with_restarts(moving, lambda: x[0] - x if restarts else -x)
 
     def highest_next(self, x: Shaped[Array, " S"]) -> Shaped[Array, " S"]:
         allowed = None if self._mixture is None else is_positive(self._mixture)
@@ -165,7 +164,7 @@ class Chain:
             return lax.map(
                 self.drift, diagonal.astype(self.dtype), batch_size=min(32, self.num_states)
             ).T
-        matrix = self._or_restart(
+        matrix = self.criterion.with_restarts(
             self._table.matrix(self._mixture), lambda: diagonal[:1].astype(self.dtype)
         )
         moves = jnp.where(diagonal, 0, matrix)

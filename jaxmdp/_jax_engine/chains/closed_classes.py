@@ -43,7 +43,7 @@ class ClosedClasses(NamedTuple):
             return take(highest, highest)
 
         states = jnp.arange(chain.num_states, dtype=jnp.int32)
-        if chain.discount is not None:
+        if chain.criterion.restarts:
             return cls(jnp.zeros_like(states), states >= 0, states == 0)
         labels = lax.optimization_barrier(states)  # or XLA reduces them while compiling, slowly
         root, _ = _fixed_point(spread_and_jump, labels)  # the highest state within reach

@@ -10,12 +10,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxmdp._batched import Batched
 from jaxmdp._jax.arrays import Vector
+from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.chains.closed_classes import ClosedClasses
 from jaxmdp._jax_engine.linear.bicgstab import pseudo_random
 from jaxmdp._jax_engine.linear.refinement import Factorised, Iterative
+from jaxmdp._jax_engine.members import map_members
 from jaxmdp._jax_engine.precision import precision
+from jaxmdp._models.base import MDP
+from jaxmdp._problem import Policy, Problem
 
 
 class LongRun:
@@ -121,3 +126,17 @@ class LongRun:
         allowed = accepted * jnp.linalg.norm(shares) + 8 * jnp.finfo(shares.dtype).eps
 
         return (jnp.abs(error) <= allowed) & (jnp.abs(shares.sum() - 1) <= accepted)
+
+
+def _solve_poisson(problem: Problem[MDP], policy: Policy, b: Vector) -> tuple[Array, Vector]:
+    long_run = LongRun(Chain.of(problem, policy))
+    x = long_run.solve(b)
+    return long_run.in_class(x)[0], x - x[0]
+
+
+def solve_poisson(
+    problem: Problem[MDP], policy: Policy, b: Float[Array, "*batch S"]
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch S"]]:
+    """The g and h with g + h = b + P h and h(0) = 0, for each member."""
+    given = policy.marked(problem.model._pair_shape), Batched(b, 1)
+    return map_members(Task(_solve_poisson, linear=True), problem, *given)

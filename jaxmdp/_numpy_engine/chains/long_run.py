@@ -6,11 +6,12 @@ sure, so all three follow from solves with the chain that ends at the roots.
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector, sparse_rows
@@ -21,6 +22,7 @@ from jaxmdp._numpy_engine.linear.solver import without_diagonal
 from jaxmdp._numpy_engine.linear.sparse_lu import SparseLU
 from jaxmdp._numpy_engine.segments import Segments
 
+T = TypeVar("T")
 Method = type[Elimination] | type[Refinement]
 
 _CHEAP_WORK = 2**27  # multiplications, up to which elimination goes first
@@ -43,18 +45,25 @@ def long_run(
 ) -> LongRun | None:
     """Per unit of time, if a step lasts `stays`. None if no method is accurate."""
     stays = np.ones(len(rewards)) if stays is None else stays
+    return on_rooted_chain(chain, lambda rooted: rooted.long_run(rewards, initial, stays))
+
+
+def on_rooted_chain(chain: Rows, compute: Callable[["RootedChain"], T]) -> T | None:
+    """`compute`, with roots that are visited often, by the first method that is accurate."""
     moves = without_diagonal(chain)[0]
     recurrent, classes = closed_classes(sparse_rows(chain))
-    guess = np.ones(len(rewards))
+    guess = np.ones(chain.shape[0])
     for _ in range(_FIRST_STEPS):
         guess += chain.T @ guess
     roots = recurrent[classes.argmax(guess[recurrent])]
     for method in _methods(moves):
         with suppress(OutOfReach):
             for _ in range(_ROOT_CHOICES):
-                rooted = _RootedChain(moves, roots, recurrent, classes, method)
+                rooted = RootedChain(moves, roots, recurrent, classes, method)
                 if (better := rooted.better_roots(guess)) is None:
-                    return rooted.long_run(rewards, initial, stays)
+                    if rooted.is_trapped:
+                        raise OutOfReach
+                    return compute(rooted)
                 roots = better
     return None
 
@@ -70,7 +79,7 @@ def _methods(moves: Rows) -> tuple[Method, ...]:
     return (Elimination, Refinement) if is_cheap else (Refinement, Elimination)
 
 
-class _RootedChain:
+class RootedChain:
     def __init__(
         self,
         moves: Rows,
@@ -85,9 +94,11 @@ class _RootedChain:
         self._others = others = np.flatnonzero(is_root == 0)
         self._solver = method(moves[others][:, others], (moves @ is_root)[others])
         # The visits to each state between two visits to its root.
-        self._visits = (self._off_roots(self._solver.solve_left, moves.T @ is_root) + is_root)[
-            recurrent
-        ]
+        self._visits = (self._expected_visits(moves.T @ is_root) + is_root)[recurrent]
+        self.is_trapped = self._solver.trapped.any()
+
+    def _expected_visits(self, start: Vector) -> Vector:
+        return np.maximum(self._off_roots(self._solver.solve_left, start), 0)
 
     def _off_roots(self, solve: Callable[[Vector], Vector], b: Vector) -> Vector:
         x = np.zeros(len(b))
@@ -115,11 +126,32 @@ class _RootedChain:
         limit[self._recurrent] = self._classes.spread(means)
         return limit
 
+    def _law(self, stays: Vector) -> Float[np.ndarray, " m"]:
+        """The decisions in each recurrent state per unit of time, given its class."""
+        cycles = self._classes.sum(self._visits * stays[self._recurrent])
+        return self._visits / self._classes.spread(cycles)
+
+    def _left_limit(self, x: Vector, law: Vector) -> Vector:
+        """x P*."""
+        masses = np.array([x.sum()])
+        if self._classes.count > 1:
+            masses = (x + self._moves.T @ self._off_roots(self._solver.solve_left, x))[self._roots]
+        limit = np.zeros(len(x))
+        limit[self._recurrent] = law * self._classes.spread(masses)
+        return limit
+
+    def occupancy(self, initial: Vector, stays: Vector) -> Vector:
+        return np.maximum(self._left_limit(initial, self._law(stays)), 0)
+
+    def fundamental(self, b: Vector, left: bool) -> Vector:
+        """Z = P* + (I - P*) N (I - P*), where N counts the visits before a root is reached."""
+        limit = partial(self._left_limit if left else self._limit, law=self._law(np.ones(len(b))))
+        mean = limit(b)
+        x = self._off_roots(self._solver.solve_left if left else self._solver.solve, b - mean)
+        return mean + x - limit(x)
+
     def long_run(self, rewards: Vector, initial: Vector, stays: Vector) -> LongRun:
-        if self._solver.trapped.any():
-            raise OutOfReach
-        classes = self._classes
-        law = self._visits / classes.spread(classes.sum(self._visits * stays[self._recurrent]))
+        classes, law = self._classes, self._law(stays)
         gain = self._limit(rewards, law)
         # The rounding of the gain is paid at every step to a root, so it must be a small number's.
         main = self._recurrent[(law * stays[self._recurrent])[: classes.sizes[0]].argmax()]
@@ -132,9 +164,4 @@ class _RootedChain:
         )
         if not error <= _BIAS_ERROR * (abs(bias).max() + abs(rewards).max()):
             bias[:] = np.nan
-        shares = np.zeros(len(rewards))
-        shares[self._recurrent] = law
-        if classes.count > 1:
-            arrivals = initial + self._moves.T @ self._off_roots(self._solver.solve_left, initial)
-            shares[self._recurrent] *= classes.spread(arrivals[self._roots])
-        return LongRun(gain, bias, shares)
+        return LongRun(gain, bias, self.occupancy(initial, stays))

@@ -44,7 +44,7 @@ class Refinement:
         x, residual = self._refined(self._left, self._transposed, b, 0)
         if not (residual * self._times).sum() <= _ACCEPTED_ERROR * abs(x).sum():
             raise OutOfReach
-        return np.maximum(x, 0)  # it is only asked for expected visits
+        return x
 
     def _refined(
         self, linear: LinearSolver, moves: Rows, b: Vector, enough: float

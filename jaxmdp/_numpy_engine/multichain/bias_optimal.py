@@ -7,12 +7,13 @@ takes an action that raises P g; among those that tie, r + P h; and among those,
 import numpy as np
 from jaxtyping import Bool
 
+from jaxmdp._answers import BiasAnswer
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Choice, PairVector, Vector, sparse_rows
 from jaxmdp._numpy_engine.chains.long_run import LongRun, long_run
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.multichain.solve import solve_multichain
-from jaxmdp._numpy_engine.solve import Fields, Scalar
+from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
 
 _NOISE = 256 * float(np.finfo(float).eps)  # of the numbers that an advantage is computed from
@@ -76,24 +77,24 @@ class _Veinott:
         return self._better(choice, tied, drift, tie + noise + spread(noise[choice]))[0]
 
 
-def solve_bias_optimal(model: HostModel, tol: Scalar | None, max_steps: int) -> Fields:
-    first = solve_multichain(model, tol, max_steps)
-    status, steps = Status(first["status"]), int(first["steps"])
-    gain, bias, policy = first["gain"], np.full_like(first["gain"], np.nan), first["policy"]
+def solve_bias_optimal(model: HostModel, settings: Settings) -> BiasAnswer:
+    first = solve_multichain(model, settings)
+    status, steps = Status(first.status), int(first.steps)
+    gain, bias, policy = first.gain, np.full_like(first.gain, np.nan), first.policy
     if status != Status.INVALID:
-        bellman = Bellman(model)
-        assured = -first["upper"] if model.minimize else first["lower"]
+        bellman = Bellman(Problem(model))
+        assured = -first.upper if model.minimize else first.lower
         choice = np.flatnonzero(model.actions == policy[model.states])
         choice, found, outcome, steps = _iterate(
-            bellman, choice, assured.astype(float), float(first["tol"]), steps, int(max_steps)
+            bellman, choice, assured.astype(float), float(first.tol), steps, int(settings.max_steps)
         )
         status, policy = status or outcome, model.actions[choice].astype(np.int32)
         if found is not None:
             gain, bias = ((0 + bellman.sign * x).astype(model.dtype) for x in found[:2])
         if not np.isfinite(bias).all():
             status = status or Status.PRECISION_LIMIT
-    fields = {"gain": gain, "bias": bias, "policy": policy, "steps": np.int32(steps)}
-    return fields | {"status": np.int32(status), "converged": np.bool_(status == Status.CONVERGED)}
+    converged = np.bool_(status == Status.CONVERGED)
+    return BiasAnswer(gain, bias, policy, np.int32(status), converged, np.int32(steps))
 
 
 def _iterate(

@@ -1,16 +1,19 @@
 """Bound the gains of all end components in one search, each with a gain of its own."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, sparse_rows
-from jaxmdp._numpy_engine.bounds import bounds
+from jaxmdp._numpy_engine.bounds import Bounds, bounds
 from jaxmdp._numpy_engine.graphs.digraphs import entries_of
 from jaxmdp._numpy_engine.search import controller
 from jaxmdp._numpy_engine.search.steps import Search
 from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
 from jaxmdp._proof.overflow import magnitude_limit
 from jaxmdp._proof.status import Status
@@ -36,7 +39,7 @@ class ComponentGains:
         self.states = model.states[pairs[actions.first]]
         self._components = components = Segments.of(labels[self.states])
         self.labels = labels[self.states[components.first]]
-        self._values = np.zeros(len(self.states))
+        self._vectors = np.zeros((2, len(self.states)))
         self.steps = 0
 
         # The bounds from zero values, which are all that a state by itself needs.
@@ -69,26 +72,42 @@ class ComponentGains:
     def _search(self, pending: Bool[np.ndarray, " n"], tol: float, max_steps: int) -> Status:
         components = Segments(self._components.sizes[pending])
         members = np.flatnonzero(pending[self._components.owners])
-        part = self._part(members)
-        bellman = Bellman(part)
-
-        def prove(backup: Backup) -> float:
-            found = bounds(bellman, backup, components)
-            lower, upper = components.min(found.low), components.max(found.high)
-            better = (lower >= self.lower[pending])[components.owners]
-            self.choice[members[better]] = part.places[found.choice[better]]
-            self._values[members[better]] = backup.v[better]
-            self.lower[pending] = lower = np.maximum(lower, self.lower[pending])
-            self.upper[pending] = upper = np.minimum(upper, self.upper[pending])
-            return float((upper - lower).max() - tol)
-
-        search = Search(bellman, components, Tolerance.absolute(tol), max_steps, prove)
-        status = controller.run(search, self._values[members], method="auto")
+        bellman = Bellman(Problem(self._part(members)))
+        record = partial(self._record, bellman, components, pending, members, tol)
+        search = Search(bellman, components, Tolerance.absolute(tol), max_steps, record)
+        status = controller.run(search, self._vectors[0, members], method="auto")
         if status != Status.CONVERGED:
             for v in search.best_vectors():
-                prove(bellman(v))
+                record(bellman(v))
         self.steps += search.steps
         return status
+
+    def _record(
+        self,
+        bellman: Bellman,
+        components: Segments,
+        pending: Bool[np.ndarray, " n"],
+        members: Int[np.ndarray, " k"],
+        tol: float,
+        backup: Backup,
+    ) -> tuple[Bounds, float]:
+        """Keep each of this backup's bounds that is the best so far, and the vector behind it."""
+        found = bounds(bellman, backup, components)
+        lower, upper = components.min(found.low), components.max(found.high)
+        higher = (lower >= self.lower[pending])[components.owners]
+        tighter = (upper <= self.upper[pending])[components.owners]
+        self.choice[members[higher]] = bellman.model.places[found.choice[higher]]
+        self._vectors[0, members[higher]] = backup.v[higher]
+        self._vectors[1, members[tighter]] = backup.v[tighter]
+        self.lower[pending] = lower = np.maximum(lower, self.lower[pending])
+        self.upper[pending] = upper = np.minimum(upper, self.upper[pending])
+        return found, float((upper - lower).max() - tol)
+
+    def vectors(self) -> Float[np.ndarray, "2 S"]:
+        """Those that prove `lower` and `upper`, with 0 outside the components."""
+        vectors = np.zeros((2, self._model.num_states))
+        vectors[:, self.states] = self._vectors
+        return vectors
 
     def _part(self, members: Int[np.ndarray, " k"]) -> HostModel:
         """The model of these of `states`. Its `places` number its pairs in the whole model."""

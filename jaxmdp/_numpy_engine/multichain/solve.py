@@ -3,20 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
+from jaxmdp._answers import MultichainAnswer
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
 from jaxmdp._numpy_engine.bounds import round_down, round_up
+from jaxmdp._numpy_engine.certify import Scalar
 from jaxmdp._numpy_engine.graphs.digraphs import routes
 from jaxmdp._numpy_engine.graphs.end_components import end_components
 from jaxmdp._numpy_engine.multichain.component_gains import ComponentGains
 from jaxmdp._numpy_engine.multichain.settling import Quotient
 from jaxmdp._numpy_engine.multichain.stopping import STOP
-from jaxmdp._numpy_engine.solve import Fields, Scalar, status_fields
 from jaxmdp._numpy_engine.zero_durations import with_positive_durations
+from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
-from jaxmdp._proof.tolerance import Tolerance
+from jaxmdp._proof.tolerance import Tolerance, midpoint
 
 _ROUNDS = 3  # the default tolerance depends on the answer, so a later round may have to be tighter
 
@@ -27,6 +29,7 @@ class _Round(NamedTuple):
     tol: Scalar
     staying: Int[np.ndarray, " m"]  # a pair for each state of an end component
     exits: Int[np.ndarray, " k"]  # one for each component that is left, and each other state
+    vectors: Float[np.ndarray, "2 S"]  # behind the lower and the upper bounds of the components
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -35,12 +38,12 @@ class _Round(NamedTuple):
         return not (gap <= self.tol and gap < np.inf), gap
 
 
-def solve_multichain(model: HostModel, tol: Scalar | None, max_steps: int) -> Fields:
+def solve_multichain(model: HostModel, settings: Settings) -> MultichainAnswer:
     model, _ = with_positive_durations(model)
-    bellman, dtype, max_steps = Bellman(model), model.dtype, int(max_steps)
-    if not bellman.is_valid():
-        nan = np.full(model.num_states, np.nan, dtype)
-        return _fields(nan, nan, nan[0], Status.INVALID, 0, np.full(model.num_states, -1))
+    bellman, dtype = Bellman(Problem(model)), model.dtype
+    tol, max_steps = settings.tol, int(settings.max_steps)
+    if not (bellman.is_valid() and (tol is None or tol >= 0)):
+        return _invalid(model)
     tolerance, minimize = bellman.tolerance(tol), model.minimize
     aim = float(tolerance.floor)
     if tol is None:
@@ -63,7 +66,7 @@ def solve_multichain(model: HostModel, tol: Scalar | None, max_steps: int) -> Fi
         lower, upper = round_down(low, dtype)[labels], round_up(high, dtype)[labels]
         applied = _applied(tolerance, lower, upper)
         exits = leaving[choice[choice != STOP]]
-        rounds.append(_Round(lower, upper, applied, gains.choice.copy(), exits))
+        rounds.append(_Round(lower, upper, applied, gains.choice.copy(), exits, gains.vectors()))
         steps = gains.steps + quotient.steps
         if not rounds[-1].rank[0] or steps >= max_steps or aim <= applied:
             break
@@ -73,7 +76,28 @@ def solve_multichain(model: HostModel, tol: Scalar | None, max_steps: int) -> Fi
     stopped = Status.STEP_LIMIT if steps >= max_steps else Status.PRECISION_LIMIT
     status = stopped if best.rank[0] else Status.CONVERGED
     lower, upper = (0 - best.upper, 0 - best.lower) if minimize else (best.lower, best.upper)
-    return _fields(lower, upper, best.tol, status, steps, _policy(model, inner, labels, best))
+    lower_values, upper_values = 0 - best.vectors[::-1] if minimize else best.vectors
+    components = np.full(model.num_states, -1, np.int32)
+    components[gains.states] = labels[gains.states]
+    return MultichainAnswer(
+        midpoint(lower, upper),
+        lower,
+        upper,
+        best.tol,
+        np.int32(status),
+        np.bool_(status == Status.CONVERGED),
+        np.int32(steps),
+        _policy(model, inner, labels, best).astype(np.int32),
+        components,
+        lower_values,
+        upper_values,
+    )
+
+
+def _invalid(model: HostModel) -> MultichainAnswer:
+    nan, none = np.full(model.num_states, np.nan, model.dtype), np.full(model.num_states, -1, "i4")
+    progress, v = (np.int32(Status.INVALID), np.False_, np.int32(0)), nan.astype(float)
+    return MultichainAnswer(nan, nan, nan, nan[0], *progress, none, none, v, v)
 
 
 def _applied(tolerance: Tolerance, lower: Vector, upper: Vector) -> Scalar:
@@ -101,10 +125,3 @@ def _policy(
         chosen[travellers] = ways[route]
     chosen[states[found.exits]] = found.exits
     return model.actions[chosen]
-
-
-def _fields(
-    lower: Vector, upper: Vector, tol: Scalar, status: Status, steps: int, policy: np.ndarray
-) -> Fields:
-    fields = {"lower": lower, "upper": upper, "tol": tol, "policy": policy.astype(np.int32)}
-    return fields | status_fields(status, steps, lower, upper)

@@ -32,9 +32,8 @@ class PolicyIteration:
         self._anchor, self._anchor_gap = iterate.v, iterate.gap
         # Closed classes whose gains differ by tol end up tol / damping apart, which v must hold.
         self._damping = float(np.finfo(search.bellman.dtype).eps) ** 0.5
-        # A discount makes the system regular by itself, so the damping is to be small beside it.
-        discount = search.bellman.discount
-        self._unit = 1 / search.bellman.shortest if discount is None else float(discount.rest)
+        # A discount makes the system regular by itself, and the damping must not swamp it.
+        self._unit = search.bellman.criterion.unit / search.bellman.shortest
         self._choice: Choice | None = None
         self._prepared: tuple[Choice, float] | None = None
 
@@ -56,7 +55,7 @@ class PolicyIteration:
                 patience = _PATIENCE_IN_NOISE if in_noise else _PATIENCE_AFTER_NOISE
             if idleness.steps >= patience:
                 break
-            if search.components.span(self._discounted(iterate)) <= _SOLVED * iterate.gap:
+            if search.components.span(self._damped_residual(iterate)) <= _SOLVED * iterate.gap:
                 if iterate.gap <= _CREEPING * self._anchor_gap or self._damping < _LEAST_DAMPING:
                     self._anchor, self._anchor_gap = iterate.v, iterate.gap
                 else:
@@ -70,11 +69,11 @@ class PolicyIteration:
         """A policy step moves an improvement by one state, and so does a cheaper sweep."""
         for _ in range(sweeps):
             self._improve(iterate)
-            change = self._search.bellman.shortest * self._discounted(iterate)
+            change = self._search.bellman.shortest * self._damped_residual(iterate)
             iterate = self._search.step(iterate.v + _SWEEP_WEIGHT * change)
         return iterate
 
-    def _discounted(self, iterate: Iterate) -> Vector:
+    def _damped_residual(self, iterate: Iterate) -> Vector:
         return iterate.residual - self._damping * self._unit * (iterate.v - self._anchor)
 
     def _improve(self, iterate: Iterate) -> Choice:
@@ -90,7 +89,7 @@ class PolicyIteration:
     def _evaluated(self, iterate: Iterate) -> Vector | None:
         """The values of the next policy."""
         bellman, (_, q, top, _) = self._search.bellman, iterate.backup
-        b, stays = self._discounted(iterate), None
+        b, stays = self._damped_residual(iterate), None
         if bellman.temperature is not None:
             chain = bellman.mixed_chain(bellman.softmax(bellman.actions, q, top))
             self._prepare(chain, None)
@@ -109,6 +108,5 @@ class PolicyIteration:
 
     def _prepare(self, chain: Rows, stays: Vector | None) -> None:
         leak = self._damping * self._unit * (1.0 if stays is None else stays)
-        if (discount := self._search.bellman.discount) is not None:
-            chain, leak = self._search.bellman.factor * chain, leak + float(discount.rest)
-        self._linear.prepare(chain, leak, stays)
+        criterion = self._search.bellman.criterion
+        self._linear.prepare(criterion.scale(chain), leak + criterion.ending, stays)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
 from jaxmdp._numpy_engine.bounds import coarse_margin, sharpened
 from jaxmdp._numpy_engine.search.varying_gain import VaryingGain
 from jaxmdp._numpy_engine.segments import Segments
-from jaxmdp._proof.discounting import raised_tolerance
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
 
 _EPS = float(np.finfo(float).eps)
 _PROGRESS = 0.9  # a step is idle unless it cuts the least gap so far to this share
+
+Proof = TypeVar("Proof")
 
 
 class Iterate(NamedTuple):
@@ -54,11 +55,11 @@ class Idleness:
             self.steps += 1
 
 
-class Search:
+class Search(Generic[Proof]):
     """Methods propose vectors to `step`, which raises `Stopped` when the solve is over.
 
     The states fall into closed `components`, each with a gain of its own. `prove` takes a plain
-    backup, and says by how much its bounds, margins included, miss the tolerance.
+    backup. It returns a proof, and the amount by which that proof's bounds miss the tolerance.
     """
 
     def __init__(
@@ -67,13 +68,14 @@ class Search:
         components: Segments,
         tolerance: Tolerance,
         max_steps: int,
-        prove: Callable[[Backup], float],
+        prove: Callable[[Backup], tuple[Proof, float]],
         report: Callable[[int, float], None] | None = None,
     ) -> None:
         self.bellman, self.components, self.max_steps = bellman, components, max_steps
         self._share, self._floor = float(tolerance.share), float(tolerance.floor)
         self._prove, self._report = prove, report
         self.steps = 0
+        self.proof: Proof | None = None  # the latest
         self.aim = self._floor  # the gap at which a proof is tried next
         self._best: dict[str, tuple[float, Vector]] = {}
         self._next_proof = np.inf
@@ -93,9 +95,8 @@ class Search:
         gap = gap if np.isfinite(gap + size) else np.inf
         self.steps += 1
         tol = max(self._share * max(least[0], -most[0]), self._floor, self._model_eps * gain)
-        if (discount := self.bellman.discount) is not None:
-            tolerance = Tolerance(self._share, tol)
-            tol = float(raised_tolerance(tolerance, discount, backup.v, least[0], most[0]).floor)
+        criterion, tolerance = self.bellman.criterion, Tolerance(self._share, tol)
+        tol = float(criterion.raised_tolerance(tolerance, backup.v, least[0], most[0]).floor)
         for name, score in (
             ("gap", gap + self._model_eps * size),  # as it will be once v is rounded
             ("lower", -least.min()),
@@ -104,12 +105,12 @@ class Search:
             if name not in self._best or score <= self._best[name][0]:
                 self._best[name] = score if score < np.inf else np.inf, backup.v
         if self._report:
-            rest = 1.0 if discount is None else float(discount.rest)
-            self._report(self.steps, gap / rest)
+            self._report(self.steps, gap / criterion.unit)
 
         hopeless = gap == np.inf
         if gap <= min(tol, self._next_proof) and not hopeless:
-            if (excess := self._prove(plain)) <= 0:
+            self.proof, excess = self._prove(plain)
+            if excess <= 0:
                 raise Stopped(Status.CONVERGED)
             hopeless, self._next_proof = gap <= excess / 4, gap / 2
         self.aim = min(tol, self._next_proof)
@@ -147,7 +148,7 @@ class Search:
         return list({id(v): v for _, v in self._best.values()}.values())
 
     def stop_if_gain_varies(self, iterate: Iterate) -> None:
-        may_vary = self.components.count == 1 and self.bellman.discount is None
+        may_vary = self.components.count == 1 and not self.bellman.criterion.restarts
         if may_vary and self._varying_gain.is_proved(iterate.v, iterate.residual):
             raise Stopped(Status.GAIN_VARIES)
 

@@ -1,0 +1,136 @@
+"""What comes out of an engine: NumPy's or JAX's arrays, for a batch or for one member."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmdp._proof.arrays import AnyArray, namespace
+from jaxmdp._proof.status import Status, reported_upper
+from jaxmdp._proof.tolerance import Tolerance, midpoint
+
+Numbers = Float[AnyArray, "*batch"]
+Counts = Int[AnyArray, "*batch"]
+Flags = Bool[AnyArray, "*batch"]
+Vectors = Float[AnyArray, "*batch S"]
+Actions = Int[AnyArray, "*batch S"]
+PairNumbers = Float[AnyArray, "..."]  # in the shape of the rewards
+
+
+class Answer(NamedTuple):
+    """Of a solve, in the user's terms: rewards or costs.
+
+    `estimate`, `lower` and `upper` are for what the criterion optimises: the gain, or each state's
+    value. One backup of `lower_values` proves `lower`, and one of `upper_values` proves `upper`.
+    If the solve has converged, both are `values`.
+    """
+
+    estimate: Float[AnyArray, "..."]
+    lower: Float[AnyArray, "..."]
+    upper: Float[AnyArray, "..."]
+    tol: Numbers
+    status: Counts
+    converged: Flags
+    steps: Counts
+    policy: Actions
+    probabilities: PairNumbers | None
+    gain: Numbers  # with `values`, it solves gain + v = T v, where v is 0 in state 0
+    values: Vectors
+    lower_values: Vectors
+    upper_values: Vectors
+    slow: Flags  # false only if plain sweeps were enough, which suggests that the chain mixes fast
+
+
+class SearchResult(NamedTuple):
+    """The best bounds on the residual T v - v that a search has proved, for maximised rewards."""
+
+    lower: Numbers
+    upper: Numbers
+    own_upper: Numbers  # that of `lower_values`; inf if it must not count as converged
+    tolerance: Tolerance
+    status: Counts
+    steps: Counts
+    policy: Actions  # it earns `lower`
+    probabilities: PairNumbers | None
+    values: Vectors  # with the least gap
+    lower_values: Vectors
+    upper_values: Vectors
+    slow: Flags
+
+    def as_answer(self, minimize: Bool[AnyArray, ""] | bool) -> Answer:
+        """For the gain. An invalid member gets NaN, and -1 for its policy."""
+        xp, valid = namespace(self.values), self.status != int(Status.INVALID)
+        upper = reported_upper(self.tolerance, self.lower, self.own_upper, self.upper)
+
+        def blank(x: AnyArray, filler: float = np.nan) -> AnyArray:
+            return xp.where(valid.reshape(valid.shape + (1,) * (x.ndim - valid.ndim)), x, filler)
+
+        def oriented(for_rewards: AnyArray, for_costs: AnyArray) -> AnyArray:
+            return blank(xp.where(minimize, 0 - for_costs, for_rewards))
+
+        bounds = oriented(self.lower, upper), oriented(upper, self.lower)
+        return Answer(
+            gain := midpoint(*bounds),
+            *bounds,
+            tol=blank(self.tolerance.at(self.lower, upper)),
+            status=self.status,
+            converged=self.status == int(Status.CONVERGED),
+            steps=blank(self.steps, 0),
+            policy=blank(self.policy, -1),
+            probabilities=None if self.probabilities is None else blank(self.probabilities),
+            gain=gain,
+            values=oriented(self.values, self.values),
+            lower_values=oriented(self.lower_values, self.upper_values),
+            upper_values=oriented(self.upper_values, self.lower_values),
+            slow=self.slow,
+        )
+
+
+class MultichainAnswer(NamedTuple):
+    """Of `solve_multichain`, in the user's terms.
+
+    Within each maximal end component, one backup of `lower_values` and one of `upper_values`, over
+    the actions that stay in it, bound its gain. `lower` and `upper` follow from those bounds.
+    """
+
+    gain: Vectors
+    lower: Vectors
+    upper: Vectors
+    tol: Numbers
+    status: Counts
+    converged: Flags
+    steps: Counts
+    policy: Actions
+    components: Int[AnyArray, "*batch S"]  # a label for each state's end component; -1 for none
+    lower_values: Vectors  # in float64, and 0 outside the end components
+    upper_values: Vectors
+
+
+class BiasAnswer(NamedTuple):
+    """Of `solve_bias_optimal`."""
+
+    gain: Vectors
+    bias: Vectors
+    policy: Actions
+    status: Counts
+    converged: Flags
+    steps: Counts
+
+
+class VectorBounds(NamedTuple):
+    """Of `certify`."""
+
+    lower: Numbers
+    upper: Numbers
+    policy: Actions
+    probabilities: PairNumbers | None
+
+
+class PolicyAnswer(NamedTuple):
+    """Of `evaluate`."""
+
+    gain: Vectors
+    bias: Vectors
+    occupancy: PairNumbers
+    invalid_states: Bool[AnyArray, "*batch S"]  # where the policy does not fit the model
+    failed: Flags  # the linear solves did

@@ -1,0 +1,20 @@
+"""The long-run average reward. The extremes of any vector's residual bound it."""
+
+from typing import NamedTuple
+
+from jaxmdp._answers import Answer, Numbers, Vectors
+from jaxmdp._criteria.base import Criterion
+
+
+class _NoFields(NamedTuple):
+    pass
+
+
+class Gain(_NoFields, Criterion):
+    bounds_combine = True
+
+    def estimate(self, gain: Numbers, values: Vectors) -> Numbers:
+        return gain
+
+    def conclude(self, relative: Answer, tol: Numbers | None) -> Answer:
+        return relative

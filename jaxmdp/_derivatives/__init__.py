@@ -1,0 +1,1 @@
+"""Derivatives of an answer, whichever engine found it."""

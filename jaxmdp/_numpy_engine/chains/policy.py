@@ -1,0 +1,75 @@
+"""The chain of a policy, and what the derivative rule asks about it."""
+
+from contextlib import suppress
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxmdp._models.host import HostModel, Rows
+from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
+from jaxmdp._numpy_engine.chains.long_run import on_rooted_chain
+from jaxmdp._numpy_engine.linear.elimination import Elimination, OutOfReach
+from jaxmdp._numpy_engine.linear.solver import without_diagonal
+from jaxmdp._problem import Policy, Problem
+
+_TINY = float(np.finfo(float).tiny)
+
+
+def pair_weights(model: HostModel, policy: Policy) -> PairVector:
+    """The probability with which the policy takes each pair."""
+    if policy.probabilities is not None:
+        return policy.probabilities.ravel()[model.places].astype(float)
+    assert policy.actions is not None
+    return 1.0 * (model.actions == policy.actions[model.states])
+
+
+def policy_chain(bellman: Bellman, weights: PairVector) -> tuple[Rows, Vector | None]:
+    """The transition matrix, with the criterion's restarts, and each state's mean duration."""
+    size, durations = bellman.num_states, bellman.durations
+    if len(taken := np.flatnonzero(weights)) == size:
+        chain = bellman.chain(taken)
+    else:  # no edge may vanish as a product of two small probabilities
+        chain = bellman.mixed_chain(weights) + _TINY * (bellman.mixed_chain(np.sign(weights)) > 0)
+
+    def restarts() -> Rows:
+        rows = sp.csr_array((np.ones(size), np.zeros(size, "i4"), np.arange(size + 1)), chain.shape)
+        return rows if sp.issparse(chain) else rows.toarray()
+
+    stays = None if durations is None else bellman.actions.sum(weights * durations)
+    return bellman.criterion.with_restarts(chain, restarts), stays
+
+
+def _chain_of(problem: Problem[HostModel], policy: Policy) -> tuple[Rows, Vector | None]:
+    bellman, weights = Bellman(problem), pair_weights(problem.model, policy)
+    return policy_chain(bellman, weights / bellman.actions.spread(bellman.actions.sum(weights)))
+
+
+def occupancy(problem: Problem[HostModel], policy: Policy) -> Vector:
+    """The decisions in each state per unit of time, from a uniform start; NaN if that fails."""
+    size, found = problem.model.num_states, None
+    if policy.valid:
+        chain, stays = _chain_of(problem, policy)
+        uniform, stays = np.full(size, 1 / size), np.ones(size) if stays is None else stays
+        found = on_rooted_chain(chain, lambda rooted: rooted.occupancy(uniform, stays))
+        if found is None:
+            with suppress(OutOfReach):
+                found = _by_rare_endings(chain, uniform, stays)
+    return (np.full(size, np.nan) if found is None else found).astype(problem.model.dtype)
+
+
+def _by_rare_endings(chain: Rows, initial: Vector, stays: Vector) -> Vector:
+    """For parts that are joined too rarely for float64. If the chain ends at a rate near the least
+    that float64 holds, every state is transient, and the expected visits give the occupancy."""
+    visits = Elimination(without_diagonal(chain)[0], _TINY**0.75 * stays).solve_left(initial)
+    return visits / (visits @ stays)
+
+
+def fundamental(problem: Problem[HostModel], policy: Policy, b: Vector, *, left: bool) -> Vector:
+    """Z b, or b Z, for the fundamental matrix Z = (I - P + P*)^-1. NaN if that fails."""
+    found = None
+    if not b.any():
+        return b
+    if policy.valid:
+        chain = _chain_of(problem, policy)[0]
+        found = on_rooted_chain(chain, lambda rooted: rooted.fundamental(b.astype(float), left))
+    return (np.full(len(b), np.nan) if found is None else found).astype(b.dtype)
