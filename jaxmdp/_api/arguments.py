@@ -116,7 +116,7 @@ def policy(value: Any, mdp: MDP) -> Policy:
             f"[..., {', '.join(map(str, mdp._pair_shape))}], a probability for each pair"
         )
     if randomised:
-        weights = inputs.to_device(value, inputs.keep_edges(array, mdp.dtype), mdp.dtype)
+        weights = inputs.to_device(value, inputs.keep_nonzero(array, mdp.dtype), mdp.dtype)
         return Policy(None, weights)
     actions = inputs.policy_actions(array, mdp.num_states)
     return Policy(inputs.to_device(value, actions, np.int32), None)

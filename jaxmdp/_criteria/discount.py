@@ -18,7 +18,7 @@ from jaxmdp._proof.arrays import AnyArray, namespace
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
 
-_SEARCH_SHARE = 0.75  # of the tolerance; the rest is for the rounding in `conclude`
+_SEARCH_FRACTION = 0.75  # of the tolerance; the rest is for the rounding in `conclude`
 
 
 class _Fields(NamedTuple):
@@ -62,8 +62,8 @@ class Discount(_Fields, Criterion):
         return self.rest
 
     def residual_tolerance(self, tolerance: Tolerance) -> Tolerance:
-        share, floor = tolerance
-        return Tolerance(_SEARCH_SHARE * share, _SEARCH_SHARE * self.rest * floor)
+        fraction, floor = tolerance
+        return Tolerance(_SEARCH_FRACTION * fraction, _SEARCH_FRACTION * self.rest * floor)
 
     def raised_tolerance(
         self, tolerance: Tolerance, v: Float[AnyArray, " S"], lower: Scalar, upper: Scalar
@@ -90,7 +90,7 @@ class Discount(_Fields, Criterion):
 
         lower, upper = bound(relative.lower, -1), bound(relative.upper, 1)
         if tol is None:
-            tol = relative.tol / (_SEARCH_SHARE * xp.broadcast_to(self.rest, status.shape))
+            tol = relative.tol / (_SEARCH_FRACTION * xp.broadcast_to(self.rest, status.shape))
         else:
             tol = xp.where(valid, tol, np.nan)
         converged = (upper - lower <= tol[..., None]).all(-1) & (tol < np.inf)

@@ -1,9 +1,9 @@
 """The derivative of an answer, by the optimality equation and not through the steps.
 
 At a solution with policy f, g + v = r_f + P_f v. Let b be the change of the right-hand side at
-fixed v and f. Then dg = mu . b, where the occupancy mu is the policy's long-run share of each state
-from a uniform start, and dv solves (I - P_f) dv = b - dg. The rule is linear in b and built from
-differentiable parts, so reverse mode and higher orders follow from it.
+fixed v and f. Then dg = mu . b, where the occupancy mu is the policy's long-run frequency of each
+state from a uniform start, and dv solves (I - P_f) dv = b - dg. The rule is linear in b and built
+from differentiable parts, so reverse mode and higher orders follow from it.
 
 With durations, g is multiplied by each duration, and mu counts decisions per unit of time. If the
 criterion restarts the chain, it has one closed class, and one linear solve gives both dg and dv.
@@ -23,7 +23,7 @@ from jaxmdp._answers import Answer, Numbers, Vectors
 from jaxmdp._batched import Batched
 from jaxmdp._jax.host import to_jax
 from jaxmdp._jax.tasks import Task
-from jaxmdp._jax.tracing import is_traced, jvp_of_leaves, moving_leaves
+from jaxmdp._jax.tracing import is_traced, jvp_of_leaves, nonzero_tangents
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.invalid import blank_unless
@@ -68,7 +68,7 @@ def _(choose: Choose, primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     problem, settings = primals
     answer = _solve(choose, problem, settings)
     change = jax.tree.map(_zero_tangent, answer)
-    if not (moving := moving_leaves(tangents[0])):
+    if not (moving := nonzero_tangents(tangents[0])):
         return answer, change
     engine, occupancy = choose(problem, settings), None
     valid = answer.status != int(Status.INVALID)
@@ -142,9 +142,9 @@ def _policy_backup(
     q = bellman.rewards + bellman.criterion.scale(bellman.table.expect_once(bellman.sign * values))
     # The derivative of a penalty that is never paid may overflow, and zero times that is NaN.
     earned = bellman.sign * (chain.mean_of(jnp.where(chain.weights > 0, q, 0)) + chain.bonus())
-    if chain.stays is not None:
-        earned -= jnp.where(policy.valid, gain, 0) * chain.stays
-    return blank_unless(policy.valid, problem, earned), chain.stays
+    if chain.sojourns is not None:
+        earned -= jnp.where(policy.valid, gain, 0) * chain.sojourns
+    return blank_unless(policy.valid, problem, earned), chain.sojourns
 
 
 def _probabilities(

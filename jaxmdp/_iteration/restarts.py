@@ -11,9 +11,9 @@ from jaxtyping import Float
 
 from jaxmdp._proof.arrays import AnyArray
 
-_SUFFICIENT = 0.2  # restart when the gap is this share of the epoch's first
-_NECESSARY = 0.8  # or this share, and rising
-_LONG_EPOCH = 0.36  # or when the epoch is this share of all steps
+_SUFFICIENT = 0.2  # restart when the gap is this fraction of the epoch's first
+_NECESSARY = 0.8  # or this fraction, and rising
+_LONG_EPOCH = 0.36  # or when the epoch is this fraction of all steps
 
 
 def step(

@@ -14,14 +14,14 @@ from jaxmdp._jax.platform import Platform, assumed_platform, assuming, by_platfo
 from jaxmdp._jax.rounding import on_stored_inputs
 from jaxmdp._jax.tasks import Plan, Task
 from jaxmdp._jax.threads import run_in_threads
-from jaxmdp._jax.tracing import is_eager, jvp_of_leaves, moving_leaves
+from jaxmdp._jax.tracing import is_eager, jvp_of_leaves, nonzero_tangents
 
 _take_wide = jax.jit(take_wide, static_argnums=(0, 1))
 
 
 @partial(jax.jit, static_argnums=0)
 def _run_compiled(plan: Plan, leaves: Leaves) -> PyTree:
-    """All but the fallbacks."""
+    """Every stage of the task except its fallbacks."""
     batch = plan.batch_shape(leaves)
     if batch == () or 0 in batch:
         return run_wide(plan, leaves)
@@ -70,8 +70,8 @@ def _run_differentiable(plan: Plan, leaves: Leaves) -> PyTree:
 
 @partial(_run_plan.defjvp, symbolic_zeros=True)
 def _(plan: Plan, primals: tuple[Leaves], tangents: tuple[Leaves]) -> PyTree:
-    # Reverse mode through the loop over blocks would touch the whole gradient once a block.
-    return jvp_of_leaves(partial(_run_differentiable, plan), primals[0], moving_leaves(tangents))
+    # Reverse mode through the loop over blocks would write the whole gradient for each block.
+    return jvp_of_leaves(partial(_run_differentiable, plan), primals[0], nonzero_tangents(tangents))
 
 
 def run_task(task: Task, operands: Operands, leaves: Leaves) -> PyTree:

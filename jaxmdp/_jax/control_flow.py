@@ -41,7 +41,7 @@ def cond_if_any(condition: Bool[Array, ""], compute: Callable[[], T], otherwise:
 def while_in_strides(
     go_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], first: T, stride: int
 ) -> T:
-    """`lax.while_loop`. An accelerator waits for the host at each test, so it has one a stride."""
+    """`lax.while_loop`. An accelerator tests once a stride, since each test waits for the host."""
     body = jax.jit(body)  # traced once
 
     def one_stride(state: T) -> T:
@@ -56,7 +56,7 @@ def repeat(times: int, body: Callable[[T], T], first: T) -> T:
     """Apply `body` a few times. XLA must not fuse them, or it computes each many times over."""
     if assumed_platform() != "accelerator":
         return lax.fori_loop(0, times, lambda _, x: body(x), first)
-    # Written out, they need no kernel to count them.
+    # Unrolled, they need no kernel to count them.
     return lax.fori_loop(
         0, times, lambda _, x: lax.optimization_barrier(body(x)), first, unroll=True
     )

@@ -2,7 +2,7 @@
 
 On a CPU a `vmap` over the whole batch streams every model from memory at each step and makes all
 wait for the slowest, so there the whole task runs on one small block after another. An accelerator
-wants the opposite: one wide `vmap`.
+is fastest with one `vmap` over all members.
 """
 
 import math
@@ -26,7 +26,7 @@ _WIDE_GROUP_BYTES = 1024**3  # of the models that take a stage at once on an acc
 def take_in_groups(
     plan: Plan, stage: Stage, leaves: Leaves, results: PyTree, first: Array | int, group: int = 1
 ) -> PyTree:
-    """The pending ones of the members from `first` on take the stage, `group` at a time."""
+    """Run the stage on the pending members from `first` on, `group` at a time."""
     assert stage.pending is not None
 
     def one_group(carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:

@@ -11,14 +11,14 @@ from jaxmdp._proof.margins import TREE_RADIX
 Combine = Any  # jnp.add, jnp.maximum or jnp.minimum
 
 
-def _write_out(x: Shaped[Array, "k ..."]) -> bool:
-    """A reduction runs faster term by term, fused with its producer, but is slower to compile."""
+def _should_unroll(x: Shaped[Array, "k ..."]) -> bool:
+    """Unrolled, a reduction fuses with its producer and runs faster, but is slower to compile."""
     return len(x) <= (32 if x.size >= 2**14 else 8)
 
 
 def fold(combine: Combine, x: Shaped[Array, "..."], axis: int = 0) -> Shaped[Array, "..."]:
     """Reduce one axis."""
-    if axis != 0 or not _write_out(x):
+    if axis != 0 or not _should_unroll(x):
         return combine.reduce(x, axis=axis)
     terms = list(x)
     total = terms[0]
@@ -32,7 +32,7 @@ def label_of_largest(x: Float[Array, "k n"], labels: Shaped[Array, "k n"]) -> Sh
 
     It never compares with a maximum found before: XLA may compute `x` twice, rounded differently.
     """
-    if not _write_out(x):
+    if not _should_unroll(x):
         return jnp.take_along_axis(labels, x.argmax(0)[None], 0)[0]
     largest, label = x[0], labels[0]
     for row, names in zip(x[1:], labels[1:], strict=True):

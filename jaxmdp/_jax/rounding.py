@@ -1,6 +1,6 @@
 """Stop XLA from computing one value twice, with different rounding.
 
-XLA may compute an array anew inside each kernel that reads it, and may merge a product with the
+XLA may recompute an array inside each kernel that reads it, and may fuse a product with the
 sum that follows into one operation with one rounding. Then two readers see two different numbers.
 `optimization_barrier` prevents neither on a CPU.
 """
@@ -17,7 +17,7 @@ from jaxmdp._jax.arrays import bits_of, convert
 from jaxmdp._jax.control_flow import batch_max
 from jaxmdp._jax.interpreter import Interpreter
 
-# Primitives that compute no new number. To leave them out only saves time.
+# Primitives that compute no new number. They are skipped only to save time.
 _EXACT = {"broadcast_in_dim", "concatenate", "dynamic_slice", "gather", "reshape", "slice"}
 _EXACT |= {"max", "min", "neg", "select_n", "squeeze", "stop_gradient", "transpose"}
 
@@ -55,7 +55,7 @@ def operation_by_operation(function: Callable[..., PyTree], *arguments: PyTree) 
 
 
 def as_stored(x: Shaped[Array, "*shape"], dtype: Any) -> Float[Array, "*shape"]:
-    """A caller's array in `dtype`, so that nothing computed from it is merged with its making."""
+    """A caller's array in `dtype`, which XLA cannot fuse with the operations that produced it."""
     return convert(rounded(x) if _is_float(x.dtype) else x, dtype)
 
 
@@ -65,7 +65,7 @@ def _is_float(dtype: Any) -> bool:
 
 @jax.custom_jvp
 def rounded(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`x`, by way of its bits. It swaps one NaN for another, so no compiler can leave it out."""
+    """`x`, rounded to its type by a bitcast. One NaN is changed, so no compiler can omit that."""
     bits = bits_of(x)
     return lax.bitcast_convert_type(jnp.minimum(bits, jnp.iinfo(bits.dtype).max - 1), x.dtype)
 

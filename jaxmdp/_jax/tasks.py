@@ -16,8 +16,8 @@ from jaxmdp._jax.operands import Leaves, Operands
 class Stage(NamedTuple):
     """`function(result, *operands, **options)` gives the next result.
 
-    With `pending`, only the members for which `pending(result)` holds take this stage, so that one
-    slow member does not make the whole batch do its work. The result then keeps its structure.
+    A member is *pending* if `pending(result)` holds: it still needs this stage. The others skip it,
+    so one slow member does not slow the batch. Such a stage must keep the result's structure.
     """
 
     function: Callable[..., PyTree]
@@ -38,16 +38,18 @@ class Task:
     options: tuple[tuple[str, Any], ...] = ()
     stages: tuple[Stage, ...] = ()
     fallbacks: tuple[Stage, ...] = ()  # last stages; outside `jit`, compiled only if one is pending
-    differentiable: Callable[..., PyTree] | None = None  # what derivatives trace in place of it all
+    differentiable: Callable[..., PyTree] | None = (
+        None  # replaces `run` and all stages under a derivative
+    )
     linear: bool = False  # it is applied to tangents, so reverse mode must be able to transpose it
-    proves: bool = False  # its results are bounds, so all of it must see the same numbers
+    proves: bool = False  # its results are bounds, so its inputs must not be recomputed
     workspace: int = 0  # the bytes that a member works on, if more than its own operands
     regroup: Callable[..., tuple] | None = None  # from a member's operands to the stages' arguments
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan(Operands):
-    """All that decides the compiled code, but for the shapes."""
+    """The static argument of `jit`: with the shapes, it determines the compiled code."""
 
     task: Task
 

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def hashable(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` as `jit` takes it for a static argument. A wrapped one compiles anew."""
+    """`function` as `jit` takes it for a static argument. An unhashable one is wrapped."""
     try:
         hash(function)
     except TypeError:
@@ -31,8 +31,8 @@ def is_eager(tree: PyTree) -> bool:
     return not is_traced(tree) and not is_traced(jax.device_put(np.zeros((), np.int32)))
 
 
-def moving_leaves(tangents: PyTree) -> dict[int, Array]:
-    """The tangents that are not known to be zero, by their place among the leaves."""
+def nonzero_tangents(tangents: PyTree) -> dict[int, Array]:
+    """The tangents that are not symbolic zeros, by their index among the leaves."""
     return {
         k: jnp.asarray(t)  # `jax.jvp` passes on a Python number as it is
         for k, t in enumerate(jax.tree.leaves(tangents))

@@ -55,7 +55,7 @@ class Bellman:
 
     @property
     def shortest(self) -> Float[Array, ""] | None:
-        """Of the durations."""
+        """The shortest duration."""
         if self.durations is None:
             return None
         return jnp.where(self.exists, self.durations, jnp.inf).min()
@@ -72,7 +72,7 @@ class Bellman:
         return valid & self.criterion.is_valid()
 
     def normalised(self, dtype: DTypeLike) -> "Bellman":
-        """A copy for many plain sweeps, in `dtype` if the table gains by that."""
+        """A copy for many plain sweeps, in `dtype` if that makes the table faster."""
         other = copy.copy(self)
         if (table := self.table.normalised(dtype)) is not None:
             other.table, other.rewards = table, self.rewards.astype(dtype)
@@ -114,8 +114,8 @@ class Bellman:
             values = self.maximum(q := self.rewards + ahead)
             return Backup(q, values, values - v)
         q = (self.rewards + (ahead - self.table.broadcast_to_pairs(v))) / self.durations
-        residual, stays = self.maximum(q), self._greedy_durations(q)
-        return Backup(q, v + excess_over_stays(residual, stays), residual)
+        residual, sojourns = self.maximum(q), self._greedy_durations(q)
+        return Backup(q, v + excess_over_sojourns(residual, sojourns), residual)
 
     def _greedy_durations(self, q: Float[Array, "*pairs"]) -> Float[Array, " S"]:
         assert self.durations is not None
@@ -156,9 +156,9 @@ class Bellman:
         return (-upper, -lower) if self.mdp.minimize else (lower, upper)
 
 
-def excess_over_stays(
-    residual: Float[Array, " S"], stays: Float[Array, " S"]
+def excess_over_sojourns(
+    residual: Float[Array, " S"], sojourns: Float[Array, " S"]
 ) -> Float[Array, " S"]:
-    """What each stay earns beyond the mean residual. To add it to v is to sweep the chain of the
-    decisions, which unlike the uniformized chain is not slowed by short durations elsewhere."""
-    return stays * (residual - (stays * residual).sum() / stays.sum())
+    """What each sojourn earns beyond the mean residual. Adding it to v is a sweep of the embedded
+    chain, which unlike the uniformized chain is not slowed by short durations elsewhere."""
+    return sojourns * (residual - (sojourns * residual).sum() / sojourns.sum())

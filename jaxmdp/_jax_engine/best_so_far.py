@@ -1,4 +1,4 @@
-"""The best that a solve has seen, and the certified sweep that adds to it."""
+"""The best bounds and vectors of a solve so far, and the sweep that certifies a new vector."""
 
 from typing import NamedTuple
 
@@ -40,7 +40,7 @@ class CertifiedPolicy(NamedTuple):
 
 
 class BestSoFar(NamedTuple):
-    """Policy steps do not improve monotonically, so each kind of best is kept for itself."""
+    """Policy steps do not improve monotonically, so each of these is tracked separately."""
 
     iterate: Iterate  # with the least gap
     certified: CertifiedPolicy  # with the greatest lower bound
@@ -94,7 +94,7 @@ def sweep(
     def rounding_matters(residual: Float[Array, " S"], margin: Float[Array, ""]) -> Array:
         least, most = residual.min(), residual.max()
         tol = tolerance.at(least, most)
-        # At the end the bounds are to be those of `certify`, but for a millionth of `tol`.
+        # The final bounds must be within a millionth of `tol` of those that `certify` gives.
         return ~(16 * margin <= most - least) & ~(margin <= 1e-6 * tol) | (
             (most - least <= tol) & (margin > 1e-6 * tol)
         )

@@ -73,7 +73,7 @@ def _per_unit_time(
 def sharp_bounds(bellman: Bellman, v: Float[Array, " S"]) -> Bounds:
     """Bounds from differences of v, whose margin is small even where v is large."""
     drift, size = bellman.table.map_rows(_drift_and_size, v)
-    chex.assert_equal_shape([drift, size, bellman.rewards])  # to broadcast would mix up pairs
+    chex.assert_equal_shape([drift, size, bellman.rewards])  # broadcasting would mix up pairs
     here = bellman.table.broadcast_to_pairs(v)
     drift, size, rewards = bellman.criterion.sharp_terms(drift, size, bellman.rewards, here)
     q = jnp.where(bellman.exists, bellman.rewards + drift, -jnp.inf)
@@ -128,7 +128,7 @@ def cheapest_bounds(
         coarse = Bounds(residual, residual - margin, residual + margin, *policy)
         return cond_if_any(rounding_matters(residual, margin), sharp, coarse)
 
-    # An accelerator reads the rows once for either, and would wait for the host to choose.
+    # On an accelerator both cost one pass over the rows, and a branch would wait for the host.
     return by_platform(coarse_first, sharp)
 
 

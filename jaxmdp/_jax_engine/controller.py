@@ -1,18 +1,21 @@
-"""What follows the opening: policy steps, with the restarted iteration to fall back on.
+"""The loop after the opening: policy steps, with the restarted iteration as a fallback.
 
 Any method may propose the next vector, because one sweep certifies it. So the rules here decide
 only how soon a solve ends and at which status, never whether its bounds hold.
 
-    State    Next vector                        Ends when                       Goes to
-    attempt  a policy step                      its linear solve fails, it is   afresh at the first
-                                                idle too long, or hopeless      strike; else a turn
-    afresh   the best policy's values from 0    after that step                 attempt
-    turn     the restarted iteration, from an   its steps are used up; never,   attempt
-             iterate that no attempt disturbs   with method="anchored"
+    Phase     Next vector                       Ends when                     Goes to
+    attempt   a policy step                     its linear solve fails, the   reset, at the first
+                                                gap stops falling, or the     rounding failure;
+                                                margin exceeds the tolerance  otherwise fallback
+    reset     the best policy's values, solved  after that step               attempt
+              for from zero
+    fallback  the restarted iteration, on an    its steps are used up; never  attempt
+              iterate of its own                with method="anchored"
 
-A strike is a state that rounding ends. The first starts again from zero, since large offsets in v
-may be to blame, and a later one is PRECISION_LIMIT. Each attempt is more patient than the last, and
-each turn longer. Whenever a state stalls, the solve looks for a proof that the gain varies.
+A rounding failure is a phase that ends with its gap at the level of rounding. After the first, the
+solve starts again from zero, since large offsets in v may be the cause. A later one ends it with
+PRECISION_LIMIT. Each attempt is allowed more steps than the last, and so is each fallback. Whenever
+a phase stalls, the solve tries to prove that the gain differs by state.
 """
 
 from typing import NamedTuple
@@ -24,7 +27,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmdp._iteration.methods import Method
 from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax.control_flow import choose, cond_if_any
-from jaxmdp._jax_engine import symptoms
+from jaxmdp._jax_engine import diagnostics
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.best_so_far import (
     RUNNING,
@@ -49,15 +52,15 @@ from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
 
-_PATIENCE = 16  # idle policy steps, as the gap may rise while the policy improves; doubles
-_PATIENCE_IN_NOISE = 3  # there more steps would only draw lots
-_FIRST_TURN = 64  # steps, about the cost of an attempt; quadruples
+_PATIENCE = 16  # policy steps without progress (the gap may rise as the policy improves); doubles
+_PATIENCE_AT_ROUNDING = 3  # at the level of rounding, further steps are random
+_FIRST_FALLBACK = 64  # steps, about the cost of an attempt; quadruples
 _KRYLOV_ITERATIONS = 4000  # in one policy step, enough for a queue of that length; doubles
 _REDUCTION = 0.05  # of the least gap, by the Krylov method: the policy will change anyway
-_WORST_SETBACK = 1e-3  # the least gap over the present one, as far as that method heeds it
-_DAMPING_CUT = 1e-3  # for each step that creeps
-_SOFT_DAMPING_CUT = 3e-3  # once, for one that may creep; so mild that it risks no strike
-_PROOF_ROUNDS = 4096  # of spreading labels for GAIN_VARIES, and 16 more for each step taken
+_WORST_SETBACK = 1e-3  # a floor on the least gap over the present one, which scales that reduction
+_DAMPING_CUT = 1e-3  # after each step that the damping has limited
+_SOFT_DAMPING_CUT = 3e-3  # once, if it may have; too small a cut to cause a rounding failure
+_PROOF_ROUNDS = 4096  # of label propagation for GAIN_VARIES, and 16 more for each step taken
 
 
 class Search(NamedTuple):
@@ -66,13 +69,13 @@ class Search(NamedTuple):
     certified: CertifiedPolicy
     epoch: Epoch
     anchored: Float[Array, " S"]  # the restarted iteration's next vector
-    turn: Int[Array, ""]  # the steps left to it; 0 during an attempt
+    fallback_steps: Int[Array, ""]  # that are left; 0 during an attempt
     attempts: Int[Array, ""]  # that have failed
     damping: Float[Array, ""]
-    mark: Float[Array, ""]  # the gap at the last progress
-    idle: Int[Array, ""]  # the steps since
-    strikes: Int[Array, ""]  # how often rounding has blocked the way
-    afresh: Bool[Array, ""]  # the next step starts from zero
+    last_good_gap: Float[Array, ""]  # the gap at the last progress
+    idle: Int[Array, ""]  # the steps since then
+    rounding_failures: Int[Array, ""]
+    reset: Bool[Array, ""]  # the next step starts from zero
 
     @classmethod
     def begin(cls, best: BestSoFar, *, method: Method) -> "Search":
@@ -84,13 +87,13 @@ class Search(NamedTuple):
             best.certified,
             epoch,
             anchored,
-            turn=zero if method == "auto" else jnp.int32(1),
+            fallback_steps=zero if method == "auto" else jnp.int32(1),
             attempts=zero,
             damping=first_damping(iterate.v.dtype),
-            mark=iterate.gap + iterate.margin,
+            last_good_gap=iterate.gap + iterate.margin,
             idle=zero,
-            strikes=zero,
-            afresh=jnp.array(False),
+            rounding_failures=zero,
+            reset=jnp.array(False),
         )
 
 
@@ -115,16 +118,16 @@ def _tol(s: Search) -> Float[Array, ""]:
 
 def _propose(bellman: Bellman, s: Search) -> PolicyStep:
     """A policy step, with the new vector in the place of the change."""
-    # Where closed classes share a gain, steps leave offsets between them that ruin the margin.
+    # If closed classes have equal gains, steps leave offsets between them that widen the margin.
     # Evaluating the best policy from zero gives values without them.
-    certified = choose(s.afresh, s.best.certified, s.certified)
+    certified = choose(s.reset, s.best.certified, s.certified)
     chain = Chain(bellman, certified.policy, certified.probabilities)
-    v = jnp.where(s.afresh, 0, s.iterate.v)
+    v = jnp.where(s.reset, 0, s.iterate.v)
     rewards = chain.mean_of(bellman.rewards) + chain.bonus()
-    rewards = rewards if chain.stays is None else rewards / chain.stays
-    residual = jnp.where(s.afresh, rewards, s.iterate.residual)
+    rewards = rewards if chain.sojourns is None else rewards / chain.sojourns
+    residual = jnp.where(s.reset, rewards, s.iterate.residual)
     iterations = jnp.minimum(_doubled(_KRYLOV_ITERATIONS, s.attempts), min(4 * len(v) + 100, 2**30))
-    # A share of the present gap, after a setback, would blur the next policy and bring another.
+    # After the gap has risen, a solve accurate only relative to it would give a poor next policy.
     setback = s.best.iterate.gap / s.iterate.gap
     reduction = _REDUCTION * jnp.clip(jnp.where(setback > 0, setback, 1), _WORST_SETBACK, 1)
     effort = Effort(reduction, iterations, s.attempts > 0)
@@ -132,91 +135,91 @@ def _propose(bellman: Bellman, s: Search) -> PolicyStep:
     return PolicyStep(v - v[0] + change, failed)
 
 
-class _Verdict(NamedTuple):
+class _Outcome(NamedTuple):
     search: Search
     stalling: Bool[Array, ""]
-    blocked: Bool[Array, ""]  # by rounding, for good
+    blocked: Bool[Array, ""]  # rounding allows no further progress
 
 
 def _after_policy_step(
     bellman: Bellman, s: Search, before: Search, failed: Bool[Array, ""]
-) -> _Verdict:
+) -> _Outcome:
     iterate, tol = s.iterate, _tol(s)
-    change = iterate.v - jnp.where(before.afresh, 0, before.iterate.v)
-    left_behind = iterate.per_unit_time(leak(s.damping, bellman.criterion) * jnp.ptp(change))
-    creeping = symptoms.is_creeping(iterate, before.iterate, left_behind, s.damping)
-    damping = jnp.where(creeping, _DAMPING_CUT * s.damping, s.damping)
+    change = iterate.v - jnp.where(before.reset, 0, before.iterate.v)
+    damping_residual = iterate.per_unit_time(leak(s.damping, bellman.criterion) * jnp.ptp(change))
+    overdamped = diagnostics.is_overdamped(iterate, before.iterate, damping_residual, s.damping)
+    damping = jnp.where(overdamped, _DAMPING_CUT * s.damping, s.damping)
     if s.certified.probabilities is not None:
-        suspect = symptoms.may_be_creeping(iterate, before.iterate, left_behind, tol)
+        suspect = diagnostics.may_be_overdamped(iterate, before.iterate, damping_residual, tol)
         suspect &= damping == first_damping(iterate.v.dtype)
         damping = jnp.where(suspect, _SOFT_DAMPING_CUT * damping, damping)
-    recovering = symptoms.is_recovering(iterate, before.iterate)
-    idle = jnp.where(creeping, 0, jnp.where(recovering, jnp.minimum(s.idle, before.idle), s.idle))
-    in_noise = symptoms.is_noise(s.best.iterate)
-    wandering = in_noise & symptoms.is_near_noise(iterate)
-    patience = jnp.where(wandering, _PATIENCE_IN_NOISE, _doubled(_PATIENCE, s.attempts))
+    recovering = diagnostics.is_recovering(iterate, before.iterate)
+    idle = jnp.where(overdamped, 0, jnp.where(recovering, jnp.minimum(s.idle, before.idle), s.idle))
+    at_rounding = diagnostics.is_at_rounding(s.best.iterate)
+    is_random = at_rounding & diagnostics.is_near_rounding(iterate)
+    patience = jnp.where(is_random, _PATIENCE_AT_ROUNDING, _doubled(_PATIENCE, s.attempts))
 
-    over = failed | (idle >= patience) | symptoms.is_hopeless(iterate, tol)
-    strike = over & (in_noise | is_lost_in_rounding(s.damping))
-    afresh = strike & (s.strikes == 0)
-    to_turn = over & ~afresh
-    blocked = strike & (s.strikes >= 2 - _count(in_noise))
+    ended = failed | (idle >= patience) | diagnostics.is_limited_by_margin(iterate, tol)
+    rounding_failure = ended & (at_rounding | is_lost_in_rounding(s.damping))
+    reset = rounding_failure & (s.rounding_failures == 0)
+    to_fallback = ended & ~reset
+    blocked = rounding_failure & (s.rounding_failures >= 2 - _count(at_rounding))
     s = s._replace(
-        turn=jnp.where(to_turn, _doubled(_FIRST_TURN, 2 * s.attempts), 0),
-        attempts=s.attempts + _count(to_turn),
-        damping=jnp.where(over, first_damping(iterate.v.dtype), damping),
-        mark=jnp.where(over, jnp.inf, s.mark),
-        idle=jnp.where(over, 0, idle),
-        strikes=s.strikes + _count(strike),
-        afresh=afresh,
+        fallback_steps=jnp.where(to_fallback, _doubled(_FIRST_FALLBACK, 2 * s.attempts), 0),
+        attempts=s.attempts + _count(to_fallback),
+        damping=jnp.where(ended, first_damping(iterate.v.dtype), damping),
+        last_good_gap=jnp.where(ended, jnp.inf, s.last_good_gap),
+        idle=jnp.where(ended, 0, idle),
+        rounding_failures=s.rounding_failures + _count(rounding_failure),
+        reset=reset,
     )
-    return _Verdict(s, over | creeping, blocked)
+    return _Outcome(s, ended | overdamped, blocked)
 
 
-def _after_anchored_step(s: Search, auto: bool) -> _Verdict:
-    strike = symptoms.is_stuck(s.iterate, s.epoch, s.idle) | symptoms.is_hopeless(
-        s.iterate, _tol(s)
-    )
-    stalling = strike | symptoms.is_stalled(s.iterate, s.epoch)
-    from_zero, zero = strike & (s.strikes == 0), jnp.zeros_like(s.anchored)
+def _after_anchored_step(s: Search, auto: bool) -> _Outcome:
+    rounding_failure = diagnostics.is_stuck(
+        s.iterate, s.epoch, s.idle
+    ) | diagnostics.is_limited_by_margin(s.iterate, _tol(s))
+    stalling = rounding_failure | diagnostics.is_stalled(s.iterate, s.epoch)
+    from_zero, zero = rounding_failure & (s.rounding_failures == 0), jnp.zeros_like(s.anchored)
     epoch, anchored = choose(
         from_zero, (Epoch.begin(zero), zero), _anchored_step(s.epoch, s.iterate)
     )
-    turn = s.turn - 1 if auto else s.turn
-    over = from_zero | (turn == 0)
+    fallback_steps = s.fallback_steps - 1 if auto else s.fallback_steps
+    ended = from_zero | (fallback_steps == 0)
     s = s._replace(
         epoch=epoch,
         anchored=anchored,
-        turn=turn,
-        mark=jnp.where(over, jnp.inf, s.mark),
-        idle=jnp.where(over, 0, s.idle),
-        strikes=s.strikes + _count(strike),
+        fallback_steps=fallback_steps,
+        last_good_gap=jnp.where(ended, jnp.inf, s.last_good_gap),
+        idle=jnp.where(ended, 0, s.idle),
+        rounding_failures=s.rounding_failures + _count(rounding_failure),
     )
-    return _Verdict(s, stalling, strike & ~from_zero)
+    return _Outcome(s, stalling, rounding_failure & ~from_zero)
 
 
 def _advance(
     bellman: Bellman, before: Search, active: Bool[Array, ""], method: Method
-) -> tuple[_Verdict, Bounds]:
-    auto, attempting = method == "auto", before.turn == 0
+) -> tuple[_Outcome, Bounds]:
+    auto, attempting = method == "auto", before.fallback_steps == 0
     v, failed = PolicyStep(before.anchored, jnp.array(False))
     if auto:
         v, failed = cond_if_any(
             active & attempting, lambda: _propose(bellman, before), PolicyStep(v, failed)
         )
     iterate, certified, bounds = sweep(bellman, before.best.tolerance, v)
-    progress = symptoms.has_progressed(iterate, before.mark)
+    progress = diagnostics.has_progressed(iterate, before.last_good_gap)
     s = before._replace(
         best=before.best.including(iterate, certified, bellman.criterion),
         iterate=iterate,
         certified=certified,
-        mark=jnp.where(progress, iterate.gap + iterate.margin, before.mark),
+        last_good_gap=jnp.where(progress, iterate.gap + iterate.margin, before.last_good_gap),
         idle=jnp.where(progress, 0, before.idle + 1),
     )
-    verdict = _after_anchored_step(s, auto)
+    outcome = _after_anchored_step(s, auto)
     if auto:
-        verdict = choose(attempting, _after_policy_step(bellman, s, before, failed), verdict)
-    return verdict, bounds
+        outcome = choose(attempting, _after_policy_step(bellman, s, before, failed), outcome)
+    return outcome, bounds
 
 
 def search_until(
@@ -234,18 +237,18 @@ def search_until(
         return is_running(s.best) & (s.best.steps < jnp.minimum(pause, settings.max_steps))
 
     # Under `vmap` a loop's body also runs for members that are done, so it must know which.
-    def until_stalling(s: Search) -> tuple[_Verdict, Vector, Vector]:
-        def go_on(carry: tuple[_Verdict, Vector, Vector]) -> Bool[Array, ""]:
+    def until_stalling(s: Search) -> tuple[_Outcome, Vector, Vector]:
+        def go_on(carry: tuple[_Outcome, Vector, Vector]) -> Bool[Array, ""]:
             return active(carry[0].search) & ~carry[0].stalling
 
-        def step(carry: tuple[_Verdict, Vector, Vector]) -> tuple[_Verdict, Vector, Vector]:
-            verdict, bounds = _advance(bellman, carry[0].search, go_on(carry), method)
-            return verdict, bounds.low, bounds.high
+        def step(carry: tuple[_Outcome, Vector, Vector]) -> tuple[_Outcome, Vector, Vector]:
+            outcome, bounds = _advance(bellman, carry[0].search, go_on(carry), method)
+            return outcome, bounds.low, bounds.high
 
         no, unused = jnp.array(False), s.iterate.residual
-        return lax.while_loop(go_on, step, (_Verdict(s, no, no), unused, unused))
+        return lax.while_loop(go_on, step, (_Outcome(s, no, no), unused, unused))
 
-    def stretch(s: Search) -> Search:
+    def one_phase(s: Search) -> Search:
         (s, stalling, blocked), low, high = until_stalling(s)
         best = s.best
         if not bellman.criterion.restarts:
@@ -259,7 +262,7 @@ def search_until(
         best = best.stopped(blocked, Status.PRECISION_LIMIT)
         return s._replace(best=best.stopped(best.steps >= settings.max_steps, Status.STEP_LIMIT))
 
-    return lax.while_loop(active, stretch, search)
+    return lax.while_loop(active, one_phase, search)
 
 
 def finish_solve(

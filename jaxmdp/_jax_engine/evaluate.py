@@ -53,8 +53,8 @@ def _evaluate(mdp: MDP, policy: Policy, initial: Float[Array, " S"] | None) -> P
     # An invalid member solves for zero, which ends at once.
     rewards = jnp.where(valid, bellman.sign * chain.mean_of(bellman.rewards), 0)
     gain, bias = long_run.gain_and_bias(rewards)
-    shares = long_run.limit(initial / initial.sum(), valid)
-    occupancy = mdp._to_user(chain.weights * bellman.table.broadcast_to_pairs(shares))
-    failed = valid & ~jnp.isfinite(lax.stop_gradient(bias + shares)).all()
+    frequencies = long_run.limit(initial / initial.sum(), valid)
+    occupancy = mdp._to_user(chain.weights * bellman.table.broadcast_to_pairs(frequencies))
+    failed = valid & ~jnp.isfinite(lax.stop_gradient(bias + frequencies)).all()
     gain, bias, occupancy = blank_unless(valid & ~failed, given, (gain, bias, occupancy))
     return PolicyAnswer(gain, bias, occupancy, invalid, failed)

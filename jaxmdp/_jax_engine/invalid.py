@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmdp._jax.tracing import moving_leaves
+from jaxmdp._jax.tracing import nonzero_tangents
 
 
 @jax.custom_jvp
@@ -19,7 +19,7 @@ def nan_unless(fine: Bool[Array, ""], inputs: PyTree, zero: Float[Array, ""]) ->
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     fine, _, zero = primals
     result = nan_unless(*primals)
-    sums = [t.sum().astype(zero.dtype) for t in moving_leaves(tangents[1]).values()]
+    sums = [t.sum().astype(zero.dtype) for t in nonzero_tangents(tangents[1]).values()]
     if not sums:
         return result, jnp.zeros_like(zero)
     # In this order, neither mode of differentiation lets the NaN reach a member that is fine.

@@ -24,7 +24,7 @@ _UNROLL = 4
 
 
 class Start(NamedTuple):
-    """y_0 = v + offset, kept apart so that a large offset does not cost v its digits."""
+    """y_0 = v + offset, kept apart so that a large offset does not cost v its precision."""
 
     v: Float[Array, " S"]
     offset: Float[Array, ""]

@@ -29,7 +29,7 @@ _PATIENCE = 3  # policy steps in a row that do not halve the least gap
 
 class Opening(NamedTuple):
     v: Float[Array, " S"]
-    steps: Int[Array, ""]  # they leave one for certifying v
+    steps: Int[Array, ""]  # at most max_steps - 1, so that one is left to certify v
     tolerance: Tolerance
     valid: Bool[Array, ""]
     slow: Bool[Array, ""]  # whether plain sweeps may not have been enough
@@ -59,13 +59,13 @@ class _Steps(NamedTuple):
 def _first_policy_steps(
     opening: Opening, problem: Problem[MDP], settings: Settings, *, method: Method
 ) -> Opening:
-    """Policy iteration without margins or remedies, for as long as it gains quickly."""
-    bellman, share = Bellman(problem), precision(opening.v.dtype).share_for_gap
+    """Policy iteration without margins or safeguards, for as long as the gap falls quickly."""
+    bellman, fraction = Bellman(problem), precision(opening.v.dtype).fraction_for_gap
 
     def chain_of(q: Float[Array, "*pairs"]) -> chain.Chain:
         return chain.Chain(bellman, bellman.greedy(q), bellman.probabilities(q))
 
-    if not chain_of(bellman.rewards).is_small:  # Krylov steps need the controller's remedies
+    if not chain_of(bellman.rewards).is_small:  # Krylov steps need the controller's safeguards
         return opening
 
     def one_step(s: _Steps) -> _Steps:
@@ -73,7 +73,7 @@ def _first_policy_steps(
         least, most = residual.min(), residual.max()
         tol = bellman.criterion.raised_tolerance(opening.tolerance, s.v, least, most)
         gap = most - least
-        halved, enough = gap < s.least_gap / 2, gap <= share * tol.at(least, most)
+        halved, enough = gap < s.least_gap / 2, gap <= fraction * tol.at(least, most)
         better, idle = s.go_on & (halved | enough), jnp.where(halved, 0, s.idle + 1)
         go_on = s.go_on & ~enough & (idle < _PATIENCE) & (s.steps + 1 < settings.max_steps)
 

@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._criteria.base import Criterion
-from jaxmdp._jax_engine.bellman import excess_over_stays
+from jaxmdp._jax_engine.bellman import excess_over_sojourns
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.linear import banded, lu
 from jaxmdp._jax_engine.linear.poisson import solve_poisson
@@ -50,21 +50,21 @@ def policy_step(
     damping: Float[Array, ""],
     effort: Effort | None = None,
 ) -> PolicyStep:
-    """The change to v that would level the residual if the policy stayed. It is 0 in state 0.
+    """The change to v that makes the residual constant under this policy. It is 0 in state 0.
 
     It solves (leak I + I - P + mean) x = residual - mean residual. The leak keeps the system
-    regular where the policy has several closed classes, and leaves `leak * x` of the residual
-    behind. With durations, the residual and the mean count for the length of each stay.
+    regular where the policy has several closed classes, and leaves a residual of `leak * x`.
+    With durations, the residual and the mean are weighted by the sojourn times.
     """
     size, lost = len(residual), leak(damping, chain.criterion)
     b, lengths = residual - residual.mean(), jnp.ones_like(residual)
-    if (stays := chain.stays) is not None:
-        b, lengths = excess_over_stays(residual, stays), stays / stays.mean()
+    if (sojourns := chain.sojourns) is not None:
+        b, lengths = excess_over_sojourns(residual, sojourns), sojourns / sojourns.mean()
     failed = jnp.array(False)
     if chain.is_small:
         matrix = lost * jnp.eye(size, dtype=b.dtype) - chain.generator()
         # The same x but for a constant: it is 0 in state 0, whose column stands for the gain.
-        # Adding the mean to every entry instead would wipe out the digits of rare moves.
+        # Adding the mean to every entry instead would round away small probabilities.
         first = jnp.arange(size) == 0
         matrix = jnp.where(first[None], lengths[:, None], matrix)
         x = jnp.where(first, 0, lu.solve_once(matrix, b))

@@ -9,9 +9,9 @@ from jax.typing import DTypeLike
 class Precision(NamedTuple):
     first_damping: float  # of a policy step; far above eps, so that the system is regular
     accepted_error: float  # of an occupancy or a bias, beyond which a solve has failed
-    direct_error: float  # the same after one factorisation, where a better method is at hand
+    direct_error: float  # the same after one factorisation, where a better method can follow
     krylov_reduction: float  # of the residual in one pass of refinement
-    share_for_gap: float  # of the tolerance, where the margin is not known yet
+    fraction_for_gap: float  # of the tolerance, where the margin is not known yet
 
 
 def precision(dtype: DTypeLike) -> Precision:

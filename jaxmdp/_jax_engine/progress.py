@@ -1,4 +1,4 @@
-"""Run a solve from Python in short blocks of steps, to show its progress and heed Ctrl-C."""
+"""Run a solve from Python in short blocks of steps, to show its progress and allow Ctrl-C."""
 
 import dataclasses
 import time

@@ -15,11 +15,11 @@ from jaxmdp._problem import Policy, Problem
 from jaxmdp._results import Rollout
 
 
-def _draw(chances: Float[Array, " k"], uniform: Float[Array, ""]) -> Int[Array, ""]:
-    """An index with these chances, and never one whose chance is zero, whatever the rounding."""
-    totals = jnp.cumsum(chances)
-    beyond = (totals > uniform * totals[-1]) & (chances > 0)
-    return jnp.where(beyond.any(), beyond.argmax(), chances.argmax())
+def _draw(probabilities: Float[Array, " k"], uniform: Float[Array, ""]) -> Int[Array, ""]:
+    """A random index. Whatever the rounding, it is never one whose probability is zero."""
+    totals = jnp.cumsum(probabilities)
+    beyond = (totals > uniform * totals[-1]) & (probabilities > 0)
+    return jnp.where(beyond.any(), beyond.argmax(), probabilities.argmax())
 
 
 def rollout(
@@ -43,8 +43,8 @@ def rollout(
         else:
             assert probabilities is not None
             pair = pairs[_draw(jnp.where(pairs >= 0, probabilities.ravel()[pairs], 0), uniforms[0])]
-        following, chances, rewards = lookup.outcomes(pair)
-        event = _draw(chances, uniforms[1])
+        following, p, rewards = lookup.outcomes(pair)
+        event = _draw(p, uniforms[1])
         state = following[event].astype(jnp.int32)
         return state, (state, pair, rewards[event])
 

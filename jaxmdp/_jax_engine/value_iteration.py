@@ -1,10 +1,10 @@
-"""Classic value iteration, for as long as it pays. It solves the models that mix fast.
+"""Classic value iteration, for as long as it converges quickly. It solves the models that mix fast.
 
 After one sweep in full precision, the rest is a problem about the correction to v: that of the
 model with its rewards shaped by v. The correction needs few digits, so it is swept in float32,
-which halves the memory traffic. A further round supplies further digits.
+which halves the memory traffic. If float32 is not enough, the correction is corrected in turn.
 
-Under `vmap` the loops run while any member goes on, and the others stand still.
+Under `vmap` the loops run while any member goes on, and the others keep their state.
 """
 
 from collections.abc import Callable
@@ -22,14 +22,14 @@ from jaxmdp._jax_engine.bounds import coarse_margin
 from jaxmdp._problem import Settings
 from jaxmdp._proof.tolerance import Tolerance, midpoint
 
-_SLOW = 0.85  # a sweep must cut the gap to this share
-_ROOM = 2.5  # for the noise of a sweep, since to miss tol by a little costs the controller
-_CPU_STRIDE, _ACCELERATOR_STRIDE = 4, 8  # sweeps between looks at the gap
+_SLOW = 0.85  # a sweep must cut the gap to this fraction
+_ROOM = 2.5  # times a sweep's rounding, kept free: just missing tol would start the controller
+_CPU_STRIDE, _ACCELERATOR_STRIDE = 4, 8  # sweeps between convergence tests
 
 
 class Sweeps(NamedTuple):
     v: Float[Array, " S"]
-    gap: Float[Array, ""]  # at the last look
+    gap: Float[Array, ""]  # at the last test
     steps: Int[Array, ""]
     go_on: Bool[Array, ""]
     slow: Bool[Array, ""]  # whether it has stopped with a gap that may be too wide
@@ -46,7 +46,7 @@ def _correct(
     first: Sweeps,
     stride: int,
 ) -> tuple[Sweeps, Bool[Array, ""]]:
-    """Sweep until the gap will do, or falls too slowly, or is lost in rounding; and if the last."""
+    """Sweep until the gap is small, or falls slowly, or is at rounding level (then also True)."""
     unit_noise = 2 * jnp.finfo(first.v.dtype).eps
     if shaped.durations is not None:
         unit_noise /= shaped.shortest
@@ -76,7 +76,7 @@ def plain_sweeps(
     v: Float[Array, " S"],
     valid: Bool[Array, ""],
 ) -> Sweeps:
-    """A better vector, and the steps taken, which leave one for certifying it."""
+    """A better vector, and the steps taken. One step is left to certify it."""
     run = partial(_in_rounds, bellman, settings, tolerance, v, valid)
     return by_platform(lambda: run(_CPU_STRIDE), lambda: run(_ACCELERATOR_STRIDE))
 
@@ -98,7 +98,8 @@ def _in_rounds(
         least, most = backup.residual.min(), backup.residual.max()
         aim = bellman.criterion.raised_tolerance(tolerance, s.v, least, most)
         gap, centre, tol = most - least, midpoint(least, most), aim.at(least, most)
-        # A vector that will do is left as it is, and counts when it is certified.
+        # A vector that meets the tolerance is not changed, and its step counts when it is
+        # certified.
         moves = s.go_on & (gap > tol + jnp.where(s.steps == 0, 2 * margin, 0)) & (gap < s.gap / 2)
         shaped, x, unit = rough.shaped(s.v, backup, centre, gap)
         dtype = x.dtype

@@ -112,7 +112,7 @@ class DenseMDP(MDP):
                 (tree_sum(q, -1), tree_depth(size)) if is_traced(q) else (q.sum(-1), size)
             )
             p = timing.jump_probabilities(q, is_diagonal, totals[..., None])
-            r, times = timing.stays(
+            r, times = timing.sojourns(
                 totals, faulty.any(-1), additions, *rewards, dtype, exists, minimize, _place
             )
         mdp = object.__new__(cls)
@@ -121,7 +121,7 @@ class DenseMDP(MDP):
         return mdp._with(_duration_errors=times.duration_errors, _reward_errors=times.reward_errors)
 
     def _replace(self, fields: dict[str, Any]) -> Self:
-        # New rewards alone leave the rows as they were checked, unless they can revive an action.
+        # With new rewards the rows need no new check, unless a missing action can come back.
         offered = inputs.offered(self.rewards, self.minimize)
         if fields.keys() != {"rewards"} or offered is None or not offered.all():
             return super()._replace(fields)
@@ -150,18 +150,20 @@ class DenseMDP(MDP):
         allowed = None if mask is None else inputs.numbers("mask", mask)
         if r.shape == p.shape and p.ndim > 2 and p.shape[-1] == p.shape[-3] > 1:
             _check_rewards_are_by_pair(p.shape)
-        stays = None if durations is None else inputs.numbers("durations", durations)
-        _check_shapes("transitions", p, {"rewards": r, "mask": allowed, "durations": stays})
+        sojourns = None if durations is None else inputs.numbers("durations", durations)
+        _check_shapes("transitions", p, {"rewards": r, "mask": allowed, "durations": sojourns})
         _check_values(None if rows_checked else p, r, allowed, dtype, bool(minimize))
-        if stays is not None:
-            timing.check(stays, _known_pairs(allowed, minimize, r), dtype, _place)
+        if sojourns is not None:
+            timing.check(sojourns, _known_pairs(allowed, minimize, r), dtype, _place)
         with np.errstate(over="ignore"):  # only what is ignored can still overflow
             vars(self).update(
-                transitions=inputs.to_device(transitions, inputs.keep_edges(p, dtype), dtype),
+                transitions=inputs.to_device(transitions, inputs.keep_nonzero(p, dtype), dtype),
                 rewards=inputs.to_device(rewards, r, dtype),
                 mask=None if mask is None else inputs.to_device(mask, allowed, bool),
                 minimize=bool(minimize),
-                durations=None if stays is None else inputs.to_device(durations, stays, dtype),
+                durations=None
+                if sojourns is None
+                else inputs.to_device(durations, sojourns, dtype),
             )
 
     @property
@@ -243,7 +245,9 @@ class DenseMDP(MDP):
             p = p[(None,) * (moving.ndim + 1 - p.ndim)]
             moving = moving[(None,) * (p.ndim - 1 - moving.ndim)][..., None]
             stay = np.eye(self.num_states, dtype=self.dtype)[(None,) * (p.ndim - 3)][..., None, :]
-            p = timing.with_edges(p * moving, p) + stay * ((1 - moving) * p.sum(-1, keepdims=True))
+            p = timing.without_underflow(p * moving, p) + stay * (
+                (1 - moving) * p.sum(-1, keepdims=True)
+            )
         with misreadings.silenced():
             return type(self)(p, r, self.mask, minimize=self.minimize)
 
@@ -315,7 +319,7 @@ def _check_values(p: Any, r: Any, mask: Any, dtype: np.dtype, minimize: bool) ->
     exists = mask if offered is None else mask & offered
     if not is_traced(r):
         inputs.check_rewards(r, exists, dtype, minimize, _place)
-    inputs.check_every_state_acts((mask if is_traced(r) else exists).any(-1))
+    inputs.check_every_state_has_action((mask if is_traced(r) else exists).any(-1))
     if p is not None and not is_traced(p):
         sums, smallest = inputs.row_sums(p, lambda x: x.sum(-1, dtype=np.float64)), p.min(-1)
         if offered is None:

@@ -23,7 +23,7 @@ from jaxmdp._models.tables.function import FunctionTable
 
 Step = Callable[[PyTree, Array, Array, Array], tuple[Any, Any, Any]]
 
-_ARRAYS_PER_PAIR = 4  # what a solve holds at the least
+_ARRAYS_PER_PAIR = 4  # the fewest that a solve holds
 
 
 class FunctionMDP(MDP):
@@ -145,7 +145,7 @@ class FunctionMDP(MDP):
         exists, fine = _inspect(self)
         if (index := inputs.first_fault(~np.asarray(fine))) is not None:
             self._explain(*index)
-        inputs.check_every_state_acts(np.asarray(exists).any(0))
+        inputs.check_every_state_has_action(np.asarray(exists).any(0))
 
     def _explain(self, state: int, action: int) -> None:
         """Raise the error of a pair that is known to be faulty."""

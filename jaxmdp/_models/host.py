@@ -19,7 +19,7 @@ class Pairs(NamedTuple):
 
 
 class HostModel(NamedTuple):
-    """The same pairs, with what a proof needs. The arrays may be the model's own: never write."""
+    """The same pairs, with what a proof needs. Do not write to the arrays: they may be shared."""
 
     states: Int[np.ndarray, " L"]
     actions: Int[np.ndarray, " L"]

@@ -69,12 +69,12 @@ def aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
 
 
 def constant(array: Any) -> Array:
-    """A host array of our own on the device, concrete even inside `jit`. It compiles nothing."""
+    """An array that no user holds, on the device. It is concrete even inside `jit`."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(array)
 
 
-def keep_edges(probabilities: Any, dtype: np.dtype) -> Any:
+def keep_nonzero(probabilities: Any, dtype: np.dtype) -> Any:
     """Raise probabilities that would round to zero in `dtype`: they decide what is reachable."""
     if is_traced(probabilities) or probabilities.dtype.itemsize <= dtype.itemsize:
         return probabilities
@@ -162,10 +162,10 @@ def check_rows(
     place: Place,
     hint: Callable[[], str] = str,
 ) -> None:
-    """Check rows by their sums and smallest entries. `hint` may know better what went wrong.
+    """Check rows by their sums and smallest entries. `hint` may give more specific advice.
 
-    Where it is not known which actions exist, rows of zeros and rows with NaN pass as the
-    placeholders that they probably are. If they are not, the member turns out `INVALID`.
+    Where it is not known which actions exist, rows of zeros and rows with NaN are taken to belong
+    to missing actions. If they do not, the member's status is `INVALID`.
     """
     if exists is None:
         exists = ~np.isnan(sums) & ((sums != 0) | (smallest != 0))
@@ -182,7 +182,7 @@ def check_rows(
     )
 
 
-def check_every_state_acts(has_action: Bool[Any, "*batch S"]) -> None:
+def check_every_state_has_action(has_action: Bool[Any, "*batch S"]) -> None:
     if (index := first_fault(~has_action)) is not None:
         raise ModelError(
             f"{member_prefix(index[:-1])}state {index[-1]} has no action; give it one, "

@@ -1,4 +1,4 @@
-"""Warn of input that carries more than numbers, since only its numbers are read, by position."""
+"""Warn of masked or labelled input, since only its numbers are read, by position."""
 
 import inspect
 import itertools
@@ -19,7 +19,7 @@ _silenced = ContextVar("silenced", default=False)
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """For arrays that the library made itself, whose shapes mean what they say."""
+    """For arrays that the library made itself, which cannot be misread."""
     token = _silenced.set(True)
     try:
         yield
@@ -58,7 +58,7 @@ def check_mask(name: str, value: Any) -> None:
 
 
 def check_labels(*, by_pair: bool = False, **values: Any) -> None:
-    """Warn if the labels of pandas objects show that positions are not what they seem.
+    """Warn if the labels of pandas objects suggest that the entries are misaligned.
 
     That is so if two axes have the same labels in different orders, or if one has consecutive
     numbers out of order. `by_pair` says that rows are pairs: labelled `states` give their order.

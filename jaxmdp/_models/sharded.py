@@ -72,7 +72,7 @@ def _place(x: Array, mesh: Mesh, axis: int | None = None) -> Array:
 
 
 class _Sharded(MDP):
-    """A padded and placed model, behind the sizes and fields of the original."""
+    """Wraps a model that is padded and on its devices, and shows the original sizes and fields."""
 
     _inner: MDP
     _mesh: Mesh

@@ -209,17 +209,17 @@ class SparseMDP(SparseStorage):
             count = self._num_stored()
             p = sparse_inputs.vector("probabilities", probabilities, count, "stored entry")
             batch = p.shape[:-1]
-        batches, stays = {"probabilities": batch, "rewards": r.shape[:-1]}, None
+        batches, sojourns = {"probabilities": batch, "rewards": r.shape[:-1]}, None
         if durations is not None:
-            stays = sparse_inputs.vector("durations", durations, len(self.states), "pair")
-            batches["durations"] = stays.shape[:-1]
+            sojourns = sparse_inputs.vector("durations", durations, len(self.states), "pair")
+            batches["durations"] = sojourns.shape[:-1]
         inputs.broadcast_batch(**batches)
         if not is_traced(self._structure()):
-            self._check_values(p, r, stays, dtype, minimize)
+            self._check_values(p, r, sojourns, dtype, minimize)
         with np.errstate(over="ignore"):  # only what is ignored can still overflow
             fields = {"rewards": inputs.to_device(rewards, r, dtype), "minimize": minimize}
             fields["durations"] = (
-                None if stays is None else inputs.to_device(durations, stays, dtype)
+                None if sojourns is None else inputs.to_device(durations, sojourns, dtype)
             )
             if p is None and dtype != self.dtype:
                 p = self._data()
@@ -285,7 +285,7 @@ class SparseMDP(SparseStorage):
             return self._with(rewards=inputs.to_device(None, r, self.dtype))
         pairs = np.flatnonzero(chosen)
         pairs = pairs[np.argsort(states[pairs])]
-        pattern, entries = self._host_pattern().one_pair_a_state(pairs)
+        pattern, entries = self._host_pattern().of_policy(pairs)
         mdp = self._on_pattern(pattern)
         fields = mdp._stored_rows(self._data()[..., entries], self.dtype, copy=False)
         for name in ("rewards", "durations", "_duration_errors", "_reward_errors"):

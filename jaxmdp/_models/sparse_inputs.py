@@ -40,7 +40,7 @@ def canonical(transitions: Any) -> sp.csr_array:
 
 
 def _added_up(entries: sp.coo_array) -> sp.csr_array:
-    """The matrix in which adding up repeated entries has cost one rounding in all."""
+    """The matrix with repeated entries added up, each sum rounded only once."""
     data = entries.data.astype(np.result_type(entries.data, np.float64))
     matrix = sp.csr_array((data, entries.coords), entries.shape)
     if matrix.nnz == len(data):
@@ -126,7 +126,7 @@ def check_structure(
 ) -> None:
     has_action = np.zeros(min(num_states, len(states) + 1), bool)
     has_action[states[states < len(has_action)]] = True
-    inputs.check_every_state_acts(has_action)
+    inputs.check_every_state_has_action(has_action)
     if (order := pair_order(states, actions)) is None:
         return
     repeated = (np.diff(states[order]) == 0) & (np.diff(actions[order]) == 0)
@@ -164,7 +164,7 @@ def check_pairs(
     if exists is not None and not is_traced(rewards):
         inputs.check_rewards(rewards, exists, dtype, minimize, where)
         if not exists.all():
-            inputs.check_every_state_acts(has_action(states, exists, num_states))
+            inputs.check_every_state_has_action(has_action(states, exists, num_states))
     return exists
 
 
@@ -186,7 +186,7 @@ def check_rows(
 def pair_order(
     states: Int[np.ndarray, " L"], actions: Int[np.ndarray, " L"]
 ) -> Int[np.ndarray, " L"] | None:
-    """What sorts the pairs by state and then action; None if they rise strictly as they are."""
+    """The order that sorts the pairs by state and action; None if they are strictly sorted."""
     keys = states.astype(np.int64) * (MAX_ACTION + 1) + actions
     return None if (keys[1:] > keys[:-1]).all() else np.argsort(keys, kind="stable")
 

@@ -23,9 +23,7 @@ class Pattern:
     def entry_pairs(self) -> Int[np.ndarray, " nnz"]:
         return np.repeat(np.arange(len(self.states)), np.diff(self.indptr))
 
-    def one_pair_a_state(
-        self, pairs: Int[np.ndarray, " S"]
-    ) -> tuple["Pattern", Int[np.ndarray, " n"]]:
+    def of_policy(self, pairs: Int[np.ndarray, " S"]) -> tuple["Pattern", Int[np.ndarray, " n"]]:
         """The pattern of these pairs, as action 0, and the places of its entries in this one."""
         rows = self._numbered()[pairs]
         states = np.arange(self.num_states, dtype=np.int32)
@@ -34,7 +32,7 @@ class Pattern:
         ), rows.data - 1
 
     def with_diagonal(self) -> tuple["Pattern", Int[np.ndarray, " n"]]:
-        """The pattern in which each pair may stay, and the places of its entries here, or nnz."""
+        """The pattern with a self-loop in each row, and each entry's index here (nnz if new)."""
         count, extra = len(self.states), len(self.indices) + 1
         parts = np.full(count, extra), self.states, np.arange(count + 1, dtype=self.indptr.dtype)
         rows = self._numbered() + sp.csr_array(parts, (count, self.num_states))

@@ -47,10 +47,10 @@ def convert_rates(
         p = timing.jump_probabilities(q, is_diagonal, totals[..., owners])
         rewards = tables["reward_rates"], tables.get("lump_rewards")
         additions = np.diff(pattern.indptr)
-        r, times = timing.stays(
+        r, times = timing.sojourns(
             totals, faults > 0, additions, *rewards, dtype, exists, minimize, place
         )
-    if not is_traced(p):  # most pairs never stay, so their diagonal need not be swept
+    if not is_traced(p):  # drop the self-loops that are zero in all members
         kept = ~is_diagonal | p.reshape(-1, len(owners)).any(0)
         indptr = np.append(0, np.cumsum(kept))[pattern.indptr].astype(pattern.indptr.dtype)
         fields = pattern.states, pattern.actions, indptr, pattern.indices[kept], pattern.num_states
@@ -73,7 +73,7 @@ def uniformized(
         p, moving, sums, is_diagonal = xp.broadcast_arrays(
             p, moving[..., owners], sums, is_diagonal
         )
-        p = timing.with_edges(p * moving, p) + xp.where(is_diagonal, (1 - moving) * sums, 0)
+        p = timing.without_underflow(p * moving, p) + xp.where(is_diagonal, (1 - moving) * sums, 0)
     return pattern, p, r
 
 

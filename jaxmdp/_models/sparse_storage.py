@@ -148,8 +148,8 @@ class SparseStorage(MDP):
 def _as_stored(
     p: Float[np.ndarray, "*batch nnz"], dtype: np.dtype, copy: bool
 ) -> Float[np.ndarray, "*batch nnz"]:
-    """The probabilities in `dtype`, with what is no probability replaced by a finite number."""
-    p = inputs.keep_edges(p, dtype)
+    """The probabilities in `dtype`, with each invalid one replaced by a finite number."""
+    p = inputs.keep_nonzero(p, dtype)
     p = inputs.aligned_copy(p, dtype) if copy or p.dtype != dtype else p
     if not (p.min(initial=0) >= 0 and p.max(initial=0) <= 2):
         p = np.where((p >= 0) & (p <= 2), p, INVALID_PROBABILITY)

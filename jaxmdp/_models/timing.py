@@ -31,7 +31,7 @@ class Times(NamedTuple):
 def check(
     durations: Pairs, exists: Bool[np.ndarray, "..."] | None, dtype: np.dtype, place: inputs.Place
 ) -> None:
-    """Where it is not known which actions exist, NaN passes as the placeholder that it may be."""
+    """Where it is not known which actions exist, a NaN is taken to belong to a missing one."""
     if is_traced(durations):
         return
     durations = np.asarray(durations, np.float64)
@@ -77,11 +77,11 @@ def jump_probabilities(
 ) -> Entries:
     """`totals` are those of each entry's row. A row with no rate stays where it is."""
     xp = namespace(rates)
-    p = with_edges(rates / xp.where(totals > 0, totals, 1), rates)
+    p = without_underflow(rates / xp.where(totals > 0, totals, 1), rates)
     return xp.where(xp.broadcast_to(is_diagonal, p.shape) & (totals == 0), 1, p)
 
 
-def stays(
+def sojourns(
     totals: Pairs,
     faulty: Bool[AnyArray, "*pairs"],
     additions: int | np.ndarray,
@@ -92,7 +92,7 @@ def stays(
     minimize: bool,
     place: inputs.Place,
 ) -> tuple[Pairs, Times]:
-    """What each stay earns, and how long it lasts. A total went through so many `additions`."""
+    """The reward and mean time of each sojourn. `additions` is the depth of each total's sum."""
     xp = namespace(totals)
     error = np.expm1((additions + 6) * unit_roundoff(totals.dtype))
     durations = xp.where(faulty | (totals == np.inf), np.nan, 1 / xp.where(totals > 0, totals, 1))
@@ -151,7 +151,7 @@ def uniformized(
     return xp.where(exists, shortest / durations, 1), xp.where(is_finite, rates, rewards)
 
 
-def with_edges(p: Entries, edges: Float[AnyArray, "*#entries"]) -> Entries:
+def without_underflow(p: Entries, edges: Float[AnyArray, "*#entries"]) -> Entries:
     """`p`, raised where it has underflowed though `edges` is positive."""
     tiny = float(np.finfo(p.dtype).tiny)
     return namespace(p).where((edges > 0) & (p < tiny), p + tiny, p)

@@ -19,11 +19,11 @@ PairVector = Float[np.ndarray, " L"]
 Choice = Int[np.ndarray, " S"]  # a pair for each state
 
 _SMALL_ENTRIES = 2**14  # up to here, SciPy's overhead costs more than the zeros do
-_DENSE_SHARE = 0.25  # of nonzeros, from which a dense product is faster
+_DENSE_FRACTION = 0.25  # of nonzeros, from which a dense product is faster
 
 
 class Backup(NamedTuple):
-    """One application of the operator to v. `q` and `top` may lack a constant in each state."""
+    """One application of the operator to v. `q` and `top` may have a shift in each state."""
 
     v: Vector
     q: PairVector  # r + P v; with durations, (r + P v - v) / duration
@@ -50,7 +50,7 @@ class Bellman:
         self.rows = _fastest_form(model.rows)  # as given, so not normalised
         self.is_small = self.rows.size <= _SMALL_ENTRIES
         self._sums = self.rows @ np.ones(self.num_states)
-        # Leaving out a division by such a sum costs no more than the margins allow for doing it.
+        # For sums this near 1, omitting the division errs no more than the margins allow for it.
         self._is_normalised = bool((abs(self._sums - 1) <= 2 * np.finfo(float).eps).all())
         self.actions = Segments.of(model.states)
 
@@ -124,7 +124,7 @@ class Bellman:
         return rows
 
     def mixed_chain(self, weights: PairVector) -> Rows:
-        """That of a policy that takes each pair with this probability."""
+        """The transition matrix of a policy that takes each pair with this probability."""
         weights = weights / self._sums
         if isinstance(self.rows, np.ndarray):
             return np.add.reduceat(self.rows * weights[:, None], self.actions.first)
@@ -140,7 +140,7 @@ def _fastest_form(rows: Rows) -> Rows:
     if isinstance(rows, np.ndarray):
         if (
             entries > _SMALL_ENTRIES
-            and np.count_nonzero(nonzero := rows != 0) < _DENSE_SHARE * entries
+            and np.count_nonzero(nonzero := rows != 0) < _DENSE_FRACTION * entries
         ):
             return sparse_rows(rows, nonzero).astype(float, copy=False)
         return rows.astype(float, copy=False)

@@ -16,7 +16,7 @@ from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._proof import margins, overflow
 
 _BLOCK_ENTRIES = 2**16
-_THEIR_ROUNDING = 1 / 8  # of the JAX engine's margin, which its actual error seldom comes near
+_JAX_ROUNDING = 1 / 8  # of the JAX engine's margin, which its actual error seldom comes near
 
 
 class Bounds(NamedTuple):
@@ -34,7 +34,7 @@ class Bounds(NamedTuple):
     weights: PairVector | None  # with a temperature, the policy
 
 
-class _Rivals(NamedTuple):
+class _CandidatePairs(NamedTuple):
     """The pairs that may be the best of some states, computed from differences of v."""
 
     states: Int[np.ndarray, " n"]
@@ -61,7 +61,9 @@ def coarse_margin(bellman: Bellman, backup: Backup, dtype: DTypeLike) -> float:
     return float(margins.coarse_margin_per_unit_time(dtype, margin, *sizes))
 
 
-def _rivals(bellman: Bellman, backup: Backup, margin: float, wanted: np.ndarray) -> _Rivals:
+def _candidates(
+    bellman: Bellman, backup: Backup, margin: float, wanted: np.ndarray
+) -> _CandidatePairs:
     floor = backup.top - 2 * margin if bellman.temperature is None else -np.inf
     pairs = np.flatnonzero(backup.q >= bellman.actions.spread(np.where(wanted, floor, np.inf)))
     owners, rows = bellman.actions.owners[pairs], bellman.rows
@@ -87,15 +89,15 @@ def _rivals(bellman: Bellman, backup: Backup, margin: float, wanted: np.ndarray)
     earned = rewards + drift
     q = earned if bellman.durations is None else earned / bellman.durations[pairs]
     states, actions = np.flatnonzero(wanted), Segments.of(owners)
-    return _Rivals(states, pairs, actions, size, reward_size, earned, q, actions.max(q))
+    return _CandidatePairs(states, pairs, actions, size, reward_size, earned, q, actions.max(q))
 
 
 def sharpened(bellman: Bellman, backup: Backup, margin: float) -> Backup:
     """The plain backup, which is off by `margin` at most, without the rounding of large values."""
-    rivals = _rivals(bellman, backup, margin, np.ones(bellman.num_states, bool))
+    candidates = _candidates(bellman, backup, margin, np.ones(bellman.num_states, bool))
     q = backup.q - (bellman.actions.spread(backup.v) if bellman.durations is None else 0)
-    q[rivals.pairs] = rivals.q
-    residual = bellman.maximum(rivals.actions, rivals.q, rivals.top)
+    q[candidates.pairs] = candidates.q
+    residual = bellman.maximum(candidates.actions, candidates.q, candidates.top)
     return Backup(backup.v, q, bellman.actions.max(q), residual.astype(float))
 
 
@@ -110,15 +112,17 @@ def bounds(bellman: Bellman, backup: Backup, components: Segments | None = None)
         if components is not None:
             wanted = residual <= components.spread(components.min(residual) + 2 * margin)
             wanted |= residual >= components.spread(components.max(residual) - 2 * margin)
-        rivals = _rivals(bellman, backup, margin, wanted)
-        best = rivals.actions.argmax(rivals.q, rivals.top)
-        choice[rivals.states] = rivals.pairs[best]
+        candidates = _candidates(bellman, backup, margin, wanted)
+        best = candidates.actions.argmax(candidates.q, candidates.top)
+        choice[candidates.states] = candidates.pairs[best]
         if weights is not None:
-            weights[rivals.pairs] = bellman.softmax(rivals.actions, rivals.q, rivals.top)
+            weights[candidates.pairs] = bellman.softmax(
+                candidates.actions, candidates.q, candidates.top
+            )
         ends = residual + margin * np.array([[-1], [1], [-1], [1]])
-        low, high, outer_low, outer_high = _sharp_bounds(bellman, backup.v, rivals, best)
-        ends[::2, rivals.states] = round_down(np.array([low, outer_low]), float)
-        ends[1::2, rivals.states] = round_up(np.array([high, outer_high]), float)
+        low, high, outer_low, outer_high = _sharp_bounds(bellman, backup.v, candidates, best)
+        ends[::2, candidates.states] = round_down(np.array([low, outer_low]), float)
+        ends[1::2, candidates.states] = round_up(np.array([high, outer_high]), float)
         if not overflow.is_within_limit(bellman.dtype, bellman.temperature, backup.v, *ends[2:]):
             ends[2], ends[3] = -np.inf, np.inf
         if overflow.is_within_limit(float, None, *ends[:2]):
@@ -128,10 +132,10 @@ def bounds(bellman: Bellman, backup: Backup, components: Segments | None = None)
 
 
 def _sharp_bounds(
-    bellman: Bellman, v: Vector, rivals: _Rivals, best: Int[np.ndarray, " n"]
+    bellman: Bellman, v: Vector, candidates: _CandidatePairs, best: Int[np.ndarray, " n"]
 ) -> tuple[Float[np.ndarray, " n"], ...]:
-    """The four bounds of `Bounds` in the rivals' states, in the wider type."""
-    _, pairs, actions, size, rewards, _, q, top = rivals
+    """The four bounds of `Bounds` in the candidates' states, in the wider type."""
+    _, pairs, actions, size, rewards, _, q, top = candidates
     dtype, wide, width = bellman.dtype, q.dtype, bellman.model.width
     underflow = margins.underflow(dtype, width, abs(v).max())
     own = margins.sharp_margin(wide, width - 1, size, rewards)  # NumPy may add term by term
@@ -140,17 +144,21 @@ def _sharp_bounds(
     if bellman.durations is not None:
         own += margins.rate_error(dtype, size)
     margin = own + margins.conversion_error(dtype, size, rewards) + underflow / 2
-    theirs = margins.sharp_margin(dtype, margins.tree_depth(width), size, rewards) + underflow
-    outer = np.maximum(margin, own + (1 + _THEIR_ROUNDING) * theirs)
+    jax_margin = margins.sharp_margin(dtype, margins.tree_depth(width), size, rewards) + underflow
+    outer = np.maximum(margin, own + (1 + _JAX_ROUNDING) * jax_margin)
 
     if (temperature := bellman.temperature) is None:
-        doubt = _THEIR_ROUNDING * theirs
+        jax_error = _JAX_ROUNDING * jax_margin
         if bellman.durations is None:
             low, high, outer_low, outer_high = q - margin, q + margin, q - outer, q + outer
         else:
-            low, high, outer_low, outer_high = _per_unit_time(bellman, rivals, margin, outer)
-            doubt = doubt / bellman.durations[pairs] + 2 * margins.unit_roundoff(dtype) * abs(q)
-        outer_low = np.where(q + doubt >= actions.spread(top), outer_low, np.inf)  # may be greedy
+            low, high, outer_low, outer_high = _per_unit_time(bellman, candidates, margin, outer)
+            jax_error = jax_error / bellman.durations[pairs] + 2 * margins.unit_roundoff(
+                dtype
+            ) * abs(q)
+        outer_low = np.where(
+            q + jax_error >= actions.spread(top), outer_low, np.inf
+        )  # may be greedy
         return low[best], actions.max(high), actions.min(outer_low), actions.max(outer_high)
 
     residual, weights = bellman.maximum(actions, q, top), bellman.softmax(actions, q, top)
@@ -163,23 +171,25 @@ def _sharp_bounds(
     # Converting the temperature, and rounding the policy, each cost less than u t log A.
     softening = margins.softening_error(wide, counts, temperature)
     softening += 2 * u * temperature * np.log(counts)
-    theirs = margins.softening_error(dtype, counts, temperature)
-    outer_softening = softening + (1 + _THEIR_ROUNDING) * theirs + u * abs(residual)
+    jax_margin = margins.softening_error(dtype, counts, temperature)
+    outer_softening = softening + (1 + _JAX_ROUNDING) * jax_margin + u * abs(residual)
     return *soft(wide, margin, softening), *soft(dtype, outer, outer_softening)
 
 
 def _per_unit_time(
-    bellman: Bellman, rivals: _Rivals, margin: np.ndarray, outer: np.ndarray
+    bellman: Bellman, candidates: _CandidatePairs, margin: np.ndarray, outer: np.ndarray
 ) -> list[Float[np.ndarray, " m"]]:
-    """Below and above each rival's q by `margin`, and then by `outer`."""
+    """Below and above each candidate's q by `margin`, and then by `outer`."""
     assert bellman.durations is not None
-    model, durations = bellman.model, bellman.durations[rivals.pairs]
-    errors = np.zeros(1) if model.duration_errors is None else model.duration_errors[rivals.pairs]
-    errors, earned = errors.astype(float), rivals.earned
-    their_rounding = 4 * margins.unit_roundoff(model.dtype)
+    model, durations = bellman.model, bellman.durations[candidates.pairs]
+    errors = (
+        np.zeros(1) if model.duration_errors is None else model.duration_errors[candidates.pairs]
+    )
+    errors, earned = errors.astype(float), candidates.earned
+    jax_rounding = 4 * margins.unit_roundoff(model.dtype)
     return [
         margins.per_unit_time(model.dtype, earned + side * by, durations, errors + more, side)
-        for by, more in ((margin, 0), (outer, their_rounding))
+        for by, more in ((margin, 0), (outer, jax_rounding))
         for side in (-1, 1)
     ]
 

@@ -35,13 +35,13 @@ def evaluate(
 
     weights /= bellman.actions.spread(sums)
     rewards = bellman.actions.sum(weights * model.rewards)
-    chain, stays = policy_chain(bellman, weights)
-    if stays is not None:
-        instant = np.flatnonzero(stays == 0)
+    chain, sojourns = policy_chain(bellman, weights)
+    if sojourns is not None:
+        instant = np.flatnonzero(sojourns == 0)
         refuse_stopped_time(instant, sparse_rows(chain)[instant], "the policy stops")
-    if (found := long_run(chain, rewards, start / start.sum(), stays)) is not None:
+    if (found := long_run(chain, rewards, start / start.sum(), sojourns)) is not None:
         gain, bias = found.gain.astype(model.dtype), found.bias.astype(model.dtype)
-        occupancy = model.to_user(weights * bellman.actions.spread(found.shares))
+        occupancy = model.to_user(weights * bellman.actions.spread(found.frequencies))
         if np.isfinite(gain).all() and np.isfinite(occupancy).all():
             bias = bias if np.isfinite(bias).all() else nan
             return PolicyAnswer(gain, bias, occupancy, invalid, np.False_)

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int, Shaped
 Items = Shaped[np.ndarray, " items"]
 Totals = Shaped[np.ndarray, " count"]
 
-_SHORT = 8  # `reduceat` pays for each run, and is slow on runs shorter than this
+_SHORT = 8  # `reduceat` has a cost for each run, and is slow on runs shorter than this
 
 
 class Segments:

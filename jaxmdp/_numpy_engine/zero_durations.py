@@ -2,7 +2,7 @@
 
 For any vector t, the durations d + P t - t add up to the same time as d over every closed class of
 every policy. So they give the same gains. With t a small multiple of minus the most instant steps
-that can be expected next, each instant step borrows some time from the stay before it.
+that can be expected next, each instant step takes over a little of the duration before it.
 """
 
 import numpy as np

@@ -12,8 +12,8 @@ Scalar = Float[AnyArray, ""]
 
 
 class _Defaults(NamedTuple):
-    share_of_gain: float
-    share_of_reward: float  # the floor, for gains near zero
+    fraction_of_gain: float
+    fraction_of_reward: float  # the floor, for gains near zero
     loss_cap: float  # with no positive reward, a typical one is at most so many smallest losses
 
 
@@ -21,9 +21,9 @@ _DEFAULTS = {"float64": _Defaults(1e-6, 1e-10, 1e4), "float32": _Defaults(1e-4, 
 
 
 class Tolerance(NamedTuple):
-    """The greater of `floor` and `share` of the gain's size."""
+    """The greater of `floor` and `fraction` of the gain's size."""
 
-    share: Scalar
+    fraction: Scalar
     floor: Scalar
 
     @classmethod
@@ -33,13 +33,13 @@ class Tolerance(NamedTuple):
     @classmethod
     def default(cls, typical_reward: Scalar) -> "Tolerance":
         defaults = _DEFAULTS[typical_reward.dtype.name]
-        share = namespace(typical_reward).full_like(typical_reward, defaults.share_of_gain)
-        return cls(share, defaults.share_of_reward * typical_reward)
+        fraction = namespace(typical_reward).full_like(typical_reward, defaults.fraction_of_gain)
+        return cls(fraction, defaults.fraction_of_reward * typical_reward)
 
     def at(self, lower: Scalar, upper: Scalar) -> Scalar:
         xp = namespace(self.floor, lower)
         gain = xp.maximum(lower, -upper)  # its size is at least this
-        return xp.maximum(self.share * xp.where(xp.isfinite(gain), gain, 0), self.floor)
+        return xp.maximum(self.fraction * xp.where(xp.isfinite(gain), gain, 0), self.floor)
 
     def is_met(self, lower: Scalar, upper: Scalar) -> Bool[AnyArray, ""]:
         return (upper - lower <= self.at(lower, upper)) & (upper - lower < np.inf)

@@ -85,7 +85,7 @@ class Total(_TotalFields, Criterion):
         return 1 / self.longest
 
     def residual_tolerance(self, tolerance):
-        return Tolerance(0 * tolerance.share, tolerance.floor / self.longest)
+        return Tolerance(0 * tolerance.fraction, tolerance.floor / self.longest)
 
     def estimate(self, gain, values):
         xp = namespace(values)

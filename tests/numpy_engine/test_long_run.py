@@ -33,7 +33,7 @@ def test_without_elimination_it_is_right_or_says_that_it_failed(name, memory, mo
     if found is None:
         assert name in NEARLY_SPLIT or (name, memory) == ("one cycle", 0)
     else:
-        assert abs(found.shares - shares).sum() < 1e-6
+        assert abs(found.frequencies - shares).sum() < 1e-6
         assert found.gain.mean() == pytest.approx(shares @ REWARDS, abs=1e-6)
 
 

@@ -86,7 +86,7 @@ class Chain:
         self._table = bellman.table if followed is None else followed
         self._mixture = self.weights if followed is None else None
         self.criterion, self.bandwidth = bellman.criterion, bellman.table.bandwidth
-        self.stays = None if bellman.durations is None else self.mean_of(bellman.durations)
+        self.sojourns = None if bellman.durations is None else self.mean_of(bellman.durations)
 
     @classmethod
     def of(cls, problem: Problem[MDP], policy: Policy) -> "Chain":
@@ -103,7 +103,7 @@ class Chain:
         return self.bellman.table.by_state(lambda x: x.sum(0), terms)
 
     def bonus(self) -> Float[Array, " S"] | float:
-        """What the policy's entropy earns in each state."""
+        """The temperature times the policy's entropy in each state."""
         temperature = self.bellman.temperature
         if temperature is None:
             return 0.0
@@ -116,9 +116,10 @@ class Chain:
         return self.criterion.with_restarts(self._mix(self._table.expect(x)), lambda: x[0])
 
     def normalised(self, dtype: DTypeLike) -> Products:
-        """For many calls.
+        """P x and x P, prepared for many calls.
 
-        `step` may round to `dtype`. `move` does only if the result says so: scatters gain nothing.
+        `step` may compute in `dtype`. `move` computes in the result's `dtype`, which is the chain's
+        own where it is a scatter, since those are no faster in float32.
         """
         if self.criterion.restarts:
             return Products(
@@ -135,7 +136,7 @@ class Chain:
         return Products(self.apply, move, self.dtype)
 
     def drift(self, x: Float[Array, " S"], *, restarts: bool = True) -> Float[Array, " S"]:
-        """P x - x, from differences, so that rare moves keep their digits.
+        """P x - x, from differences, so that small probabilities are not lost to cancellation.
 
         Without `restarts`, the chain ends where the criterion would restart it.
         """

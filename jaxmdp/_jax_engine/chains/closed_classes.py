@@ -1,4 +1,4 @@
-"""The closed classes of a Markov chain, found by spreading labels along its moves."""
+"""The closed classes of a Markov chain, found by propagating labels along its edges."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +16,7 @@ _SEARCH_ROUNDS = 1024
 def _fixed_point(
     spread: Callable[[Array], Array], x: Shaped[Array, " S"], most_rounds: int | None = None
 ) -> tuple[Shaped[Array, " S"], Bool[Array, ""]]:
-    """Spread labels until they stay, and say if they did. They only grow, so S rounds will do."""
+    """Propagate labels to a fixed point, and say if it was reached. That takes S rounds at most."""
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         new = spread(carry[0])
@@ -55,7 +55,7 @@ class ClosedClasses(NamedTuple):
         return self.is_root.sum() > 1
 
     def recurrent(self, chain: Chain) -> tuple[Bool[Array, " S"], Bool[Array, ""]]:
-        """States of the classes themselves, those near the roots; and whether that is all."""
+        """The recurrent states within some steps of a root, and whether those are all of them."""
         move = chain.normalised(chain.dtype).move
         large = jnp.finfo(chain.dtype).max / 16  # so that no rare move underflows
 

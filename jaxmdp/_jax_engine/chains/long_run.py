@@ -30,18 +30,18 @@ class LongRun:
         self._classes = ClosedClasses.of(chain)
         direct = chain.is_small or chain.is_stored_whole
         self._system = (Factorised if direct else Iterative)(chain, self._classes)
-        self._stays = chain.stays
+        self._stays = chain.sojourns
 
     @cached_property
-    def _mean_stays(self) -> Vector:
+    def _mean_sojourns(self) -> Vector:
         assert self._stays is not None
         return self._step_average(self._stays)
 
     def _per_unit_time(self, x: Vector) -> Vector:
-        return x if self._stays is None else x / self._mean_stays
+        return x if self._stays is None else x / self._mean_sojourns
 
-    def _over_stays(self, x: Vector) -> Vector:
-        """What a rate of `x` comes to before the next decision."""
+    def _times_sojourns(self, x: Vector) -> Vector:
+        """A rate `x` times the time to the next decision."""
         return x if self._stays is None else x * self._stays
 
     def solve(self, b: Vector) -> Vector:
@@ -49,7 +49,7 @@ class LongRun:
         return self._system.solve(b)
 
     def in_class(self, solution: Vector) -> Vector:
-        """From the x with M x = b: the average of b a step, for each state that is settled."""
+        """From the x with M x = b: the long-run average of b, for each settled state."""
         return self._system.lift(solution)
 
     def _solve_twice(
@@ -63,8 +63,9 @@ class LongRun:
 
         return lax.scan(once, b, length=2)[1]
 
-    def _to_share_out(self, first: Vector) -> Vector:
-        """An average takes two solves. The second carries the classes' to the unsettled states."""
+    def _class_averages(self, first: Vector) -> Vector:
+        """The right-hand side of a second solve, which averages the classes for unsettled
+        states."""
         return jnp.where(self._classes.are_several, self._system.lift(first), 0)
 
     def _average_from(self, first: Vector, second: Vector) -> Vector:
@@ -74,7 +75,7 @@ class LongRun:
 
     def _step_average(self, x: Vector) -> Vector:
         """P* x."""
-        return self._average_from(*self._solve_twice(x, self._to_share_out))
+        return self._average_from(*self._solve_twice(x, self._class_averages))
 
     def gain_and_bias(self, rewards: Vector) -> tuple[Vector, Vector]:
         """The long-run average g of the rewards per unit of time, and the solution of
@@ -83,15 +84,15 @@ class LongRun:
         Two solves give g, one an h, and two its average. They share a loop, to be compiled once.
         """
 
-        def once(carry: tuple[Vector, Vector], turn: Array) -> tuple[tuple, tuple]:
+        def once(carry: tuple[Vector, Vector], phase: Array) -> tuple[tuple, tuple]:
             b, last = carry
             x = self.solve(b)
             average = self._average_from(last, x)
             following = lax.select_n(
-                turn,
-                self._to_share_out(x),
-                rewards - self._over_stays(average),
-                self._per_unit_time(self._over_stays(x)),
+                phase,
+                self._class_averages(x),
+                rewards - self._times_sojourns(average),
+                self._per_unit_time(self._times_sojourns(x)),
             )
             return (following, x), (x, average)
 
@@ -101,31 +102,39 @@ class LongRun:
 
     def limit(self, initial: Vector, wanted: Bool[Array, ""]) -> Vector:
         """initial P*: the visits to each state per unit of time. Zeros unless `wanted`."""
-        several = wanted & self._classes.are_several  # with one class there is nothing to share out
+        several = wanted & self._classes.are_several  # one class gets all the mass
 
         def masses(x: Vector) -> Vector:
             roots = (wanted & self._classes.is_root).astype(x.dtype)
             return self._system.collect(jnp.where(several, x, roots))
 
-        _, shares = self._solve_twice(jnp.where(several, initial, 0), masses, left=True)
-        shares += jnp.where(wanted & ~self._agrees(initial, shares, wanted), jnp.nan, 0)
-        shares = lax.stop_gradient(jnp.maximum(shares, 0)) + (shares - lax.stop_gradient(shares))
-        return self._per_unit_time(shares)
+        _, frequencies = self._solve_twice(jnp.where(several, initial, 0), masses, left=True)
+        frequencies += jnp.where(wanted & ~self._agrees(initial, frequencies, wanted), jnp.nan, 0)
+        frequencies = lax.stop_gradient(jnp.maximum(frequencies, 0)) + (
+            frequencies - lax.stop_gradient(frequencies)
+        )
+        return self._per_unit_time(frequencies)
 
-    def _agrees(self, initial: Vector, shares: Vector, wanted: Bool[Array, ""]) -> Bool[Array, ""]:
-        """Where parts of the chain all but separate, a wrong split between them leaves no residual.
-        A solve from the right does notice, so the two must agree on the average of a probe."""
-        probe = jnp.where(wanted, pseudo_random(len(shares), shares.dtype), 0)
-        system, accepted = self._system, precision(shares.dtype).accepted_error
+    def _agrees(
+        self, initial: Vector, frequencies: Vector, wanted: Bool[Array, ""]
+    ) -> Bool[Array, ""]:
+        """In a nearly decomposable chain, a wrong split between the parts leaves no residual. A
+        solve from the right does detect it, so the two must agree on the average of a random
+        probe."""
+        probe = jnp.where(wanted, pseudo_random(len(frequencies), frequencies.dtype), 0)
+        system, accepted = self._system, precision(frequencies.dtype).accepted_error
         if isinstance(system, Factorised):
-            error = (shares * probe).sum() - (initial * self._step_average(probe)).sum()
+            error = (frequencies * probe).sum() - (initial * self._step_average(probe)).sum()
             return jnp.abs(error) <= accepted
         probe = jnp.where(system.closed, probe, 0)
-        error = (shares * (probe - system.lift(system.without_transients().solve(probe)))).sum()
-        # The probe's averages over large parts differ by little: by about the norm of the shares.
-        allowed = accepted * jnp.linalg.norm(shares) + 8 * jnp.finfo(shares.dtype).eps
+        error = (
+            frequencies * (probe - system.lift(system.without_transients().solve(probe)))
+        ).sum()
+        # The probe's averages over large parts differ by little: by about the norm of the
+        # frequencies.
+        allowed = accepted * jnp.linalg.norm(frequencies) + 8 * jnp.finfo(frequencies.dtype).eps
 
-        return (jnp.abs(error) <= allowed) & (jnp.abs(shares.sum() - 1) <= accepted)
+        return (jnp.abs(error) <= allowed) & (jnp.abs(frequencies.sum() - 1) <= accepted)
 
 
 def _solve_poisson(problem: Problem[MDP], policy: Policy, b: Vector) -> tuple[Array, Vector]:

@@ -1,6 +1,7 @@
-"""The long-run share of each state under a solution's policy, from a uniform start.
+"""The long-run frequency of each state under a solution's policy, from a uniform start.
 
-The methods are tried in the order of their cost. Each says whether it is right, or always is.
+The methods are tried in the order of their cost. Each checks its own result, and passes on the
+members for which that check fails.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from jaxmdp._answers import Answer
 from jaxmdp._batched import mark_fields
 from jaxmdp._jax.control_flow import cond_if_any
 from jaxmdp._jax.tasks import Stage, Task
-from jaxmdp._jax_engine.chains import near_ties
+from jaxmdp._jax_engine.chains import decomposable
 from jaxmdp._jax_engine.chains.chain import Chain, matrix_bytes
 from jaxmdp._jax_engine.chains.long_run import LongRun
 from jaxmdp._jax_engine.chains.one_class import one_class_limit
@@ -35,65 +36,65 @@ class _Solved(NamedTuple):
     values: Float[Array, "*batch S"]
 
 
-class _Shares(NamedTuple):
-    shares: Float[Array, " S"]
+class _Found(NamedTuple):
+    frequencies: Float[Array, " S"]
     pending: Bool[Array, ""]
 
 
-def _by_powers(problem: Problem[MDP], policy: Policy, solved: _Solved) -> _Shares:
-    shares, found = quick_limit(Chain.of(problem, policy), policy.valid & ~solved.slow)
-    return _Shares(shares, policy.valid & ~found)
+def _by_powers(problem: Problem[MDP], policy: Policy, solved: _Solved) -> _Found:
+    frequencies, found = quick_limit(Chain.of(problem, policy), policy.valid & ~solved.slow)
+    return _Found(frequencies, policy.valid & ~found)
 
 
-def _as_one_class(problem: Problem[MDP], policy: Policy, solved: _Solved) -> _Shares:
-    shares, found = one_class_limit(Chain.of(problem, policy))
-    return _Shares(shares, policy.valid & ~found)
+def _as_one_class(problem: Problem[MDP], policy: Policy, solved: _Solved) -> _Found:
+    frequencies, found = one_class_limit(Chain.of(problem, policy))
+    return _Found(frequencies, policy.valid & ~found)
 
 
-def _then_as_one_class(
-    _: _Shares, problem: Problem[MDP], policy: Policy, solved: _Solved
-) -> _Shares:
+def _then_as_one_class(_: _Found, problem: Problem[MDP], policy: Policy, solved: _Solved) -> _Found:
     return _as_one_class(problem, policy, solved)
 
 
-def _by_classes(problem: Problem[MDP], policy: Policy, solved: _Solved) -> _Shares:
+def _by_classes(problem: Problem[MDP], policy: Policy, solved: _Solved) -> _Found:
     chain = Chain.of(problem, policy)
     uniform = jnp.full(chain.num_states, 1 / chain.num_states, chain.dtype)
-    shares = LongRun(chain).limit(uniform, policy.valid)
-    return _Shares(shares, policy.valid & ~jnp.isfinite(shares).all())
+    frequencies = LongRun(chain).limit(uniform, policy.valid)
+    return _Found(frequencies, policy.valid & ~jnp.isfinite(frequencies).all())
 
 
 def _then_in_general(
-    result: _Shares, problem: Problem[MDP], policy: Policy, solved: _Solved
-) -> _Shares:
+    result: _Found, problem: Problem[MDP], policy: Policy, solved: _Solved
+) -> _Found:
     chain = Chain.of(problem, policy)
-    bellman, balanced = chain.bellman, result.shares
+    bellman, balanced = chain.bellman, result.frequencies
     if not chain.is_small or chain.num_states > _QUICK_ELIMINATION:
         result = _by_classes(problem, policy._replace(valid=result.pending), solved)
 
     def last_resort() -> Float[Array, " S"]:
         if chain.is_small:
-            return near_ties.by_elimination(chain)
+            return decomposable.by_elimination(chain)
         earned = bellman.sign * (chain.mean_of(bellman.rewards) + chain.bonus())
-        if (stays := chain.stays) is not None:  # what is to average the gain a step
-            earned = solved.gain + (earned - solved.gain * stays) / stays.mean()
+        if (
+            sojourns := chain.sojourns
+        ) is not None:  # a reward for each step whose mean is the gain
+            earned = solved.gain + (earned - solved.gain * sojourns) / sojourns.mean()
         found = solved.values, solved.gain, solved.tol
         nan = jnp.full_like(balanced, jnp.nan)
         return cond_if_any(
             result.pending & solved.converged,
-            lambda: near_ties.by_steps(chain, balanced, earned, *found),
+            lambda: decomposable.by_steps(chain, balanced, earned, *found),
             nan,
         )
 
-    return _Shares(cond_if_any(result.pending, last_resort, result.shares), jnp.array(False))
+    return _Found(cond_if_any(result.pending, last_resort, result.frequencies), jnp.array(False))
 
 
-def _is_pending(result: _Shares) -> Bool[Array, "..."]:
+def _is_pending(result: _Found) -> Bool[Array, "..."]:
     return result.pending
 
 
 def occupancy(problem: Problem[MDP], policy: Policy, answer: Answer) -> Float[Array, "*batch S"]:
-    """NaN where all methods fail. With durations they are of the decisions, and not normalised."""
+    """NaN where all methods fail. With durations it counts decisions, and is not normalised."""
     mdp = problem.model
     first, later = _by_powers, [_then_as_one_class, _then_in_general]
     if mdp.num_states <= _ALWAYS_FACTORISE:
@@ -102,4 +103,4 @@ def occupancy(problem: Problem[MDP], policy: Policy, answer: Answer) -> Float[Ar
     task = Task(first, fallbacks=fallbacks, differentiable=_by_classes, workspace=matrix_bytes(mdp))
     solved = _Solved(answer.slow, answer.converged, answer.gain, answer.tol, answer.values)
     given = policy.marked(mdp._pair_shape), mark_fields(solved, 0, 0, 0, 0, 1)
-    return map_members(task, problem, *given).shares
+    return map_members(task, problem, *given).frequencies

@@ -1,6 +1,6 @@
 """Solve with a matrix whose entries lie near its diagonal, as those of a queue do.
 
-A Krylov method breaks down on a long chain that drifts one way. Elimination does not mind.
+A Krylov method breaks down on a long chain that drifts one way. Elimination does not.
 """
 
 from collections.abc import Callable

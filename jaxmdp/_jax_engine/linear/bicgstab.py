@@ -1,7 +1,7 @@
 """BiCGStab for systems of the form I - P, guarded against breakdown.
 
 It differs from the libraries' versions in one line. Their stabilising step minimises the
-residual, which on a periodic chain gives omega = 1/2 and then stalls for good. Here omega is at
+residual, which on a periodic chain gives omega = 1/2 and then stalls. Here omega is at
 least 1, where the step is a multiplication by P itself and cannot amplify anything.
 """
 
@@ -35,7 +35,7 @@ def pseudo_random(size: int, dtype: jnp.dtype) -> Vector:
 
 
 def iteration_limit(size: int) -> int:
-    """After so many iterations a solve that has nothing to fall back on has failed."""
+    """For a solve that has no fallback."""
     return min(8 * size + 400, 200_000)
 
 
@@ -85,9 +85,9 @@ def bicgstab(
     *,
     in_maximum: bool = False,
 ) -> tuple[Vector, Float[Array, ""]]:
-    """Solve `apply(x) = b` until the residual is `reduction` of `b`; x and the share reached.
+    """Solve `apply(x) = b` until the residual is `reduction` of `b`; x and the fraction reached.
 
-    After a breakdown the method starts again from where it is. After an overflow the share is
+    After a breakdown the method starts again from where it is. After an overflow the fraction is
     not finite, and x is zero. `in_maximum` stops by the largest entries instead of the norms.
     """
     scale = jnp.abs(b).max()

@@ -1,7 +1,7 @@
 """Dense linear solves that are safe under `vmap`.
 
 On a CPU, jaxlib spreads a batch of factorisations over XLA's threads and waits for them on one of
-those threads. As many such calls at once as there are cores then wait for each other for good.
+those threads. As many such calls at once as there are cores therefore deadlock.
 So there the members are solved one after another.
 """
 

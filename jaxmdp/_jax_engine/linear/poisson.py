@@ -1,8 +1,8 @@
 """Solve with I - P, from either side, for a chain that is too large to factorise.
 
 The Krylov method runs on I - Q, where Q is a mean of consecutive powers of P. That saves most of
-its inner products. On a chain that diffuses, a single power is fastest. On any other, the mean of
-several also damps the part of a vector that goes round, whatever the period is.
+its inner products. On a diffusive chain, such as a random walk, a single power is fastest. On any
+other, the mean of several also damps the periodic part of a vector, whatever the period is.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _AVERAGED = 12  # powers, unless the chain diffuses
 
 
 def _diffuses(step: Callable[[Vector], Vector], b: Vector) -> Bool[Array, ""]:
-    """Whether a vector soon barely changes."""
+    """Whether a few steps make b so smooth that one more barely changes it."""
     smooth = lax.fori_loop(0, 8, lambda _, x: step(x), b / jnp.abs(b).max())
     return (jnp.abs(step(smooth) - smooth) - 0.25 * jnp.abs(smooth - smooth.mean())).sum() < 0
 
@@ -35,7 +35,7 @@ def solve_poisson(
     cautious: Bool[Array, ""] | bool = False,
     in_maximum: bool = False,
 ) -> tuple[Vector, Float[Array, ""]]:
-    """An x for which x - step(x) is b less a constant, and the share of b that is left over.
+    """An x for which x - step(x) is b less a constant, and the fraction of b that is left over.
 
     `mean` gives that constant its shape. An iteration counts as two steps of the chain. If
     `cautious`, the chain is not taken to diffuse.

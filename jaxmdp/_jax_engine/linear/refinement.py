@@ -48,10 +48,10 @@ class System(ABC):
         return self._product(left)
 
     @abstractmethod
-    def _roughly(self, left: bool, b: Vector, cautious: Flag) -> tuple[Vector, Flag]:
-        """A rough solution, and whether it is as good as was meant.
+    def _approximate(self, left: bool, b: Vector, cautious: Flag) -> tuple[Vector, Flag]:
+        """A rough solution, and whether it has reached the intended accuracy.
 
-        `cautious` says that the last one was not.
+        `cautious` says that the last one did not.
         """
 
     def _refined(self, left: bool, _: object, b: Vector) -> Vector:
@@ -61,18 +61,18 @@ class System(ABC):
 
         def one_pass(carry: tuple) -> tuple:
             x, last, error, count, _ = carry
-            faltered = error == jnp.inf
-            correction, sound = self._roughly(left, b - apply(x), faltered)
+            missed = error == jnp.inf
+            correction, sound = self._approximate(left, b - apply(x), missed)
             x += correction
             size = jnp.where(sound, jnp.abs(correction).max() / jnp.abs(x).max(), jnp.inf)
             # The next correction would be about size * (size / last).
-            at_rest = (size * size <= 64 * eps * last) | (size > 0.5 * last)
+            stagnated = (size * size <= 64 * eps * last) | (size > 0.5 * last)
             if self._exact_passes:
                 error, finished = jnp.minimum(size, size * size / last), sound & (count > 0)
             else:  # a slow part of the error shows only once the rest has gone
                 error, finished = size, (size <= accepted) & (count > 1)
-            go_on = ~(finished & at_rest) & (count < _PASSES) & jnp.isfinite(x).all()
-            go_on &= (size != 0) & (sound | ~faltered)
+            go_on = ~(finished & stagnated) & (count < _PASSES) & jnp.isfinite(x).all()
+            go_on &= (size != 0) & (sound | ~missed)
             return x, jnp.minimum(size, 1), error, count + 1, go_on
 
         one, needed = jnp.ones((), b.dtype), (b != 0).any()
@@ -113,7 +113,7 @@ class Factorised(System):
         return self._left_accurately if left else self._product(left)
 
     def _left_accurately(self, x: Vector) -> Vector:
-        """x M from flows that cancel exactly, so that a rare one is not lost beside the others."""
+        """x M from flows that cancel exactly, so that small flows are not lost."""
         flows = lax.optimization_barrier(x[:, None] * self._generator)
         flows = jnp.where(jnp.eye(len(x), dtype=bool), 0, flows)
         # Whole multiples of `unit` add up without rounding, and what is left over is tiny.
@@ -124,13 +124,13 @@ class Factorised(System):
         inflow = [matvec(part.T, ones) - matvec(part, ones) for part in (whole, flows - whole)]
         return self.collect(x) - (inflow[0] + inflow[1])
 
-    def _roughly(self, left: bool, b: Vector, cautious: Flag) -> tuple[Vector, Flag]:
+    def _approximate(self, left: bool, b: Vector, cautious: Flag) -> tuple[Vector, Flag]:
         return lu.solve(self._factors, b, transposed=left), jnp.array(True)
 
 
 class Iterative(System):
     """R sends each state evenly to many of its class. With the root alone, M would have a norm
-    of sqrt(S), and in float32 the Krylov method would lose all its digits."""
+    of sqrt(S), and in float32 the Krylov method would lose all accuracy."""
 
     _exact_passes = False
 
@@ -177,7 +177,7 @@ class Iterative(System):
             left, lambda x: jax.jvp(chain.drift, (jnp.zeros(x.shape, x.dtype),), (x,))[1]
         )
 
-    def _roughly(self, left: bool, b: Vector, cautious: Flag) -> tuple[Vector, Flag]:
+    def _approximate(self, left: bool, b: Vector, cautious: Flag) -> tuple[Vector, Flag]:
         step, move, _ = self._chain.normalised(b.dtype)
         apply = self._with_drift(left, lambda x: (move if left else step)(x) - x)
         reduction, limit = precision(b.dtype).krylov_reduction, iteration_limit(len(b))

@@ -35,7 +35,9 @@ class Lookup(NamedTuple):
 
     pairs: Callable[[Array], Int[Array, " k"]]  # of a state; -1 in the padding
     action: Callable[[Array], Int[Array, ""]]  # of a pair
-    outcomes: Callable[[Array], tuple[Array, Array, Array]]  # next states, chances and rewards
+    outcomes: Callable[
+        [Array], tuple[Array, Array, Array]
+    ]  # next states, probabilities and rewards
 
     @classmethod
     def of_table(cls, num_actions: int, outcomes: Callable[[Array], Any]) -> "Lookup":
@@ -46,13 +48,13 @@ class Lookup(NamedTuple):
 
 @jax.custom_jvp
 def replace_invalid(probabilities: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Replace what is no probability by a finite number that makes its row's sum fail."""
+    """Replace each invalid probability by a finite number that makes its row's sum fail."""
     return jnp.where(
         (probabilities >= 0) & (probabilities <= 2), probabilities, INVALID_PROBABILITY
     )
 
 
-# The same test in other words. Given one test with two uses, XLA would store all its answers.
+# The same test, written differently: XLA would store the mask of one test that is used twice.
 replace_invalid.defjvps(lambda change, _, p: jnp.where(jnp.clip(p, 0, 2) == p, change, 0))
 
 

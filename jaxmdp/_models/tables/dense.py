@@ -88,7 +88,7 @@ class DenseTable(Table):
         actions, states = len(self.sums), jnp.arange(self.size, dtype=jnp.int32)
         chosen = states * actions + jnp.clip(policy, 0, actions - 1)
         rows = self.rows.at[chosen].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        # Summed anew, so that work on one policy never reads the other rows.
+        # Summed again, so that work on one policy never reads the other rows.
         return DenseTable(rows, row_sums(rows)[None], None)
 
     def normalised(self, dtype: DTypeLike) -> "DenseTable":

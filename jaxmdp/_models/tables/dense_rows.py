@@ -8,20 +8,20 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmdp._jax.arrays import matvec
-from jaxmdp._jax.tracing import moving_leaves
+from jaxmdp._jax.tracing import nonzero_tangents
 
 Sums = tuple[Float[Array, "*batch n"], Float[Array, "*batch n"]]
 
 
 def row_sums(rows: Float[Array, "n S"]) -> Float[Array, " n"]:
-    """For rows from `replace_invalid`: a negative entry or a NaN would spoil the ones."""
-    # Ones that belong to the member: with shared ones, XLA copies a batch's rows once more.
+    """For rows from `replace_invalid`: a negative entry or a NaN would break the ones below."""
+    # The ones are computed from the member: with a constant, XLA copies a batch's rows once more.
     return matvec(rows, (rows[0] >= 0).astype(rows.dtype))
 
 
 @jax.custom_batching.custom_vmap
 def _in_one_pass(rows: Float[Array, "*batch n S"], x: Float[Array, "*batch S"]) -> Sums:
-    """A reduction fuses with what makes the rows, where a matrix product needs them stored."""
+    """A reduction fuses with the rows' producer, whereas a matrix product needs them stored."""
     terms, zeros = (rows * x[..., None, :], rows), (jnp.zeros((), rows.dtype),) * 2
     return lax.reduce(terms, zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), (rows.ndim - 1,))
 
@@ -30,7 +30,7 @@ def _in_one_pass(rows: Float[Array, "*batch n S"], x: Float[Array, "*batch S"]) 
 def _(size: int, batched: list[bool], rows: Array, x: Array) -> tuple[Sums, tuple[bool, bool]]:
     if batched[0]:
         return _in_one_pass(rows, jnp.broadcast_to(x, rows.shape[:-2] + x.shape[-1:])), (True, True)
-    # Rows that the members share are worth a matrix product.
+    # For rows that the members share, a matrix product is faster.
     products = jnp.einsum("...ns,k...s->k...n", rows, x, precision=lax.Precision.HIGHEST)
     return (products, rows.sum(-1)), (True, False)
 
@@ -43,7 +43,7 @@ def products_and_sums(rows: Float[Array, "n S"], x: Float[Array, " S"]) -> Sums:
 
 @partial(products_and_sums.defjvp, symbolic_zeros=True)
 def _(primals: tuple, tangents: tuple) -> tuple[Sums, Sums]:
-    (rows, x), moving = primals, moving_leaves(tangents)
+    (rows, x), moving = primals, nonzero_tangents(tangents)
     products = sums = jnp.zeros(len(rows), rows.dtype)
     if 0 in moving:
         products, sums = matvec(moving[0], x), moving[0].sum(1)

@@ -124,7 +124,7 @@ class FunctionTable(Table):
             sums, info = tree_sum(p, 0), jnp.finfo(p.dtype)
             sound = ~possible | (finite & self._inside(following)[0])
             missing = (sums == 0) | fold(jnp.maximum, possible & (r == -jnp.inf))
-            # In halves, because a sum that overflowed would pass for a missing action.
+            # Halved, because a sum that overflowed to -inf would look like a missing action.
             half, size = divide_by_sum(tree_sum(terms, 0), sums), tree_sum(jnp.abs(terms), 0)
             mean = jnp.where(jnp.abs(half) <= info.max / 2, 2 * half, jnp.sign(half) * info.max)
             largest = fold(jnp.maximum, jnp.where(possible & finite, jnp.abs(r), 0))

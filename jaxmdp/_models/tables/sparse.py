@@ -22,14 +22,14 @@ from jaxmdp._models.tables.base import (
 from jaxmdp._models.tables.sparse_layout import Layout
 from jaxmdp._proof.validity import sums_to_one
 
-_FEW_SLOTS = 8  # so few are scattered faster one by one than together
+_FEW_SLOTS = 8  # up to here, a scatter for each slot is faster than one for all
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseTable(Table):
     layout: Layout
-    blocks: tuple[Float[Array, "width rows"], ...]  # with what is no probability already replaced
+    blocks: tuple[Float[Array, "width rows"], ...]  # after `replace_invalid`
     rewards: Float[Array, " pairs"] | None
     first: Int[Array, ""] | None = None
     is_normalised: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -103,8 +103,13 @@ class SparseTable(Table):
         rows = take(self.blocks[0], chosen)
         columns = take(self.layout.columns[0], chosen)
         layout = Layout((columns,), (), policy, None, None, ((1, self.size),), self.size)
-        shares, tiny = divide_by_sum(rows, fold(jnp.add, rows)[None]), jnp.finfo(rows.dtype).tiny
-        rows = jnp.where(is_positive(rows) & (shares < tiny), tiny, shares)  # no edge may vanish
+        normalised, tiny = (
+            divide_by_sum(rows, fold(jnp.add, rows)[None]),
+            jnp.finfo(rows.dtype).tiny,
+        )
+        rows = jnp.where(
+            is_positive(rows) & (normalised < tiny), tiny, normalised
+        )  # no edge may vanish
         return SparseTable(layout, (rows,), None, is_normalised=True)
 
     def normalised(self, dtype: DTypeLike) -> "SparseTable | None":

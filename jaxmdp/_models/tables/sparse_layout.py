@@ -19,7 +19,7 @@ from jaxmdp._jax.arrays import ceil_div
 from jaxmdp._models.inputs import constant
 
 _PADDING = 1.5  # the most by which one rectangle for everything may exceed its contents
-_BLOCK_COST = 2**17  # the padding that is worth one block less to compile and launch
+_BLOCK_COST = 2**17  # entries of padding that cost as much as one more block to compile and run
 _BAND_UNIT = 16
 _BAND_ENTRIES = 2**24  # elimination stores four times as many numbers
 

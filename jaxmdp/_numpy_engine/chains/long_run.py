@@ -1,4 +1,4 @@
-"""The gain, the bias and the long-run shares of one Markov chain.
+"""The gain, the bias and the long-run frequencies of one Markov chain.
 
 One state of each closed class is its root. From every other state the chain reaches a root for
 sure, so all three follow from solves with the chain that ends at the roots.
@@ -16,7 +16,7 @@ from jaxtyping import Float, Int
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector, sparse_rows
 from jaxmdp._numpy_engine.graphs.digraphs import closed_classes
-from jaxmdp._numpy_engine.linear.elimination import Elimination, OutOfReach
+from jaxmdp._numpy_engine.linear.elimination import Elimination, Unsolvable
 from jaxmdp._numpy_engine.linear.refinement import Refinement
 from jaxmdp._numpy_engine.linear.solver import without_diagonal
 from jaxmdp._numpy_engine.linear.sparse_lu import SparseLU
@@ -30,22 +30,24 @@ _CHEAP_DENSE_STATES = 2048
 _EPS = float(np.finfo(float).eps)
 _BIAS_ERROR = 1e-4  # the most that is accepted, of the size of the bias and the rewards
 _ROOT_CHOICES = 4
-_RAREST_ROOT = 1e-3  # of the likeliest share: the bias loses digits with the time to reach a root
-_FIRST_STEPS = 16  # of the chain, to guess where it gathers
+_RAREST_ROOT = (
+    1e-3  # of the largest frequency: the bias's error grows with the time to reach a root
+)
+_FIRST_STEPS = 16  # of the chain, to guess its most frequent states
 
 
 class LongRun(NamedTuple):
     gain: Vector
     bias: Vector  # NaN where rounding decides it
-    shares: Vector
+    frequencies: Vector
 
 
 def long_run(
-    chain: Rows, rewards: Vector, initial: Vector, stays: Vector | None = None
+    chain: Rows, rewards: Vector, initial: Vector, sojourns: Vector | None = None
 ) -> LongRun | None:
-    """Per unit of time, if a step lasts `stays`. None if no method is accurate."""
-    stays = np.ones(len(rewards)) if stays is None else stays
-    return on_rooted_chain(chain, lambda rooted: rooted.long_run(rewards, initial, stays))
+    """Per unit of time, if a step lasts `sojourns`. None if no method is accurate."""
+    sojourns = np.ones(len(rewards)) if sojourns is None else sojourns
+    return on_rooted_chain(chain, lambda rooted: rooted.long_run(rewards, initial, sojourns))
 
 
 def on_rooted_chain(chain: Rows, compute: Callable[["RootedChain"], T]) -> T | None:
@@ -57,12 +59,12 @@ def on_rooted_chain(chain: Rows, compute: Callable[["RootedChain"], T]) -> T | N
         guess += chain.T @ guess
     roots = recurrent[classes.argmax(guess[recurrent])]
     for method in _methods(moves):
-        with suppress(OutOfReach):
+        with suppress(Unsolvable):
             for _ in range(_ROOT_CHOICES):
                 rooted = RootedChain(moves, roots, recurrent, classes, method)
                 if (better := rooted.better_roots(guess)) is None:
                     if rooted.is_trapped:
-                        raise OutOfReach
+                        raise Unsolvable
                     return compute(rooted)
                 roots = better
     return None
@@ -126,9 +128,9 @@ class RootedChain:
         limit[self._recurrent] = self._classes.spread(means)
         return limit
 
-    def _law(self, stays: Vector) -> Float[np.ndarray, " m"]:
+    def _law(self, sojourns: Vector) -> Float[np.ndarray, " m"]:
         """The decisions in each recurrent state per unit of time, given its class."""
-        cycles = self._classes.sum(self._visits * stays[self._recurrent])
+        cycles = self._classes.sum(self._visits * sojourns[self._recurrent])
         return self._visits / self._classes.spread(cycles)
 
     def _left_limit(self, x: Vector, law: Vector) -> Vector:
@@ -140,8 +142,8 @@ class RootedChain:
         limit[self._recurrent] = law * self._classes.spread(masses)
         return limit
 
-    def occupancy(self, initial: Vector, stays: Vector) -> Vector:
-        return np.maximum(self._left_limit(initial, self._law(stays)), 0)
+    def occupancy(self, initial: Vector, sojourns: Vector) -> Vector:
+        return np.maximum(self._left_limit(initial, self._law(sojourns)), 0)
 
     def fundamental(self, b: Vector, left: bool) -> Vector:
         """Z = P* + (I - P*) N (I - P*), where N counts the visits before a root is reached."""
@@ -150,18 +152,19 @@ class RootedChain:
         x = self._off_roots(self._solver.solve_left if left else self._solver.solve, b - mean)
         return mean + x - limit(x)
 
-    def long_run(self, rewards: Vector, initial: Vector, stays: Vector) -> LongRun:
-        classes, law = self._classes, self._law(stays)
+    def long_run(self, rewards: Vector, initial: Vector, sojourns: Vector) -> LongRun:
+        classes, law = self._classes, self._law(sojourns)
         gain = self._limit(rewards, law)
-        # The rounding of the gain is paid at every step to a root, so it must be a small number's.
-        main = self._recurrent[(law * stays[self._recurrent])[: classes.sizes[0]].argmax()]
-        excess = rewards - rewards[main] * (stays / stays[main])
+        # The gain's rounding error adds up over the steps to a root, so shift the gain towards 0.
+        main = self._recurrent[(law * sojourns[self._recurrent])[: classes.sizes[0]].argmax()]
+        excess = rewards - rewards[main] * (sojourns / sojourns[main])
         mean = self._limit(excess, law)
-        relative = self._off_roots(self._solver.solve, excess - mean * stays)
-        bias = relative - self._limit(relative * stays, law)
+        relative = self._off_roots(self._solver.solve, excess - mean * sojourns)
+        bias = relative - self._limit(relative * sojourns, law)
         error = (
-            _EPS * self._off_roots(self._solver.solve, self._limit(abs(excess), law) * stays).max()
+            _EPS
+            * self._off_roots(self._solver.solve, self._limit(abs(excess), law) * sojourns).max()
         )
         if not error <= _BIAS_ERROR * (abs(bias).max() + abs(rewards).max()):
             bias[:] = np.nan
-        return LongRun(gain, bias, self.occupancy(initial, stays))
+        return LongRun(gain, bias, self.occupancy(initial, sojourns))

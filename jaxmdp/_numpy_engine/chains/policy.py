@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from jaxmdp._models.host import HostModel, Rows
 from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import on_rooted_chain
-from jaxmdp._numpy_engine.linear.elimination import Elimination, OutOfReach
+from jaxmdp._numpy_engine.linear.elimination import Elimination, Unsolvable
 from jaxmdp._numpy_engine.linear.solver import without_diagonal
 from jaxmdp._problem import Policy, Problem
 
@@ -35,8 +35,8 @@ def policy_chain(bellman: Bellman, weights: PairVector) -> tuple[Rows, Vector | 
         rows = sp.csr_array((np.ones(size), np.zeros(size, "i4"), np.arange(size + 1)), chain.shape)
         return rows if sp.issparse(chain) else rows.toarray()
 
-    stays = None if durations is None else bellman.actions.sum(weights * durations)
-    return bellman.criterion.with_restarts(chain, restarts), stays
+    sojourns = None if durations is None else bellman.actions.sum(weights * durations)
+    return bellman.criterion.with_restarts(chain, restarts), sojourns
 
 
 def _chain_of(problem: Problem[HostModel], policy: Policy) -> tuple[Rows, Vector | None]:
@@ -48,20 +48,20 @@ def occupancy(problem: Problem[HostModel], policy: Policy) -> Vector:
     """The decisions in each state per unit of time, from a uniform start; NaN if that fails."""
     size, found = problem.model.num_states, None
     if policy.valid:
-        chain, stays = _chain_of(problem, policy)
-        uniform, stays = np.full(size, 1 / size), np.ones(size) if stays is None else stays
-        found = on_rooted_chain(chain, lambda rooted: rooted.occupancy(uniform, stays))
+        chain, sojourns = _chain_of(problem, policy)
+        uniform, sojourns = np.full(size, 1 / size), np.ones(size) if sojourns is None else sojourns
+        found = on_rooted_chain(chain, lambda rooted: rooted.occupancy(uniform, sojourns))
         if found is None:
-            with suppress(OutOfReach):
-                found = _by_rare_endings(chain, uniform, stays)
+            with suppress(Unsolvable):
+                found = _by_rare_endings(chain, uniform, sojourns)
     return (np.full(size, np.nan) if found is None else found).astype(problem.model.dtype)
 
 
-def _by_rare_endings(chain: Rows, initial: Vector, stays: Vector) -> Vector:
+def _by_rare_endings(chain: Rows, initial: Vector, sojourns: Vector) -> Vector:
     """For parts that are joined too rarely for float64. If the chain ends at a rate near the least
     that float64 holds, every state is transient, and the expected visits give the occupancy."""
-    visits = Elimination(without_diagonal(chain)[0], _TINY**0.75 * stays).solve_left(initial)
-    return visits / (visits @ stays)
+    visits = Elimination(without_diagonal(chain)[0], _TINY**0.75 * sojourns).solve_left(initial)
+    return visits / (visits @ sojourns)
 
 
 def fundamental(problem: Problem[HostModel], policy: Policy, b: Vector, *, left: bool) -> Vector:

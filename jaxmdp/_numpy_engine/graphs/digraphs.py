@@ -66,8 +66,8 @@ def highest_reachable(
 ) -> Float[np.ndarray, " n"]:
     """The largest `x` that each node can reach, where NaN is no value; -inf if it reaches none.
 
-    `backwards` has the edges reversed. From an added node, a ladder leads to the nodes with values,
-    from the largest down, and each rung costs more than any path, so one search serves all.
+    `backwards` has the edges reversed. An added source has an edge to each node with a value, whose
+    length grows with that value's rank by more than any path's, so one Dijkstra search finds all.
     """
     size, sources = len(x), np.flatnonzero(~np.isnan(x))
     levels, ranks = np.unique(-x[sources], return_inverse=True)

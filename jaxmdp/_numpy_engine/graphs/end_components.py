@@ -1,6 +1,6 @@
-"""The maximal end components: the largest sets in which some policy can stay and go everywhere.
+"""The maximal end components: the largest sets that some policy keeps closed and irreducible.
 
-A round finds the strong components of the pairs that are still in question, and drops the pairs
+A round finds the strong components of the pairs that are still undecided, and drops the pairs
 that can leave theirs. A component that lost none is final.
 """
 
@@ -77,7 +77,7 @@ def _distinct(x: Int[np.ndarray, " n"]) -> Int[np.ndarray, " m"]:
 
 
 class _Peeler:
-    """Removes pairs that lead into small closed sets, from which there is no way back.
+    """Removes pairs that lead into small closed sets, from which their own state cannot be reached.
 
     Without it, a long chain would lose one state, or one small component, for each pass over
     the whole model. Memory views make the scalar steps several times faster than NumPy's.

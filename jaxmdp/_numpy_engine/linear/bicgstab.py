@@ -14,7 +14,7 @@ def _dot(x: Vector, y: Vector) -> np.float64:
 def bicgstab(
     apply: Callable[[Vector], Vector], b: Vector, reduction: float, max_iterations: int
 ) -> tuple[Vector, float]:
-    """The best x that was found for apply(x) = b, and the share of b's norm that it leaves."""
+    """The best x that was found for apply(x) = b, and the fraction of b's norm that it leaves."""
     scale = abs(b).max()
     x = np.zeros_like(b)
     if not 0 < scale < np.inf:

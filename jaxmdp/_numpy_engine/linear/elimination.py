@@ -1,8 +1,8 @@
 """Gaussian elimination that never subtracts, after Grassmann, Taksar and Heyman.
 
 Each pivot is the sum of its state's moves and exits, and not 1 - p_ii. So every factor keeps its
-relative accuracy, however rare the moves between parts of the chain are. A sparse chain loses many
-states that do not touch each other at a time, until what is left is better stored as dense.
+relative accuracy, however rare the moves between parts of the chain are. In a sparse chain each
+round eliminates an independent set of states, until what is left is better stored as dense.
 """
 
 from typing import NamedTuple
@@ -18,14 +18,14 @@ from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.linear.solver import without_diagonal
 
 _LEAST_PIVOT = 1e-300
-_LONGEST_TIME = 1e280  # to an exit: any longer could multiply what has underflowed into view
+_LONGEST_TIME = 1e280  # to an exit; beyond it, underflow in the factors could affect the result
 _ROOM = 2**25  # the entries that a matrix on the way may have, beyond twice the given ones
 _UNBLOCKED = 32
 _SPARSE_COST = 1024  # of an entry in one sparse round, in multiplications of a dense product
 
 
-class OutOfReach(Exception):
-    """This method cannot solve this chain, in the room that it has or to the accuracy needed."""
+class Unsolvable(Exception):
+    """This method cannot solve this chain, within its memory or to the accuracy needed."""
 
 
 class _Round(NamedTuple):
@@ -65,7 +65,7 @@ class Elimination:
             exits, states = exits[kept] + into @ (exits[gone] / pivots), states[kept]
             self._rounds.append(_Round(gone, kept, pivots, into, out))
         if len(states) ** 2 > room:
-            raise OutOfReach
+            raise Unsolvable
         self._factors = -(moves if isinstance(moves, np.ndarray) else moves.toarray())
         _factorise(self._factors, exits.copy())
         self.trapped = ~(self.solve(ones) < _LONGEST_TIME)

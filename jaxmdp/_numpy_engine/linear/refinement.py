@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector
-from jaxmdp._numpy_engine.linear.elimination import OutOfReach
+from jaxmdp._numpy_engine.linear.elimination import Unsolvable
 from jaxmdp._numpy_engine.linear.solver import LinearSolver
 
 _EPS = float(np.finfo(float).eps)
@@ -18,7 +18,7 @@ class Refinement:
     """The same systems as `Elimination`.
 
     A residual adds to the error at every step until the exit, so the expected times to the exit
-    turn it into a bound. Where parts of the chain all but separate, those times cannot be verified.
+    turn it into a bound. In a nearly decomposable chain, those times cannot be verified.
     """
 
     def __init__(self, moves: Rows, exits: Vector) -> None:
@@ -31,25 +31,25 @@ class Refinement:
         self.trapped = np.zeros(len(exits), bool)
         times, residual = self._refined(self._right, moves, ones, 0.25)
         if not residual.max() <= 0.5:
-            raise OutOfReach
+            raise Unsolvable
         self._times = 2 * times  # at least the true ones
 
     def solve(self, b: Vector) -> Vector:
         x, residual = self._refined(self._right, self._moves, b, 0)
         if not residual.max() * self._times.max() <= _ACCEPTED_ERROR * abs(x).max():
-            raise OutOfReach
+            raise Unsolvable
         return x
 
     def solve_left(self, b: Vector) -> Vector:
         x, residual = self._refined(self._left, self._transposed, b, 0)
         if not (residual * self._times).sum() <= _ACCEPTED_ERROR * abs(x).sum():
-            raise OutOfReach
+            raise Unsolvable
         return x
 
     def _refined(
         self, linear: LinearSolver, moves: Rows, b: Vector, enough: float
     ) -> tuple[Vector, Vector]:
-        """x, and the size of its residual with what rounding may hide."""
+        """x, and the size of its residual plus that residual's own rounding."""
         x, residual = np.zeros(len(b)), b
         for _ in range(_ROUNDS):
             size = abs(residual).max()

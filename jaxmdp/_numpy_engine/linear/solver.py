@@ -40,18 +40,18 @@ def without_diagonal(chain: Rows) -> tuple[Rows, Vector]:
 
 
 class LinearSolver:
-    """If the chain is made of closed `components`, a solution may lack a constant in each."""
+    """If the chain is made of closed `components`, a solution is only up to a constant in each."""
 
     def __init__(self, components: Segments | None = None) -> None:
         self._components = components
         self._krylov_was_quick = self._krylov_has_failed = False
         self._earlier: Callable[[Vector], Vector] | None = None  # a costly factorisation
 
-    def prepare(self, chain: Rows, leak: Vector | float, stays: Vector | None = None) -> None:
-        """For leak x + sum_j p_j (x - x_j) = b. In components, the leak is as the `stays`."""
+    def prepare(self, chain: Rows, leak: Vector | float, sojourns: Vector | None = None) -> None:
+        """For leak x + sum_j p_j (x - x_j) = b. In components, the leak scales with `sojourns`."""
         self._lengths = np.ones(1)
-        if stays is not None and self._components is not None:
-            self._lengths = stays / self._components.mean(stays)
+        if sojourns is not None and self._components is not None:
+            self._lengths = sojourns / self._components.mean(sojourns)
         moves, outflow = without_diagonal(chain)
         diagonal = outflow + leak
         self._plan: SparseLU | None = None
@@ -63,7 +63,7 @@ class LinearSolver:
             self._matrix = sp.csr_array((diagonal, places[:-1], places), moves.shape) - moves
 
     def solve(self, b: Vector, reduction: float) -> Vector | None:
-        """x, at least so good that `reduction` of b is left; or the best found; or None."""
+        """An x whose residual is at most `reduction` of b; failing that the best one, or None."""
         if self._direct is None:
             if (reused := self._by_earlier_factors(b, reduction)) is not None:
                 return reused

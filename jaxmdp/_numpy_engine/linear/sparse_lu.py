@@ -1,4 +1,4 @@
-"""Factorise a sparse matrix whose diagonal dominates, and foresee what that will cost.
+"""Factorise a sparse matrix whose diagonal dominates, and estimate the cost beforehand.
 
 Such a matrix needs no pivoting, so the order of elimination is free. The strong components of its
 graph are taken one after another. Small ones fill in little in any order. Each large one has an

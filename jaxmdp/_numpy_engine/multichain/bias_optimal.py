@@ -17,10 +17,10 @@ from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
 
 _NOISE = 256 * float(np.finfo(float).eps)  # of the numbers that an advantage is computed from
-_TIE_CUT = 1e-3  # where near ties add up to a loss of gain, or make the policies go round
+_TIE_CUT = 1e-3  # where near ties add up to a loss of gain, or make the policies cycle
 _TIE_CUTS = 4
 _JUMP = 0.01  # of the bias; ties within the tolerance move it by far less
-_RIVALS = 8
+_TIED_POLICIES = 8
 
 
 class _Veinott:
@@ -29,8 +29,8 @@ class _Veinott:
         rows = sparse_rows(bellman.rows)
         self._entries, self._targets = entry_rows(rows), rows.indices
         self._sources = bellman.actions.owners[self._entries]
-        chances = rows.data / np.bincount(self._entries, rows.data)[self._entries]
-        self._moves = np.where(self._targets == self._sources, 0, chances)
+        probabilities = rows.data / np.bincount(self._entries, rows.data)[self._entries]
+        self._moves = np.where(self._targets == self._sources, 0, probabilities)
         self._outflow = np.bincount(self._entries, self._moves)
 
     def evaluate(self, choice: Choice, rewards: Vector) -> LongRun | None:
@@ -60,7 +60,7 @@ class _Veinott:
         """The same choice if none is better, and None if a linear solve fails."""
         rewards, spread = self._bellman.rewards, self._actions.spread
         (gain, gain_noise), (bias, noise) = self._drift(found.gain), self._drift(found.bias)
-        # An action can be repeated until it moves, so a rare loss of gain is no small one.
+        # An action can be repeated until it leaves, so its loss of gain counts for each exit.
         floor = _NOISE * np.median(abs(rewards[choice]))
         slack = (tie + floor) * self._outflow + gain_noise
         gain[choice] = 0
@@ -83,10 +83,10 @@ def solve_bias_optimal(model: HostModel, settings: Settings) -> BiasAnswer:
     gain, bias, policy = first.gain, np.full_like(first.gain, np.nan), first.policy
     if status != Status.INVALID:
         bellman = Bellman(Problem(model))
-        assured = -first.upper if model.minimize else first.lower
+        lower = -first.upper if model.minimize else first.lower
         choice = np.flatnonzero(model.actions == policy[model.states])
         choice, found, outcome, steps = _iterate(
-            bellman, choice, assured.astype(float), float(first.tol), steps, int(settings.max_steps)
+            bellman, choice, lower.astype(float), float(first.tol), steps, int(settings.max_steps)
         )
         status, policy = status or outcome, model.actions[choice].astype(np.int32)
         if found is not None:
@@ -98,12 +98,14 @@ def solve_bias_optimal(model: HostModel, settings: Settings) -> BiasAnswer:
 
 
 def _iterate(
-    bellman: Bellman, choice: Choice, assured: Vector, tol: float, steps: int, max_steps: int
+    bellman: Bellman, choice: Choice, lower: Vector, tol: float, steps: int, max_steps: int
 ) -> tuple[Choice, LongRun | None, Status, int]:
-    """`assured` is a lower bound on the optimal gain, which every policy must earn within `tol`."""
+    """`lower` is a lower bound on the optimal gain, which every policy must earn within `tol`."""
     method, cuts, seen = _Veinott(bellman), 0, {choice.tobytes()}
     found = method.evaluate(choice, bellman.rewards[choice])
-    rivals: list[LongRun] = []  # earlier policies whose gain is the same within the model's digits
+    tied_policies: list[
+        LongRun
+    ] = []  # earlier policies whose gain is the same up to the model's rounding
     while found is not None and cuts <= _TIE_CUTS:
         if steps >= max_steps:
             return choice, found, Status.STEP_LIMIT, steps
@@ -111,15 +113,17 @@ def _iterate(
         if (better := method.improved(choice, found, tol * _TIE_CUT**cuts)) is None:
             break
         if (better == choice).all():
-            # If such a one has a far higher bias, then the rounding of the model has decided.
+            # If one of those has a far higher bias, the model's rounding has decided the result.
             jump = tol + _JUMP * abs(found.bias).max()
-            in_doubt = any((rival.bias > found.bias + jump).any() for rival in rivals)
+            in_doubt = any((other.bias > found.bias + jump).any() for other in tied_policies)
             return choice, found, Status.PRECISION_LIMIT if in_doubt else Status.CONVERGED, steps
         is_new = better.tobytes() not in seen
         trial = method.evaluate(better, bellman.rewards[better]) if is_new else None
-        if trial is not None and (trial.gain >= assured - tol - _NOISE * abs(assured)).all():
-            blur = 4 * float(np.finfo(bellman.dtype).eps) * abs(bellman.rewards[better]).max()
-            rivals = [x for x in [*rivals, found] if (x.gain >= trial.gain - blur).all()][-_RIVALS:]
+        if trial is not None and (trial.gain >= lower - tol - _NOISE * abs(lower)).all():
+            rounding = 4 * float(np.finfo(bellman.dtype).eps) * abs(bellman.rewards[better]).max()
+            tied_policies = [
+                x for x in [*tied_policies, found] if (x.gain >= trial.gain - rounding).all()
+            ][-_TIED_POLICIES:]
             choice, found = better, trial
             seen.add(choice.tobytes())
         else:

@@ -19,7 +19,7 @@ from jaxmdp._proof.overflow import magnitude_limit
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
 
-_FAR_BELOW = 1e-3  # of the widest gap: the rounding that blocked a search was not this component's
+_FAR_BELOW = 1e-3  # of the widest gap; a component below it did not cause PRECISION_LIMIT
 
 
 class ComponentGains:

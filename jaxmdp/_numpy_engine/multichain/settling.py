@@ -1,9 +1,9 @@
-"""Where to settle: the best expected gain of the end component in which the process stays.
+"""The best expected gain of the end component in which the process finally stays (settles).
 
 Each end component becomes one node, which may stop for its gain or take a pair that can leave
 it. No end component is left in that problem, so every policy stops. A lower bound is a vector that
 the chosen rows do not lower, and an upper bound is one that no row raises and that is above the
-gains. They are the solutions when each step costs a small fee, or earns it, and they are then
+gains. They are the solutions when each step costs a small penalty, or earns it, and they are then
 checked with the rounding taken into account.
 """
 
@@ -25,8 +25,8 @@ from jaxmdp._numpy_engine.multichain.stopping import (
 from jaxmdp._proof import margins
 from jaxmdp._proof.overflow import magnitude_limit
 
-_FIRST_FEE = 1e-5  # of the tolerance; the gap is about twice the fee for each expected step
-_FEES = 3  # tried in all, each smaller than the last
+_FIRST_PENALTY = 1e-5  # of the tolerance; the gap is about twice the penalty for each expected step
+_PENALTIES = 3  # tried in all, each smaller than the last
 _ATTEMPTS = 4  # at one bound, with more room for rounding each time
 
 
@@ -62,15 +62,15 @@ class Quotient:
         if (upper > limit).any():
             high[highest_reachable(self._backwards, upper) > limit] = np.inf
         if (lower < -limit).any():
-            low[self._assured(choice, lower) < -limit] = -np.inf
+            low[self._worst_gain(choice, lower) < -limit] = -np.inf
         return Settled(low, high, choice)
 
     def _settle(self, lower: Vector, upper: Vector, tol: float, max_steps: int) -> Settled:
         ceiling = highest_reachable(self._backwards, upper)
         floor = -highest_reachable(self._backwards, -lower)
-        # No choice matters where staying is the best, or where all that can be reached is alike.
-        stays = lower >= ceiling - tol / 2
-        is_open = ~stays & (ceiling - floor > tol / 2)
+        # No choice matters where staying is the best, or where all reachable gains are equal.
+        stops = lower >= ceiling - tol / 2
+        is_open = ~stops & (ceiling - floor > tol / 2)
         counts = np.bincount(self._owners, minlength=self.size)
         choice = np.where(np.isnan(lower), np.cumsum(counts) - counts, STOP)
         low, high = np.fmax(floor, lower), ceiling
@@ -81,23 +81,23 @@ class Quotient:
         below = Stopping(self._owners, self._rows, is_open, terminal)
         x = np.where(is_open, ceiling, low)
         choice[is_open] = below.greedy(x)
-        fee, gap = _FIRST_FEE * tol, np.inf
-        for _ in range(_FEES):
-            choice, x, holds = self._bound(below, -1, choice, x, terminal, fee, max_steps)
+        penalty, gap = _FIRST_PENALTY * tol, np.inf
+        for _ in range(_PENALTIES):
+            choice, x, holds = self._bound(below, -1, choice, x, terminal, penalty, max_steps)
             low = np.maximum(x, floor) if holds else np.full(self.size, -np.inf)
             if (undecided := is_open & (low < ceiling - tol / 2)).any():
                 gains = np.where(undecided, upper, ceiling)
                 above = Stopping(self._owners, self._rows, undecided, gains)
                 start = np.where(undecided, x, ceiling)
-                _, y, holds = self._bound(above, 1, choice, start, gains, fee, max_steps)
+                _, y, holds = self._bound(above, 1, choice, start, gains, penalty, max_steps)
                 high = np.minimum(high, y) if holds else high
             before, gap = gap, (high - low).max()
             if gap <= tol:
                 return Settled(low, high, choice)
-            if not gap < before / 2 or self.steps >= max_steps or not fee:
+            if not gap < before / 2 or self.steps >= max_steps or not penalty:
                 break
-            fee *= min(1e-2, tol / gap / 8)
-        return Settled(np.maximum(low, self._assured(choice, lower)), high, choice)
+            penalty *= min(1e-2, tol / gap / 8)
+        return Settled(np.maximum(low, self._worst_gain(choice, lower)), high, choice)
 
     def _bound(
         self,
@@ -106,7 +106,7 @@ class Quotient:
         choice: Choice,
         x: Vector,
         terminal: Vector,
-        fee: float,
+        penalty: float,
         max_steps: int,
     ) -> tuple[Choice, Vector, bool]:
         """From a guess, an upper (`side` 1) or a lower (-1) bound, and whether it is proved."""
@@ -119,7 +119,7 @@ class Quotient:
             )
             problem.steps = self.steps
             choice[nodes], x[nodes] = problem.optimise(
-                choice[nodes], side * (fee + room), fee / 2, max_steps
+                choice[nodes], side * (penalty + room), penalty / 2, max_steps
             )
             self.steps = problem.steps
             checked: Bool[np.ndarray, " m"] | slice
@@ -147,7 +147,7 @@ class Quotient:
         outflow = self._outflow[numbers]
         return drift, margins.settling_margin(self._dtype, lengths, outflow, size, reach)
 
-    def _assured(self, choice: Choice, lower: Vector) -> Vector:
+    def _worst_gain(self, choice: Choice, lower: Vector) -> Vector:
         """The least gain in which this choice can end."""
         taken = choice[choice != STOP]
         graph = state_graph(self._owners[taken], self._rows[taken], simple=False)

@@ -1,4 +1,4 @@
-"""`solve_multichain` for one model: end components, their gains, and where to settle."""
+"""`solve_multichain` for one model: end components, their gains, and which of them to end in."""
 
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ def solve_multichain(model: HostModel, settings: Settings) -> MultichainAnswer:
     tolerance, minimize = bellman.tolerance(tol), model.minimize
     aim = float(tolerance.floor)
     if tol is None:
-        aim = max(aim, float(tolerance.share * bellman.typical_reward) / 16)
+        aim = max(aim, float(tolerance.fraction * bellman.typical_reward) / 16)
     rewards, rows = bellman.sign * model.rewards, sparse_rows(model.rows)
     model = model._replace(rows=rows, rewards=rewards, minimize=False)
 

@@ -14,14 +14,14 @@ RowVector = Float[np.ndarray, " L"]
 Choice = Int[np.ndarray, " n"]
 
 _EPS = float(np.finfo(float).eps)
-_LEAK = 8 * _EPS  # of each step, so that a policy that all but never stops still has a value
+_LEAK = 8 * _EPS  # of each step, so that a policy that almost never stops still has a value
 _REFINEMENTS = 3
 _MOST_SWEEPS = 1024
 _FIRST_SWEEPS = 16
 
 
 def noise(here: RowVector, there: RowVector) -> RowVector:
-    """More than rounding can add to a row's gain, given |x| at its node and the mean |x| next."""
+    """A bound on the rounding of a row's advantage, from |x| at its node and the mean |x| next."""
     return 16 * _EPS * (here + there)
 
 
@@ -60,9 +60,9 @@ class Stopping:
     def optimise(
         self, start: Choice, row_rewards: RowVector, threshold: float, max_steps: int
     ) -> tuple[Choice, Vector]:
-        """Improve a choice until no row gains more than `threshold` and noise; it and its values.
+        """Improve a choice until no row's advantage exceeds `threshold` plus rounding.
 
-        All are for the open nodes and their rows.
+        Returns the choice and its values. All arrays are for the open nodes and their rows.
         """
         options, rewards = self._options, self._payments.copy()
         rewards[self._numbers != STOP] += row_rewards
@@ -71,10 +71,10 @@ class Stopping:
         sweeps = _FIRST_SWEEPS
         while True:
             x = ahead = self._evaluate(choice, rewards, threshold)
-            if (key := hash(choice.tobytes())) in seen:  # a poor linear solve has made it go round
+            if (key := hash(choice.tobytes())) in seen:  # a poor linear solve has made it cycle
                 return self._numbers[choice], x
             seen.add(key)
-            # A row is taken only for a gain that rounding cannot explain.
+            # A row is taken only for an advantage that rounding cannot explain.
             least_gain = threshold + noise(
                 options.spread(abs(x)), self._rows @ abs(x) + self._payment_sizes
             )
@@ -90,7 +90,7 @@ class Stopping:
                 ahead = q[choice]
             if choice is before:
                 return self._numbers[choice], x
-            sweeps = min(2 * sweeps, _MOST_SWEEPS)  # news travels one node a sweep
+            sweeps = min(2 * sweeps, _MOST_SWEEPS)  # each sweep propagates values by one edge
 
     def _evaluate(self, choice: Choice, rewards: RowVector, threshold: float) -> Vector:
         chain, b = self._rows[choice], rewards[choice]

@@ -18,8 +18,8 @@ from jaxmdp._numpy_engine.search.steps import Search, Stopped
 from jaxmdp._numpy_engine.search.value_iteration import plain_sweeps, restarted_iteration
 from jaxmdp._proof.status import Status
 
-_PATIENCE = 16  # idle policy steps; doubled with every attempt
-_FIRST_TURN = 64  # steps of the restarted iteration; quadrupled with every attempt
+_PATIENCE = 16  # policy steps without progress; doubled with every attempt
+_FIRST_FALLBACK = 64  # steps of the restarted iteration; quadrupled with every attempt
 
 
 def run(search: Search, start: Vector, *, method: Method) -> Status:
@@ -28,9 +28,7 @@ def run(search: Search, start: Vector, *, method: Method) -> Status:
     except Stopped as stopped:
         status = stopped.status
     if status == Status.PRECISION_LIMIT and start.any() and search.steps < search.max_steps:
-        return run(
-            search, np.zeros_like(start), method=method
-        )  # large offsets in it may be to blame
+        return run(search, np.zeros_like(start), method=method)  # offsets in it may be the cause
     return status
 
 
@@ -38,10 +36,10 @@ def _search_from(search: Search, start: Vector, method: Method) -> NoReturn:
     iterate = search.step(start)
     if method == "auto":
         iterate = plain_sweeps(search, iterate)
-    fallback = restarted_iteration(search, iterate)  # no policy step disturbs its iterate
+    fallback = restarted_iteration(search, iterate)  # it keeps an iterate of its own
     linear = LinearSolver(search.components)
     for attempt in itertools.count():
         if method == "auto":
             PolicyIteration(search, iterate, linear).run(iterate, _PATIENCE << attempt)
-        iterate = deque(itertools.islice(fallback, _FIRST_TURN << 2 * attempt), 1)[0]
+        iterate = deque(itertools.islice(fallback, _FIRST_FALLBACK << 2 * attempt), 1)[0]
     raise AssertionError("only a status ends the search")

@@ -1,8 +1,8 @@
-"""Policy iteration on a slightly discounted problem, so that every policy has a value.
+"""Policy iteration on a damped problem, so that every policy has a value.
 
 The problem is T v - v - damping (v - anchor) = constant. Its solution leaves a gap of the damping
 times the span of v - anchor. So the anchor moves to each solution, and the damping falls where
-that gains too little. Within one such problem, a poor policy leaves no trace in later values.
+that gains too little. Within one such problem, a poor policy has no effect on later values.
 """
 
 import numpy as np
@@ -10,18 +10,20 @@ import numpy as np
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Choice, Vector
 from jaxmdp._numpy_engine.linear.solver import LinearSolver
-from jaxmdp._numpy_engine.search.steps import Idleness, Iterate, Search, Stopped
+from jaxmdp._numpy_engine.search.steps import Iterate, Search, Stagnation, Stopped
 from jaxmdp._proof.status import Status
 
-_ROUNDED_DAMPING = 16 * float(np.finfo(float).eps)  # below it, a linear solve may lose all digits
+_ROUNDED_DAMPING = 16 * float(np.finfo(float).eps)  # below it, a linear solve may lose all accuracy
 _LEAST_DAMPING = 1e-30
-_SOLVED = 0.25  # the discounted problem is solved when it has this share of the gap
-_CREEPING = 0.03  # the damping falls if a solution leaves this share of its anchor's gap
-_RECOVERING = 0.9  # with a temperature, a step that leaves this share of the last gap is not idle
-_SOFT_PLATEAU = 4  # idle steps, before which sweeps would only delay Newton's method
-_PATIENCE_IN_NOISE = 3  # idle steps, while the gap is as small as the rounding of v
-_PATIENCE_AFTER_NOISE = 12  # once it has been, or once the damping is lost in rounding
-_SWEEP_WEIGHT = 0.9  # below 1, so that a sweep damps what goes round
+_SOLVED = 0.25  # the damped problem is solved when it has this fraction of the gap
+_OVERDAMPED = 0.03  # the damping falls if a solution leaves this fraction of its anchor's gap
+_RECOVERING = (
+    0.9  # with a temperature, a step that leaves this fraction of the last gap is progress
+)
+_SOFT_PLATEAU = 4  # steps without progress, before which sweeps would only delay Newton's method
+_PATIENCE_AT_ROUNDING = 3  # steps without progress, while the gap is as small as the rounding of v
+_PATIENCE_AFTER_ROUNDING = 12  # once it has been, or once the damping is lost in rounding
+_SWEEP_WEIGHT = 0.9  # below 1, so that a sweep damps the periodic part of v
 _FIRST_SWEEPS, _MOST_SWEEPS = 2, 1024  # after a slow step; doubled each time
 _REDUCTION = 1e-2  # of the residual, by a Krylov method: the policy will change anyway
 
@@ -39,34 +41,34 @@ class PolicyIteration:
 
     def run(self, iterate: Iterate, patience: int) -> None:
         """Returns if a linear solve fails, or after `patience` steps without progress."""
-        search, idleness, sweeps = self._search, Idleness(), _FIRST_SWEEPS
+        search, stagnation, sweeps = self._search, Stagnation(), _FIRST_SWEEPS
         soft, last_gap, near_limit = search.bellman.temperature is not None, iterate.gap, False
         while (v := self._evaluated(iterate)) is not None:
             before, iterate = iterate, search.step(v)
-            in_noise = iterate.gap <= 8 * iterate.noise
-            # A soft step that overshoots is followed by many that each win a little back.
-            recovering = soft and not in_noise and iterate.gap < _RECOVERING * last_gap
+            at_rounding = iterate.gap <= 8 * iterate.noise
+            # A soft step that overshoots is followed by many that each cut the gap a little.
+            recovering = soft and not at_rounding and iterate.gap < _RECOVERING * last_gap
             slow, last_gap = iterate.gap > before.gap / 2 and not recovering, iterate.gap
-            idleness.update(iterate.gap, excused=recovering)
+            stagnation.update(iterate.gap, exempt=recovering)
             if slow:
                 search.stop_if_gain_varies(iterate)
-            near_limit |= in_noise or self._damping < _ROUNDED_DAMPING
+            near_limit |= at_rounding or self._damping < _ROUNDED_DAMPING
             if near_limit:
-                patience = _PATIENCE_IN_NOISE if in_noise else _PATIENCE_AFTER_NOISE
-            if idleness.steps >= patience:
+                patience = _PATIENCE_AT_ROUNDING if at_rounding else _PATIENCE_AFTER_ROUNDING
+            if stagnation.steps >= patience:
                 break
             if search.components.span(self._damped_residual(iterate)) <= _SOLVED * iterate.gap:
-                if iterate.gap <= _CREEPING * self._anchor_gap or self._damping < _LEAST_DAMPING:
+                if iterate.gap <= _OVERDAMPED * self._anchor_gap or self._damping < _LEAST_DAMPING:
                     self._anchor, self._anchor_gap = iterate.v, iterate.gap
                 else:
-                    self._damping, idleness = 1e-3 * self._damping, Idleness()
-            elif slow and not near_limit and (not soft or idleness.steps >= _SOFT_PLATEAU):
-                iterate, sweeps = self._look_ahead(iterate, sweeps), min(2 * sweeps, _MOST_SWEEPS)
+                    self._damping, stagnation = 1e-3 * self._damping, Stagnation()
+            elif slow and not near_limit and (not soft or stagnation.steps >= _SOFT_PLATEAU):
+                iterate, sweeps = self._sweeps(iterate, sweeps), min(2 * sweeps, _MOST_SWEEPS)
         if near_limit or self._damping < _ROUNDED_DAMPING:
             raise Stopped(Status.PRECISION_LIMIT)
 
-    def _look_ahead(self, iterate: Iterate, sweeps: int) -> Iterate:
-        """A policy step moves an improvement by one state, and so does a cheaper sweep."""
+    def _sweeps(self, iterate: Iterate, sweeps: int) -> Iterate:
+        """A policy step may propagate an improvement by only one edge, as a cheaper sweep does."""
         for _ in range(sweeps):
             self._improve(iterate)
             change = self._search.bellman.shortest * self._damped_residual(iterate)
@@ -89,24 +91,28 @@ class PolicyIteration:
     def _evaluated(self, iterate: Iterate) -> Vector | None:
         """The values of the next policy."""
         bellman, (_, q, top, _) = self._search.bellman, iterate.backup
-        b, stays = self._damped_residual(iterate), None
+        b, sojourns = self._damped_residual(iterate), None
         if bellman.temperature is not None:
             chain = bellman.mixed_chain(bellman.softmax(bellman.actions, q, top))
             self._prepare(chain, None)
         else:
             choice = self._improve(iterate)
             b += q[choice] - top
-            stays = None if bellman.durations is None else bellman.durations[choice]
+            sojourns = None if bellman.durations is None else bellman.durations[choice]
             last = self._prepared
             if last is None or last[0] is not choice or last[1] != self._damping:
-                self._prepare(bellman.chain(choice), stays)
+                self._prepare(bellman.chain(choice), sojourns)
                 self._prepared = choice, self._damping
         search = self._search
-        b = b - search.components.mean(b) if stays is None else search.excess_over_stays(b, stays)
+        b = (
+            b - search.components.mean(b)
+            if sojourns is None
+            else search.excess_over_sojourns(b, sojourns)
+        )
         change = self._linear.solve(b, _REDUCTION)
         return None if change is None else iterate.v + search.components.pinned(change)
 
-    def _prepare(self, chain: Rows, stays: Vector | None) -> None:
-        leak = self._damping * self._unit * (1.0 if stays is None else stays)
+    def _prepare(self, chain: Rows, sojourns: Vector | None) -> None:
+        leak = self._damping * self._unit * (1.0 if sojourns is None else sojourns)
         criterion = self._search.bellman.criterion
-        self._linear.prepare(criterion.scale(chain), leak + criterion.ending, stays)
+        self._linear.prepare(criterion.scale(chain), leak + criterion.ending, sojourns)

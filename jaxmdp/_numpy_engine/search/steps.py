@@ -14,7 +14,7 @@ from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
 
 _EPS = float(np.finfo(float).eps)
-_PROGRESS = 0.9  # a step is idle unless it cuts the least gap so far to this share
+_PROGRESS = 0.9  # a step makes progress if it cuts the least gap so far to this fraction
 
 Proof = TypeVar("Proof")
 
@@ -36,22 +36,22 @@ class Iterate(NamedTuple):
 
 
 class Stopped(Exception):
-    """Ends a search, from wherever the step was taken that settled its status."""
+    """Ends a search, from wherever the step was taken that decided its status."""
 
     def __init__(self, status: Status) -> None:
         self.status = status
 
 
-class Idleness:
+class Stagnation:
     """Counts the steps since the gap last fell by much."""
 
     def __init__(self) -> None:
         self.steps, self._mark = 0, np.inf
 
-    def update(self, gap: float, *, excused: bool = False) -> None:
+    def update(self, gap: float, *, exempt: bool = False) -> None:
         if gap < _PROGRESS * self._mark:
             self.steps, self._mark = 0, gap
-        elif not excused:
+        elif not exempt:
             self.steps += 1
 
 
@@ -72,7 +72,7 @@ class Search(Generic[Proof]):
         report: Callable[[int, float], None] | None = None,
     ) -> None:
         self.bellman, self.components, self.max_steps = bellman, components, max_steps
-        self._share, self._floor = float(tolerance.share), float(tolerance.floor)
+        self._fraction, self._floor = float(tolerance.fraction), float(tolerance.floor)
         self._prove, self._report = prove, report
         self.steps = 0
         self.proof: Proof | None = None  # the latest
@@ -94,8 +94,8 @@ class Search(Generic[Proof]):
             gap = float((most - least).max())
         gap = gap if np.isfinite(gap + size) else np.inf
         self.steps += 1
-        tol = max(self._share * max(least[0], -most[0]), self._floor, self._model_eps * gain)
-        criterion, tolerance = self.bellman.criterion, Tolerance(self._share, tol)
+        tol = max(self._fraction * max(least[0], -most[0]), self._floor, self._model_eps * gain)
+        criterion, tolerance = self.bellman.criterion, Tolerance(self._fraction, tol)
         tol = float(criterion.raised_tolerance(tolerance, backup.v, least[0], most[0]).floor)
         for name, score in (
             ("gap", gap + self._model_eps * size),  # as it will be once v is rounded
@@ -107,14 +107,14 @@ class Search(Generic[Proof]):
         if self._report:
             self._report(self.steps, gap / criterion.unit)
 
-        hopeless = gap == np.inf
-        if gap <= min(tol, self._next_proof) and not hopeless:
+        at_limit = gap == np.inf
+        if gap <= min(tol, self._next_proof) and not at_limit:
             self.proof, excess = self._prove(plain)
             if excess <= 0:
                 raise Stopped(Status.CONVERGED)
-            hopeless, self._next_proof = gap <= excess / 4, gap / 2
+            at_limit, self._next_proof = gap <= excess / 4, gap / 2
         self.aim = min(tol, self._next_proof)
-        if hopeless:
+        if at_limit:
             self._next_proof = np.inf
             raise Stopped(Status.PRECISION_LIMIT)
         if self.steps >= self.max_steps:
@@ -122,7 +122,7 @@ class Search(Generic[Proof]):
         return Iterate(backup, gap, _EPS * (size + gain))
 
     def sweep(self, v: Vector, count: int) -> Vector:
-        """Plain sweeps that nothing looks at. They leave a step for a look at their result."""
+        """Plain sweeps without convergence tests. One step is left to test their result."""
         for _ in range(min(count, self.max_steps - self.steps - 1)):
             self.steps += 1
             backup = self.bellman(v)
@@ -130,15 +130,15 @@ class Search(Generic[Proof]):
         return v
 
     def change(self, backup: Backup, residual: Vector) -> Vector:
-        """What a sweep adds to v. With durations, it is a sweep of the chain of the decisions."""
+        """What a sweep adds to v. With durations, it is a sweep of the embedded chain."""
         if (durations := self.bellman.durations) is None:
             return residual
-        stays = durations[self.bellman.actions.argmax(backup.q, backup.top)]
-        return self.excess_over_stays(residual, stays)
+        sojourns = durations[self.bellman.actions.argmax(backup.q, backup.top)]
+        return self.excess_over_sojourns(residual, sojourns)
 
-    def excess_over_stays(self, residual: Vector, stays: Vector) -> Vector:
-        mean = self.components.mean(stays * residual) / self.components.mean(stays)
-        return stays * (residual - mean)
+    def excess_over_sojourns(self, residual: Vector, sojourns: Vector) -> Vector:
+        mean = self.components.mean(sojourns * residual) / self.components.mean(sojourns)
+        return sojourns * (residual - mean)
 
     def _extremes(self, backup: Backup) -> tuple[np.ndarray, np.ndarray]:
         return self.components.min(backup.residual), self.components.max(backup.residual)

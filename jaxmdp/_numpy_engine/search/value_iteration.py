@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator
 
 from jaxmdp._iteration.restarts import is_time_to_restart, step
-from jaxmdp._numpy_engine.search.steps import Idleness, Iterate, Search, Stopped
+from jaxmdp._numpy_engine.search.steps import Iterate, Search, Stagnation, Stopped
 from jaxmdp._proof.status import Status
 
 _WINDOW = 4  # of sweeps, over which their rate is measured
@@ -16,9 +16,9 @@ _STALLED = 0.9  # of the gap, left after a window
 
 def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
     """Classic value iteration, while at its present rate it would soon be done."""
-    stride = _WINDOW if search.bellman.is_small else 1  # there a look costs more than a sweep
+    stride = _WINDOW if search.bellman.is_small else 1  # there a test costs more than a backup
     gaps = deque([math.inf] * (_WINDOW // stride), _WINDOW // stride)
-    if search.bellman.durations is not None:  # short stays magnify the first changes of v
+    if search.bellman.durations is not None:  # short durations magnify the first changes of v
         iterate = search.step(search.sweep(iterate.v, _WINDOW))
     while (noise := 8 * iterate.noise) < iterate.gap < gaps[0]:
         rate = iterate.gap / gaps[0]
@@ -35,16 +35,16 @@ def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
 def restarted_iteration(search: Search, iterate: Iterate) -> Iterator[Iterate]:
     """Equation (2) with b = 1, restarted from its own iterate. It yields after every step."""
     anchor, first_gap, last_gap, length = iterate.v, math.inf, math.inf, 0
-    idleness = Idleness()
+    stagnation = Stagnation()
     for total in itertools.count():
         if is_time_to_restart(iterate.gap, first_gap, last_gap, length, total):
             anchor, first_gap, length = iterate.v, iterate.gap, 0
         last_gap, length = iterate.gap, length + 1
         backed_up = iterate.v + search.bellman.shortest * iterate.residual  # as if uniformized
         iterate = search.step(step(backed_up, length / (length + 1), anchor))
-        idleness.update(iterate.gap)
-        in_noise = iterate.gap <= (8 + math.sqrt(total)) * iterate.noise
-        stuck = in_noise and idleness.steps >= max(16, total // 2)
+        stagnation.update(iterate.gap)
+        at_rounding = iterate.gap <= (8 + math.sqrt(total)) * iterate.noise
+        stuck = at_rounding and stagnation.steps >= max(16, total // 2)
         if stuck or (total >= 8 and total.bit_count() == 1 and iterate.gap > 0.8 * first_gap):
             search.stop_if_gain_varies(iterate)
         if stuck:

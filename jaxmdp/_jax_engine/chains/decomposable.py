@@ -1,6 +1,6 @@
-"""Long-run shares of a chain whose parts all but separate, where solves that subtract fail.
+"""The stationary law of a nearly decomposable chain, where cancellation ruins a linear solve.
 
-A policy with two equally good goals is like that.
+A soft policy with two equally good goals has such a chain.
 """
 
 import jax.numpy as jnp
@@ -16,10 +16,11 @@ _STRIDE, _MOST_STEPS = 64, 2**18
 
 
 def by_elimination(chain: Chain) -> Vector:
-    """The shares from a uniform start, by the method of Grassmann, Taksar and Heyman.
+    """The frequencies from a uniform start, by the method of Grassmann, Taksar and Heyman.
 
-    Each step ends the chain with a chance near the least that the type can hold. That makes every
-    state transient, whatever the classes are, and the shares are those of the expected visits.
+    Each step ends the chain with a probability near the least that the type can hold. That makes
+    every state transient, whatever the classes are, and the frequencies are those of the expected
+    visits.
     """
     size, dtype = chain.num_states, chain.dtype
     states, ending = jnp.arange(size, dtype=jnp.int32), float(jnp.finfo(dtype).tiny) ** 0.75
@@ -32,7 +33,9 @@ def by_elimination(chain: Chain) -> Vector:
         return moves + jnp.outer(column, row / pivot), exits, arrivals + arrivals[k] * (row / pivot)
 
     # With durations, in the uniformized chain, so that each class gets its share of the time.
-    pace = jnp.ones(size, dtype) if chain.stays is None else chain.stays.min() / chain.stays
+    pace = (
+        jnp.ones(size, dtype) if chain.sojourns is None else chain.sojourns.min() / chain.sojourns
+    )
     generator = pace[:, None] * chain.generator()
     first = generator, jnp.full(size, ending, dtype), jnp.full(size, 1 / size, dtype)
     moves, pivots, arrivals = lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, first)
@@ -53,44 +56,51 @@ def by_steps(
     gain: Float[Array, ""],
     tol: Float[Array, ""],
 ) -> Vector:
-    """Shares that are balanced and earn the gain of a converged solution; NaN if none are found.
+    """Balanced frequencies that earn the gain of a converged solution; NaN if none are found.
 
-    Lazy steps of the chain balance each part and drain those that are left at a visible rate.
+    Steps of the lazy chain balance each part, and empty those that the chain leaves fast enough.
     """
     move, eps = chain.normalised(chain.dtype).move, float(jnp.finfo(chain.dtype).eps)
 
-    def imbalance(shares: Vector) -> Float[Array, ""]:
-        return jnp.abs(move(shares) - shares).sum()
+    def imbalance(frequencies: Vector) -> Float[Array, ""]:
+        return jnp.abs(move(frequencies) - frequencies).sum()
 
-    def shortfall(shares: Vector) -> Float[Array, ""]:
-        return jnp.abs((shares * earned).sum() - gain)
+    def shortfall(frequencies: Vector) -> Float[Array, ""]:
+        return jnp.abs((frequencies * earned).sum() - gain)
 
     def go_on(carry: tuple[Vector, Array]) -> Array:
-        shares, steps = carry
-        aim = jnp.where(shortfall(shares) <= tol, _BALANCED, 0)
-        return (imbalance(shares) > jnp.maximum(aim, 8 * eps)) & (steps < _MOST_STEPS)
+        frequencies, steps = carry
+        aim = jnp.where(shortfall(frequencies) <= tol, _BALANCED, 0)
+        return (imbalance(frequencies) > jnp.maximum(aim, 8 * eps)) & (steps < _MOST_STEPS)
 
     def stride(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        shares = lax.fori_loop(0, _STRIDE, lambda _, x: (x + move(x)) / 2, carry[0])
-        return shares / shares.sum(), carry[1] + _STRIDE
+        frequencies = lax.fori_loop(0, _STRIDE, lambda _, x: (x + move(x)) / 2, carry[0])
+        return frequencies / frequencies.sum(), carry[1] + _STRIDE
 
     start = jnp.where(jnp.isfinite(start).all(), start, 1 / len(start))
-    shares, _ = lax.while_loop(go_on, stride, (start, jnp.int32(0)))
-    shares = jnp.where(shortfall(shares) <= tol, shares, _reweighted(shares, earned, values, gain))
+    frequencies, _ = lax.while_loop(go_on, stride, (start, jnp.int32(0)))
+    frequencies = jnp.where(
+        shortfall(frequencies) <= tol, frequencies, _reweighted(frequencies, earned, values, gain)
+    )
     accepted = precision(chain.dtype).accepted_error
-    earns = shortfall(shares) <= jnp.maximum(2 * tol, accepted * (shares * jnp.abs(earned)).sum())
-    return jnp.where(earns & (imbalance(shares) <= _WORST_IMBALANCE), shares, jnp.nan)
+    earns = shortfall(frequencies) <= jnp.maximum(
+        2 * tol, accepted * (frequencies * jnp.abs(earned)).sum()
+    )
+    return jnp.where(earns & (imbalance(frequencies) <= _WORST_IMBALANCE), frequencies, jnp.nan)
 
 
-def _reweighted(shares: Vector, earned: Vector, values: Vector, gain: Float[Array, ""]) -> Vector:
-    """Balanced `shares`, with weight moved between the parts until they earn the solution's gain.
+def _reweighted(
+    frequencies: Vector, earned: Vector, values: Vector, gain: Float[Array, ""]
+) -> Vector:
+    """Balanced `frequencies`, with weight moved between the parts until they earn the solution's
+    gain.
 
     If they do not earn it as they are, then rare moves matter, and the parts' values lie far apart.
     So a weight that is linear in the values keeps each part balanced. For two parts it is exact.
     """
-    mean = (shares * earned).sum()
-    offsets = values - (shares * values).sum()
+    mean = (frequencies * earned).sum()
+    offsets = values - (frequencies * values).sum()
     offsets /= jnp.abs(offsets).max()
-    slope = (gain - mean) / (shares * offsets * (earned - mean)).sum()
-    moved = jnp.maximum(shares * (1 + slope * offsets), 0)
-    return jnp.where(jnp.isfinite(slope), moved / moved.sum(), shares)
+    slope = (gain - mean) / (frequencies * offsets * (earned - mean)).sum()
+    moved = jnp.maximum(frequencies * (1 + slope * offsets), 0)
+    return jnp.where(jnp.isfinite(slope), moved / moved.sum(), frequencies)
