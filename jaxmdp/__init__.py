@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxmdp import schedules as schedules
     from jaxmdp._api.action_values import action_values as action_values
     from jaxmdp._api.certify import certify as certify
+    from jaxmdp._api.enable_cache import enable_cache as enable_cache
     from jaxmdp._api.evaluate import evaluate as evaluate
     from jaxmdp._api.fit_rewards import Fit as Fit
     from jaxmdp._api.fit_rewards import fit_rewards as fit_rewards
@@ -57,6 +58,7 @@ _HOMES = {
     "iterate": "_api.iterate",
     "Trace": "_iteration.trace",
     "certify": "_api.certify",
+    "enable_cache": "_api.enable_cache",
     "evaluate": "_api.evaluate",
     "Certificate": "_results",
     "Evaluation": "_results",

@@ -61,11 +61,16 @@ class SearchResult(NamedTuple):
         """For the gain. An invalid member gets NaN, and -1 for its policy."""
         xp, valid = namespace(self.values), self.status != int(Status.INVALID)
         upper = reported_upper(self.tolerance, self.lower, self.own_upper, self.upper)
+        all_valid = xp is np and valid.all()
 
         def blank(x: AnyArray, filler: float = np.nan) -> AnyArray:
+            if all_valid:
+                return x
             return xp.where(valid.reshape(valid.shape + (1,) * (x.ndim - valid.ndim)), x, filler)
 
         def oriented(for_rewards: AnyArray, for_costs: AnyArray) -> AnyArray:
+            if xp is np:
+                return blank(0 - for_costs if minimize else for_rewards)
             return blank(xp.where(minimize, 0 - for_costs, for_rewards))
 
         bounds = oriented(self.lower, upper), oriented(upper, self.lower)

@@ -63,6 +63,25 @@ def engine(request):
 
 
 @pytest.fixture
+def only_jax(monkeypatch):
+    """`engine="auto"` takes the JAX engine, as it does on an accelerator."""
+    monkeypatch.setattr("jaxmdp._api.engines.uses_numpy", lambda engine, *_: engine == "numpy")
+
+
+@pytest.fixture(params=["as for users", "only jax"])
+def both_engines(request):
+    """For calls that leave the engine to "auto"."""
+    if request.param == "only jax":
+        request.getfixturevalue("only_jax")
+
+
+@pytest.fixture
+def one_by_one(monkeypatch):
+    """The NumPy engine takes a batch member by member, as it does one model."""
+    monkeypatch.setattr("jaxmdp._host.jobs._FEWEST_IN_BLOCK", 2**62)
+
+
+@pytest.fixture
 def compilations():
     """A list that gets an entry for each program that XLA compiles from now on."""
     events = []

@@ -157,6 +157,7 @@ def test_discounted_values_agree_with_pymdptoolbox(forest, discount):
 
 
 @pytest.mark.parametrize("discount", [0.9, 1.0])
+@pytest.mark.usefixtures("both_engines")
 def test_a_finite_horizon_agrees_with_pymdptoolbox(forest, discount):
     terminal = np.sqrt(np.arange(7.0))
     theirs = pytest.importorskip("mdptoolbox.mdp").FiniteHorizon(*forest, discount, 6, terminal)

@@ -2,8 +2,10 @@
 
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmdp._api import arguments
+from jaxmdp._api import arguments, engines
 from jaxmdp._batched import Batched
+from jaxmdp._host import engine as numpy_engine
+from jaxmdp._jax.host import to_jax
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.invalid import blank_unless
@@ -25,6 +27,8 @@ def action_values(
     arguments.in_discrete_time(mdp, "action_values")
     given = Batched(arguments.state_vector("values", values, mdp), 1)
     problem = Problem(mdp, arguments.discount(discount, mdp, may_be_one=True))
+    if engines.is_concrete(problem, given) and engines.uses_numpy("auto", problem, given):
+        return to_jax(numpy_engine.action_values(problem, given), mdp._stored())
     return map_members(Task(_one_member), problem, given)
 
 

@@ -5,6 +5,8 @@ from jaxtyping import ArrayLike, Float
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
 from jaxmdp._batched import Batched
+from jaxmdp._derivatives.certificate import plain_bounds
+from jaxmdp._derivatives.formula import with_derivative_of
 from jaxmdp._errors import ModelError
 from jaxmdp._host import engine as numpy_engine
 from jaxmdp._jax_engine import certify as jax_engine
@@ -35,6 +37,7 @@ def certify(
         )
     values = arguments.state_vector("values", values, mdp)
     problem = Problem(mdp, temperature=arguments.temperature(temperature, mdp))
-    on_host = engines.uses_numpy(engine, problem, Batched(values, 1))
-    answer = (numpy_engine if on_host else jax_engine).certify(problem, values)
-    return engines.as_result(Certificate, answer)
+    on_host = engines.uses_numpy(engines.checked(engine, mdp), problem, Batched(values, 1))
+    compute = numpy_engine.certify if on_host else jax_engine.certify
+    answer = with_derivative_of(plain_bounds, compute, problem, values)
+    return engines.as_result(Certificate, answer, mdp)

@@ -1,23 +1,26 @@
 """Pick the engine for a call, and turn its answer into the public result."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import Any, Literal, TypeVar
 
 import jax
 from jaxtyping import PyTree
 
-from jaxmdp._derivatives import host_solves, rule
+from jaxmdp._derivatives import host_chains, rule
 from jaxmdp._errors import ModelError
 from jaxmdp._host import engine as numpy_engine
-from jaxmdp._host.members import batch_shape
 from jaxmdp._iteration.methods import Method, Report
-from jaxmdp._jax.host import to_jax
-from jaxmdp._jax.tracing import is_eager
+from jaxmdp._jax.host import platform_of, to_jax
+from jaxmdp._jax.internals import is_tracer
+from jaxmdp._jax.operands import Operands
+from jaxmdp._jax.tracing import is_eager, is_staged, is_traced
 from jaxmdp._jax_engine import solve as jax_engine
 from jaxmdp._jax_engine.chains import long_run, stationary
 from jaxmdp._models.base import MDP
 from jaxmdp._models.dense import DenseMDP
+from jaxmdp._models.function import LISTED_EVENTS, FunctionMDP
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._problem import Problem, Settings
 
@@ -25,42 +28,64 @@ T = TypeVar("T")
 Engine = Literal["auto", "numpy", "jax"]
 
 _SMALL_ENTRIES = 2**20  # a model on an accelerator that is solved before a compiler would be done
+_HUGE_SWEEP = 2**33  # entries in one sweep of a batch, beside which compiling takes little time
+_ENTRIES_PER_PAIR = 64  # a pair's reward and maximum cost as much as so many entries
 
 
 def is_concrete(problem: Problem[MDP], *arguments: PyTree) -> bool:
     return is_eager((problem.model._stored(), problem[1:], arguments))
 
 
-def uses_numpy(engine: Engine, problem: Problem[MDP], *arguments: PyTree) -> bool:
-    """The `arguments` have their batch axes marked."""
+def batch_shape(problem: Problem[MDP], *arguments: PyTree) -> tuple[int, ...]:
+    """The `arguments` have their batch axes marked, here and below."""
+    operands, leaves = Operands.of(problem.marked(), *arguments)
+    return operands.batch_shape(leaves, problem.model.batch_shape)
+
+
+def checked(engine: Engine, mdp: MDP) -> Engine:
+    """`engine`, or "numpy" if only that can take the model."""
     if engine not in ("auto", "numpy", "jax"):
         raise ValueError(f'engine must be "auto", "numpy" or "jax", not {engine!r}')
-    mdp, eager = problem.model, is_concrete(problem, *arguments)
-    if mdp._has_zero_durations():
-        if engine == "jax" or not eager:
-            raise ModelError(
-                "a model with a duration of zero needs the NumPy engine, so it cannot have "
-                'engine="jax" or be under jit, vmap or grad; a batch of models works outside them'
-            )
-        return True
+    if not mdp._has_zero_durations():
+        return engine
     if engine == "jax":
+        raise ModelError(
+            "a model with a duration of zero needs the NumPy engine, so it cannot have "
+            'engine="jax"; use engine="auto" or "numpy"'
+        )
+    return "numpy"
+
+
+def uses_numpy(engine: Engine, problem: Problem[MDP], *arguments: PyTree) -> bool:
+    """For an `engine` that has been `checked`."""
+    mdp = problem.model
+    if engine != "auto" or is_staged() or not isinstance(mdp, DenseMDP | SparseMDP | FunctionMDP):
+        return engine == "numpy"
+    leaves = jax.tree.leaves((mdp._stored(), problem[1:], arguments))
+    if any(map(_is_on_several_devices, leaves)):
         return False
-    if not eager:
-        if engine == "numpy":
-            raise ValueError(
-                'engine="numpy" runs on the host, so it cannot be under jit, vmap or grad; '
-                'use engine="auto" or "jax"'
-            )
+    batch, entries = batch_shape(problem, *arguments), mdp._num_entries()
+    if platform_of(leaves) != "cpu":
+        is_stored = not isinstance(mdp, FunctionMDP)
+        return is_stored and not batch and not is_traced(leaves) and entries <= _SMALL_ENTRIES
+    if isinstance(mdp, FunctionMDP) and entries > LISTED_EVENTS:
         return False
-    if engine == "numpy":
-        return True
-    if not isinstance(mdp, DenseMDP | SparseMDP) or batch_shape(problem, *arguments):
-        return False
-    arrays = [x for x in mdp._stored() if isinstance(x, jax.Array)]
-    if any(len(x.devices()) > 1 for x in arrays):
-        return False
-    on_cpu = all(device.platform == "cpu" for x in arrays for device in x.devices())
-    return on_cpu or mdp._num_entries() <= _SMALL_ENTRIES
+    return not batch or sweep_cost(mdp, math.prod(batch)) < _HUGE_SWEEP
+
+
+def _is_on_several_devices(x: Any) -> bool:
+    if is_tracer(x):
+        return jax.typeof(x).sharding.mesh.size > 1
+    return isinstance(x, jax.Array) and x.sharding.num_devices > 1
+
+
+def sweep_cost(mdp: MDP, members: int) -> int:
+    """Of one sweep of so many members, in entries of a dense row."""
+    pairs = math.prod(mdp._pair_shape)
+    if isinstance(mdp, SparseMDP):
+        return members * (8 * mdp._num_stored() + _ENTRIES_PER_PAIR * pairs)
+    width = 8 * mdp.num_events if isinstance(mdp, FunctionMDP) else mdp.num_states
+    return members * pairs * (width + _ENTRIES_PER_PAIR)
 
 
 def choose(
@@ -68,17 +93,13 @@ def choose(
 ) -> rule.Engine:
     if uses_numpy(engine, problem, settings.marked()):
         solve = partial(numpy_engine.solve, method=method, report=report)
-        return rule.Engine(solve, host_solves.occupancy, host_solves.solve_poisson)
+        return rule.Engine(solve, host_chains.occupancy, host_chains.solve_poisson)
     solve = partial(jax_engine.solve, method=method, report=report)
     return rule.Engine(solve, stationary.occupancy, long_run.solve_poisson)
 
 
-def require_eager(name: str, mdp: MDP, *arguments: Any) -> None:
-    if not is_concrete(Problem(mdp), arguments):
-        raise ValueError(f"{name} runs on the host, so it cannot be under jit, vmap or grad")
-
-
-def as_result(kind: type[T], answer: Any, **renamed: Any) -> T:
-    """The public result, with the answer's fields of the same names."""
+def as_result(kind: type[T], answer: Any, mdp: MDP, **renamed: Any) -> T:
+    """The public result, with the answer's fields of the same names, on the model's device."""
     names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
-    return kind(**to_jax({n: renamed[n] if n in renamed else getattr(answer, n) for n in names}))
+    fields = [renamed[name] if name in renamed else getattr(answer, name) for name in names]
+    return kind(**dict(zip(names, to_jax(fields, mdp._stored()), strict=True)))

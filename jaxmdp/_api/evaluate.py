@@ -9,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
 from jaxmdp._batched import Batched
+from jaxmdp._derivatives.formula import with_derivative_of
+from jaxmdp._derivatives.host_chains import evaluation_formula
 from jaxmdp._errors import ConvergenceWarning
 from jaxmdp._host import engine as numpy_engine
 from jaxmdp._jax.tracing import is_traced
@@ -36,7 +38,7 @@ def evaluate(
             the rewards (`[..., S, A]` for a `FunctionMDP`), the probability of each action.
         initial: the distribution of the first state, which matters to the occupancy if the chain
             has several closed classes. By default uniform.
-        engine: as in `solve`. "numpy" stays accurate on chains that all but separate.
+        engine: as in `solve`. "numpy" stays accurate on nearly decomposable chains.
     """
     result = evaluation_of(mdp, policy, initial, engine)
     if (
@@ -59,8 +61,13 @@ def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evalua
     if initial is not None:
         initial = _read_initial(mdp, initial)
     given = policy.marked(mdp._pair_shape), Batched(initial, 1)
-    on_host = engines.uses_numpy(engine, Problem(mdp), *given)
-    answer = (numpy_engine if on_host else jax_engine).evaluate(mdp, policy, initial)
+    problem = Problem(mdp)
+    if on_host := engines.uses_numpy(engines.checked(engine, mdp), problem, *given):
+        answer = with_derivative_of(
+            evaluation_formula, numpy_engine.evaluate, problem, policy, initial
+        )
+    else:
+        answer = jax_engine.evaluate(problem, policy, initial)
     if not is_traced(answer):
         arguments.refuse_invalid(policy, answer.invalid_states)
         if count := np.count_nonzero(failed := np.asarray(answer.failed)):
@@ -72,7 +79,7 @@ def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evalua
                 ConvergenceWarning,
                 stacklevel=3,
             )
-    return engines.as_result(Evaluation, answer)
+    return engines.as_result(Evaluation, answer, mdp)
 
 
 def _read_initial(mdp: MDP, initial: Any) -> Float[Array, "*batch S"]:

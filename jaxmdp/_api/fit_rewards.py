@@ -12,7 +12,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxmdp._api import arguments
+from jaxmdp._api import arguments, engines
+from jaxmdp._api.engines import Engine
 from jaxmdp._api.evaluate import evaluation_of
 from jaxmdp._api.solve import solve
 from jaxmdp._batched import Batched
@@ -29,6 +30,7 @@ from jaxmdp._problem import Problem
 from jaxmdp._proof.status import Status
 
 _SOLVE_STEPS = 2000  # for each warm-started solve
+_HOST_STEPS = 3000  # up to here, callbacks to the NumPy engine take less time than compiling JAX's
 
 
 @pytree_dataclass
@@ -99,8 +101,10 @@ def fit_rewards(
     shape = jax.eval_shape(function, params, *captured).shape
     if shape[-len(mdp._pair_shape) :] != mdp._pair_shape:
         raise ValueError(f"the rewards to fit have shape {shape}; it must end in {mdp._pair_shape}")
+    on_host = num_steps <= _HOST_STEPS and engines.uses_numpy("auto", Problem(mdp), params)
+    engine = "numpy" if on_host else "jax"
     fit, statuses = _descend(
-        mdp, target, params, softness, weight, captured, function, optimizer, num_steps
+        mdp, target, params, softness, weight, captured, function, optimizer, num_steps, engine
     )
     if not is_traced(statuses):
         _warn(np.asarray(statuses))
@@ -142,7 +146,7 @@ def _target(mdp: MDP, occupancy: Any) -> Float[Array, "..."]:
     return evaluation_of(mdp, policy, visits, "auto").occupancy
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8))
+@partial(jax.jit, static_argnums=(6, 7, 8, 9))
 @with_implicit_promotion  # which Optax needs
 def _descend(
     mdp: MDP,
@@ -154,6 +158,7 @@ def _descend(
     reward_fn: Snapshot,
     optimizer: optax.GradientTransformation | None,
     num_steps: int,
+    engine: Engine,
 ) -> tuple[Fit, Array]:
     sign = -1 if mdp.minimize else 1
     missing = inputs.missing_reward(mdp.minimize)
@@ -166,7 +171,9 @@ def _descend(
     def loss(params: PyTree, values: Array) -> tuple[Array, tuple[Array, Array]]:
         rewards = rewards_of(params)
         model = mdp._with_pair_rewards(rewards)
-        solution = solve(model, temperature=temperature, init=values, max_steps=_SOLVE_STEPS)
+        solution = solve(
+            model, temperature=temperature, init=values, max_steps=_SOLVE_STEPS, engine=engine
+        )
         earned = (target * jnp.where(target > 0, rewards, 0)).sum()
         penalty = regularization / 2 * optax.tree.norm(params, squared=True)
         return sign * (solution.gain.sum() - earned) + penalty, (solution.values, solution.status)

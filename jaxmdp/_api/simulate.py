@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxmdp._api import arguments
+from jaxmdp._api import arguments, engines
 from jaxmdp._batched import Batched
-from jaxmdp._host.members import batch_shape
 from jaxmdp._jax.arrays import require_room
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.simulate import rollout
@@ -44,7 +43,7 @@ def simulate(
     num_steps = inputs.positive_int("num_steps", num_steps, ValueError, or_zero=True)
     followed = arguments.policy(policy, mdp)
     given, key = (followed.marked(mdp._pair_shape), _start(initial_state, mdp)), _typed(key)
-    batch = batch_shape(Problem(mdp), *given, Batched(key, 0))
+    batch = engines.batch_shape(Problem(mdp), *given, Batched(key, 0))
     require_room(
         math.prod(batch) * num_steps * (8 + 4 * mdp.dtype.itemsize),
         f"{math.prod(batch):,} path(s) of {num_steps:,} steps",

@@ -13,7 +13,6 @@ from jaxmdp._api.progress import progress_bar
 from jaxmdp._api.warnings import warn_unless_converged
 from jaxmdp._criteria.gain import Gain
 from jaxmdp._derivatives.rule import solve_differentiably
-from jaxmdp._host.members import batch_shape
 from jaxmdp._iteration.methods import METHODS, Method
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem, Settings
@@ -50,8 +49,10 @@ def solve(
         temperature: solves the entropy-regularised problem, in which the maximum is
             t log sum exp(. / t), and gives its policy in `probabilities`.
         progress: show the gap and the members done on stderr. Not under a JAX transformation.
-        engine: "numpy" compiles nothing, and "jax" is one compiled loop. "auto" takes "numpy" for
-            one concrete dense or sparse model that is on the CPU or is small.
+        engine: "numpy" compiles no solver, and "jax" is one compiled loop. "auto" takes "numpy" on
+        a
+            CPU outside `jit`, unless the model is sharded or the work is huge. Under `jit`,
+            "numpy" runs through a callback.
     """
     arguments.model(mdp)
     if method not in METHODS:
@@ -59,7 +60,8 @@ def solve(
         raise ValueError(f"method must be {names}, not {method!r}")
     settings = arguments.settings(mdp, tol, max_steps, init)
     problem = Problem(mdp, Gain(), arguments.temperature(temperature, mdp))
-    solution = engines.as_result(Solution, answer_of(problem, settings, method, progress, engine))
+    answer = answer_of(problem, settings, method, progress, engine)
+    solution = engines.as_result(Solution, answer, mdp)
     warn_unless_converged(solution, mdp, anchored=method == "anchored")
     return solution
 
@@ -74,9 +76,12 @@ def answer_of(
     """The one path of every criterion, from checked arguments to a differentiable answer."""
     if progress and not engines.is_concrete(problem, settings):
         raise ValueError("progress=True runs from Python, so it cannot be under jit, vmap or grad")
-    if problem.model._has_zero_durations():  # refused here if it is differentiated
-        engines.uses_numpy(engine, problem, settings.marked())
-    display = progress_bar(math.prod(batch_shape(problem, settings.marked()))) if progress else None
+    engine = engines.checked(engine, problem.model)
+    display = (
+        progress_bar(math.prod(engines.batch_shape(problem, settings.marked())))
+        if progress
+        else None
+    )
     with display or nullcontext() as report:
         choose = partial(engines.choose, engine, method, report)
         return solve_differentiably(choose, problem, settings)

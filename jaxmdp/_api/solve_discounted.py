@@ -39,6 +39,6 @@ def solve_discounted(
     settings = arguments.settings(mdp, tol, max_steps, init)
     problem = Problem(mdp, criterion, arguments.temperature(temperature, mdp))
     answer = answer_of(problem, settings, progress=progress, engine=engine)
-    solution = engines.as_result(DiscountedSolution, answer, values=answer.estimate)
+    solution = engines.as_result(DiscountedSolution, answer, mdp, values=answer.estimate)
     warn_unless_converged(solution, mdp)
     return solution

@@ -4,10 +4,11 @@ import math
 
 from jaxtyping import ArrayLike, Float
 
-from jaxmdp._api import arguments
+from jaxmdp._api import arguments, engines
 from jaxmdp._batched import Batched
-from jaxmdp._host.members import batch_shape
+from jaxmdp._host import engine as numpy_engine
 from jaxmdp._jax.arrays import require_room
+from jaxmdp._jax.host import to_jax
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine import finite_horizon
 from jaxmdp._jax_engine.members import map_members
@@ -15,6 +16,9 @@ from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem
 from jaxmdp._results import FiniteHorizonSolution
+
+# In the unit of `engines.sweep_cost`: Python's time for a stage, and the time of a compilation.
+_STAGE_OVERHEAD, _COMPILING = 2**17, 2**33
 
 
 def solve_finite_horizon(
@@ -46,13 +50,21 @@ def solve_finite_horizon(
     )
     softness = arguments.temperature(temperature, mdp)
     problem = Problem(mdp, arguments.discount(discount, mdp, may_be_one=True), softness)
-    members = math.prod(batch_shape(problem, last))
+    members = math.prod(engines.batch_shape(problem, last))
     numbers = mdp.num_states + (0 if temperature is None else math.prod(mdp._pair_shape))
     require_room(
         members * horizon * (numbers * mdp.dtype.itemsize + 4 * mdp.num_states),
         f"a horizon of {horizon:,}, with {mdp.num_states:,} states and {members:,} member(s)",
         "solve fewer stages at a time, passing values[..., 0, :] on as terminal=",
     )
+    is_quick = horizon * (_STAGE_OVERHEAD + engines.sweep_cost(mdp, members)) <= _COMPILING
+    if (
+        is_quick
+        and engines.is_concrete(problem, last)
+        and engines.uses_numpy("auto", problem, last)
+    ):
+        values, policy, soft = to_jax(numpy_engine.stages(problem, last, horizon), mdp._stored())
+        return FiniteHorizonSolution(values=values, policy=policy, probabilities=soft)
     options = (("horizon", horizon),)
     task = Task(finite_horizon.run, options, differentiable=finite_horizon.run_checkpointed)
     return map_members(task, problem, last)

@@ -52,6 +52,8 @@ def warn_unless_converged(
 
 
 def warn_unless_bias_optimal(result: BiasOptimalSolution) -> None:
+    if is_traced(result.status):
+        return
     statuses, rounding = (
         np.asarray(result.status),
         "rounding hides which action is best. Raise tol.",

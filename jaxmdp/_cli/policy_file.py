@@ -66,7 +66,7 @@ def _offered(model: MDP, labels: Labels) -> list[Iterable[int]]:
     """Each state's actions. Where they have no names, `with_policy` can say which is missing."""
     if not (labels.states or labels.actions):
         return [range(model.num_actions)] * model.num_states
-    pairs = model._on_host((0,) * len(model.batch_shape))
+    pairs = model._on_host()
     return list(np.split(pairs.actions, np.flatnonzero(np.diff(pairs.states)) + 1))
 
 

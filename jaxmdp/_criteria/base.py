@@ -5,9 +5,9 @@ states. A criterion says what T is, how small the residual's span must be, and w
 """
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxmdp._answers import Answer, Numbers, Vectors
 from jaxmdp._proof.arrays import AnyArray
@@ -21,7 +21,8 @@ class Criterion:
     """A subclass is also a named tuple of its arrays, which makes it a pytree.
 
     The methods take NumPy's arrays or JAX's. `estimate`, `conclude` and `unit` must allow for batch
-    axes, and the others see one member. The defaults are those of T v = max_a [r + P v].
+    axes in front. The others see one member, or a block with one last axis for its members. The
+    defaults are those of T v = max_a [r + P v].
     """
 
     # For each field, the number of its last axes that are not batch axes.
@@ -38,6 +39,17 @@ class Criterion:
     def in_float64(self) -> "Criterion":
         """As the NumPy engine's backups use it."""
         return self
+
+    def astype(self, dtype: Any) -> "Criterion":
+        """With its floating fields in `dtype`."""
+        fields: Any = self
+        return fields._make(x.astype(dtype) if x.dtype.kind == "f" else x for x in fields)
+
+    def of_members(self, members: Int[AnyArray, " n"]) -> "Criterion":
+        """From a block, with its scalar fields for these members, which may repeat."""
+        fields: Any = self
+        pairs = zip(fields, self.core_ndims, strict=True)
+        return fields._make(x if core_ndim else x[members] for x, core_ndim in pairs)
 
     def scale(self, ahead: AnyArray) -> AnyArray:
         """What a backup adds to the rewards, given P v. It is linear, and also applies to P."""

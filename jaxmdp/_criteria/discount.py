@@ -37,8 +37,8 @@ class Discount(_Fields, Criterion):
         return (self.factor >= 0) & (self.rest > 0)
 
     def in_float64(self) -> "Discount":
-        factor, rest = map(float, self)  # the smaller of the two has the smaller rounding error
-        return self._replace(factor=1 - rest if rest < factor else factor, rest=rest)
+        factor, rest = map(np.float64, self)  # the smaller one has the smaller rounding error
+        return self._replace(factor=np.where(rest < factor, 1 - rest, factor)[()], rest=rest)
 
     def scale(self, ahead: AnyArray) -> AnyArray:
         return self.factor * ahead
@@ -68,7 +68,7 @@ class Discount(_Fields, Criterion):
     def raised_tolerance(
         self, tolerance: Tolerance, v: Float[AnyArray, " S"], lower: Scalar, upper: Scalar
     ) -> Tolerance:
-        floor = tolerance.at(lower + self.rest * v.max(), upper + self.rest * v.min())
+        floor = tolerance.at(lower + self.rest * v.max(0), upper + self.rest * v.min(0))
         return tolerance._replace(floor=floor)
 
     def _over_rest(self, x: Numbers) -> Numbers:

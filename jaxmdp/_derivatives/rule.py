@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -23,7 +22,7 @@ from jaxmdp._answers import Answer, Numbers, Vectors
 from jaxmdp._batched import Batched
 from jaxmdp._jax.host import to_jax
 from jaxmdp._jax.tasks import Task
-from jaxmdp._jax.tracing import is_traced, jvp_of_leaves, nonzero_tangents
+from jaxmdp._jax.tracing import is_traced, jvp_of_leaves, nonzero_tangents, zero_tangent
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.invalid import blank_unless
@@ -60,14 +59,14 @@ def solve_differentiably(choose: Choose, problem: Problem[MDP], settings: Settin
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(choose: Choose, problem: Problem[MDP], settings: Settings) -> Answer:
-    return to_jax(choose(problem, settings).solve(problem, settings))
+    return to_jax(choose(problem, settings).solve(problem, settings), problem)
 
 
 @partial(_solve.defjvp, symbolic_zeros=True)
 def _(choose: Choose, primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     problem, settings = primals
     answer = _solve(choose, problem, settings)
-    change = jax.tree.map(_zero_tangent, answer)
+    change = jax.tree.map(zero_tangent, answer)
     if not (moving := nonzero_tangents(tangents[0])):
         return answer, change
     engine, occupancy = choose(problem, settings), None
@@ -80,11 +79,6 @@ def _(choose: Choose, primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     )
     bounds = {"estimate": estimate, "lower": estimate, "upper": estimate}
     return answer, change._replace(**bounds, gain=gain, values=values, probabilities=probabilities)
-
-
-def _zero_tangent(x: Array) -> np.ndarray:
-    dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else jax.dtypes.float0
-    return np.zeros(x.shape, dtype)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -142,9 +136,9 @@ def _policy_backup(
     q = bellman.rewards + bellman.criterion.scale(bellman.table.expect_once(bellman.sign * values))
     # The derivative of a penalty that is never paid may overflow, and zero times that is NaN.
     earned = bellman.sign * (chain.mean_of(jnp.where(chain.weights > 0, q, 0)) + chain.bonus())
-    if chain.sojourns is not None:
-        earned -= jnp.where(policy.valid, gain, 0) * chain.sojourns
-    return blank_unless(policy.valid, problem, earned), chain.sojourns
+    if (sojourns := chain.sojourns_with_zeros()) is not None:
+        earned -= jnp.where(policy.valid, gain, 0) * sojourns
+    return blank_unless(policy.valid, problem, earned), sojourns
 
 
 def _probabilities(

@@ -1,7 +1,7 @@
-"""Run a function of concrete batches on arguments that may be traced."""
+"""Run a job of the NumPy engine: at once on concrete arrays, and otherwise through a callback."""
 
 import dataclasses
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,35 +10,48 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree, Shaped
 
-from jaxmdp._jax.operands import Operands
+from jaxmdp._batched import mark_fields
+from jaxmdp._host.jobs import Job, Run
+from jaxmdp._iteration.methods import Report
+from jaxmdp._jax.operands import Leaves, Operands
+from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models.base import MDP
-from jaxmdp._problem import Problem, with_problem
+from jaxmdp._models.host_batch import Form, ModelArrays
+from jaxmdp._problem import Problem
 
 
-def call_on_host(
-    function: Callable[..., PyTree], member: PyTree, problem: Problem[MDP], *arguments: PyTree
+def run_job(
+    job: Job, problem: Problem[MDP], *arguments: PyTree, report: Report | None = None
 ) -> PyTree:
-    """`function(problem, *arguments)` through a callback. It has no derivative.
+    """The `arguments` have their batch axes marked. The results have no derivative."""
+    arrays, arguments = problem.model._arrays(), (problem.marked(), *arguments)
+    if not is_traced((arrays[1:], arguments)):
+        return Run(job, arrays, arguments, report).results()
+    numbers = mark_fields(arrays.numbers, *arrays.core_ndims)
+    operands, leaves = Operands.of(arrays.structure, numbers, *arguments)
+    return _through_callback(job, arrays.form, operands, lax.stop_gradient(leaves))
 
-    `function` must be hashable, and is given arguments without their `Batched` marks. `member` has
-    the shapes and types of one member's results.
-    """
-    operands, leaves = Operands.of(problem.model._whole()._marked(), problem.marked(), *arguments)
-    batch = operands.batch_shape(leaves)
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _through_callback(job: Job, form: Form, operands: Operands, leaves: Leaves) -> PyTree:
+    batch, pairs = operands.batch_shape(leaves), [*zip(leaves, operands.core_ndims, strict=True)]
     # `vmap` adds an axis in front of every leaf, so all must have equally many batch axes.
     leaves = [
-        jnp.asarray(x) if k is None else jnp.expand_dims(x, range(len(batch) + k - jnp.ndim(x)))
-        for x, k in zip(leaves, operands.core_ndims, strict=True)
+        x if k is None else jnp.expand_dims(x, range(len(batch) + k - x.ndim)) for x, k in pairs
     ]
-    callback = _Callback(function, operands, tuple((x.ndim, x.dtype) for x in leaves))
-    results = jax.tree.map(lambda x: jax.ShapeDtypeStruct(batch + x.shape, x.dtype), member)
-    words = jax.pure_callback(
-        callback,
-        jax.eval_shape(lambda tree: jax.tree.map(_to_words, tree), results),
-        [_to_words(lax.stop_gradient(x)) for x in leaves],
-        vmap_method="expand_dims",
+    callback = _Callback(job, form, operands, tuple((x.ndim, x.dtype) for x in leaves))
+    # A batch without members gives the shapes and types of the results.
+    empty = [
+        np.zeros(x.shape if k is None else (0, *x.shape[x.ndim - k :]), x.dtype) for x, k in pairs
+    ]
+    results = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(batch + x.shape[1:], x.dtype), callback.run(empty)
     )
-    return jax.tree.map(lambda x, like: lax.bitcast_convert_type(x, like.dtype), words, results)
+    shapes = jax.eval_shape(partial(jax.tree.map, _to_words), results)
+    words = jax.pure_callback(
+        callback, shapes, [*map(_to_words, leaves)], vmap_method="expand_dims"
+    )
+    return jax.tree.map(lambda x, like: _from_words(x, like.dtype), words, results)
 
 
 def _to_words(x: Shaped[Array, "..."]) -> Array:
@@ -46,11 +59,14 @@ def _to_words(x: Shaped[Array, "..."]) -> Array:
     return lax.bitcast_convert_type(x, np.uint32) if x.dtype.itemsize == 8 else x
 
 
+def _from_words(x: Shaped[Array, "..."], dtype: np.dtype) -> Array:
+    return lax.bitcast_convert_type(x, dtype) if dtype.itemsize == 8 else x
+
+
 @dataclasses.dataclass(frozen=True)
 class _Callback:
-    """Equal ones share their compiled code."""
-
-    function: Callable[..., PyTree]
+    job: Job
+    form: Form
     operands: Operands
     types: tuple[tuple[int, Any], ...]  # each leaf's number of axes outside `vmap`, and its dtype
 
@@ -59,26 +75,23 @@ class _Callback:
             np.asarray(x).view(dtype)[..., 0] if dtype.itemsize == 8 else np.asarray(x)
             for x, (_, dtype) in zip(words, self.types, strict=True)
         ]
-        with jax.enable_x64(any(dtype.itemsize == 8 for _, dtype in self.types)):
-            results = self._run(leaves, leaves[0].ndim - self.types[0][0])
-        return jax.tree.map(_to_host_words, results)
 
-    def _run(self, leaves: list[np.ndarray], mapped: int) -> PyTree:
+        def to_words(x: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(x[..., None]).view(np.uint32) if x.itemsize == 8 else x
+
+        results = self.run(leaves, leaves[0].ndim - self.types[0][0])
+        return jax.tree.map(lambda x: to_words(np.asarray(x)), results)
+
+    def run(self, leaves: list[np.ndarray], mapped: int = 0) -> PyTree:
         """The first `mapped` axes of each leaf are those of `vmap`."""
-        unbatched = [k for k, core_ndim in enumerate(self.operands.core_ndims) if core_ndim is None]
-        if any(leaves[k].shape[:mapped] != (1,) * mapped for k in unbatched):
-            # A structure or a function's parameters are mapped, which a batch cannot express.
-            rows = range(max(len(x) for x in leaves))
-            parts = [self._run([x[k % len(x)] for x in leaves], mapped - 1) for k in rows]
+        pairs = [*zip(leaves, self.operands.core_ndims, strict=True)]
+        if any(k is None and x.shape[:mapped] != (1,) * mapped for x, k in pairs):
+            # The structure itself is mapped, which a batch cannot express.
+            rows = range(max(map(len, leaves)))
+            parts = [self.run([x[k % len(x)] for x in leaves], mapped - 1) for k in rows]
             return jax.tree.map(lambda *xs: np.stack(xs), *parts)
-        outer = np.broadcast_shapes(*(x.shape[:mapped] for x in leaves))
-        own = [x[(0,) * mapped] if k in unbatched else x for k, x in enumerate(leaves)]
-        results = self.function(*with_problem(*self.operands.structure.unflatten(own)))
-        if len(unbatched) < len(leaves):
-            return results
-        return jax.tree.map(lambda x: np.broadcast_to(x, outer + np.shape(x)), results)
-
-
-def _to_host_words(x: np.ndarray) -> np.ndarray:
-    x = np.asarray(x)
-    return np.ascontiguousarray(x[..., None]).view(np.uint32) if x.dtype.itemsize == 8 else x
+        own: list[Any] = [x[(0,) * mapped] if k is None else x for x, k in pairs]
+        structure, numbers = self.operands.structure.unflatten(own)[:2]
+        arguments = self.operands.marked(own)[2:]
+        arrays = ModelArrays(self.form, structure, numbers)
+        return Run(self.job, arrays, arguments, raises=False).results()

@@ -1,86 +1,111 @@
-"""The NumPy engine on concrete batches, with the signatures of the JAX engine."""
+"""The NumPy engine for any batch, traced or not, with the signatures of the JAX engine."""
 
-import itertools
 from functools import partial
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxmdp._answers import (
     Answer,
     BiasAnswer,
     MultichainAnswer,
     PolicyAnswer,
+    SearchResult,
     VectorBounds,
     Vectors,
 )
 from jaxmdp._batched import Batched
-from jaxmdp._host.members import map_members
+from jaxmdp._criteria.base import Criterion
+from jaxmdp._host.callback import run_job
+from jaxmdp._host.jobs import Job
 from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._models.base import MDP
-from jaxmdp._models.host import HostModel
 from jaxmdp._models.sparse import SparseMDP
-from jaxmdp._numpy_engine.certify import certify as certify_one
+from jaxmdp._numpy_engine import certify as certifying
+from jaxmdp._numpy_engine import evaluate as evaluating
+from jaxmdp._numpy_engine import finite_horizon
+from jaxmdp._numpy_engine import solve as solving
+from jaxmdp._numpy_engine.blocks import chains as block_chains
+from jaxmdp._numpy_engine.blocks.linear import DENSE_STATES
+from jaxmdp._numpy_engine.blocks.solve import solve_block
 from jaxmdp._numpy_engine.chains import policy as chains
-from jaxmdp._numpy_engine.evaluate import evaluate as evaluate_one
 from jaxmdp._numpy_engine.multichain import bias_optimal
 from jaxmdp._numpy_engine.multichain import solve as multichain
-from jaxmdp._numpy_engine.solve import solve as solve_one
 from jaxmdp._problem import Policy, Problem, Settings
-from jaxmdp._proof.arrays import AnyArray
 
 
 def solve(
     problem: Problem[MDP], settings: Settings, *, method: Method, report: Report | None
 ) -> Answer:
-    counter = itertools.count()
+    size = problem.model.num_states
+    workspace = 8 * size * min(size, DENSE_STATES) // 4
+    job = Job(solving.solve, solve_block, (("method", method),), True, workspace, _conclude)
+    answer = run_job(job, problem, settings.marked(), report=report)
+    if report:
+        gap = np.fmax.reduce(answer.upper - answer.lower, None, initial=0)
+        report(answer.steps.size, int(answer.steps.max(initial=0)), float(gap))
+    return answer
 
-    def solve_member(problem: Problem[HostModel], settings: Settings) -> Answer:
-        done = next(counter)
-        answer = solve_one(
-            problem, settings, method=method, report=report and partial(report, done)
-        )
-        if report:
-            report(done + 1, int(answer.steps), float(np.max(answer.upper - answer.lower)))
-        return answer
 
-    return map_members(solve_member, problem, settings.marked())
+def _conclude(
+    found: SearchResult, minimize: bool, criterion: Criterion, settings: Settings
+) -> Answer:
+    return criterion.conclude(found.as_answer(minimize), settings.tol)
 
 
 def solve_multichain(problem: Problem[MDP], settings: Settings) -> MultichainAnswer:
-    return map_members(
-        lambda p, s: multichain.solve_multichain(p.model, s), problem, settings.marked()
-    )
+    return run_job(Job(multichain.solve_multichain), problem, settings.marked())
 
 
 def solve_bias_optimal(problem: Problem[MDP], settings: Settings) -> BiasAnswer:
-    return map_members(
-        lambda p, s: bias_optimal.solve_bias_optimal(p.model, s), problem, settings.marked()
-    )
+    return run_job(Job(bias_optimal.solve_bias_optimal), problem, settings.marked())
 
 
-def certify(problem: Problem[MDP], values: Float[AnyArray, "*#batch S"]) -> VectorBounds:
-    return map_members(certify_one, problem, Batched(values, 1))
+def certify(problem: Problem[MDP], values: Vectors) -> VectorBounds:
+    return run_job(Job(certifying.certify, certifying.certify_block), problem, Batched(values, 1))
 
 
-def evaluate(
-    mdp: MDP, policy: Policy, initial: Float[AnyArray, "*#batch S"] | None
-) -> PolicyAnswer:
-    given = policy.marked(mdp._pair_shape), Batched(initial, 1), _pair_states(mdp._whole())
-    return map_members(lambda p, *rest: evaluate_one(p.model, *rest), Problem(mdp), *given)
+def _on_chains(
+    member: Any, block: Any, problem: Problem[MDP], policy: Policy, *arguments: Any, **options: Any
+) -> Any:
+    mdp = problem.model
+    block = block if mdp.num_states <= block_chains.MOST_STATES else None
+    job = Job(member, block, tuple(options.items()), workspace=8 * mdp.num_states**2)
+    return run_job(job, problem, policy.marked(mdp._pair_shape), *arguments)
 
 
-def _pair_states(mdp: MDP) -> Int[np.ndarray, "..."]:
-    """The state of each pair, in the shape of the rewards."""
-    if isinstance(mdp, SparseMDP):
-        return np.asarray(mdp.states)
-    return np.broadcast_to(np.arange(mdp.num_states)[:, None], mdp._pair_shape)
+def evaluate(problem: Problem[MDP], policy: Policy, initial: Vectors | None) -> PolicyAnswer:
+    if isinstance(mdp := problem.model._whole(), SparseMDP):
+        states: Any = mdp.states
+    else:
+        states = np.repeat(np.arange(mdp.num_states, dtype=np.int32), mdp.num_actions)
+    given = problem, policy, Batched(initial, 1), states
+    return _on_chains(evaluating.evaluate, block_chains.evaluate, *given)
 
 
 def occupancy(problem: Problem[MDP], policy: Policy) -> Vectors:
-    return map_members(chains.occupancy, problem, policy.marked(problem.model._pair_shape))
+    return _on_chains(chains.occupancy, block_chains.occupancy, problem, policy)
 
 
 def fundamental(problem: Problem[MDP], policy: Policy, b: Vectors, *, left: bool) -> Vectors:
-    given = policy.marked(problem.model._pair_shape), Batched(b, 1)
-    return map_members(partial(chains.fundamental, left=left), problem, *given)
+    given = problem, policy, Batched(b, 1)
+    return _on_chains(chains.fundamental, block_chains.fundamental, *given, left=left)
+
+
+def _without_validity(function: Any, *arguments: Any, **options: Any) -> Any:
+    return function(*arguments, **options)[0]
+
+
+_STAGES = partial(_without_validity, finite_horizon.stages)
+_ACTION_VALUES = partial(_without_validity, finite_horizon.action_values)
+
+
+def stages(problem: Problem[MDP], terminal: Batched, horizon: int) -> finite_horizon.Stages:
+    workspace = 12 * horizon * problem.model.num_states // 8
+    job = Job(_STAGES, finite_horizon.stages, (("horizon", horizon),), workspace=workspace)
+    return run_job(job, problem, terminal)
+
+
+def action_values(problem: Problem[MDP], values: Batched) -> Float[np.ndarray, "..."]:
+    return run_job(Job(_ACTION_VALUES, finite_horizon.action_values), problem, values)

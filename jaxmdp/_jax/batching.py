@@ -6,11 +6,11 @@ from functools import partial
 import jax
 from jaxtyping import PyTree
 
-from jaxmdp._jax.host import devices_of, is_on_one_cpu
+from jaxmdp._jax.host import is_on_one_cpu, platform_of
 from jaxmdp._jax.internals import setting
 from jaxmdp._jax.mapping import map_wide, reshape_batch, run_blocks, run_wide, take_wide
 from jaxmdp._jax.operands import Leaves, Operands
-from jaxmdp._jax.platform import Platform, assumed_platform, assuming, by_platform
+from jaxmdp._jax.platform import assumed_platform, assuming, by_platform
 from jaxmdp._jax.rounding import on_stored_inputs
 from jaxmdp._jax.tasks import Plan, Task
 from jaxmdp._jax.threads import run_in_threads
@@ -38,13 +38,8 @@ def _run_traced(plan: Plan, leaves: Leaves) -> PyTree:
     return on_stored_inputs(run, leaves) if plan.task.proves else run(leaves)
 
 
-def _platform_of(leaves: Leaves) -> Platform:
-    names = {device.platform for device in devices_of(leaves)} or {jax.default_backend()}
-    return "cpu" if names == {"cpu"} else "accelerator"
-
-
 def _run_eagerly(plan: Plan, leaves: Leaves) -> PyTree:
-    batch, platform = plan.batch_shape(leaves), assumed_platform() or _platform_of(leaves)
+    batch, platform = plan.batch_shape(leaves), assumed_platform() or platform_of(leaves)
     with assuming(platform):
         if batch and 0 not in batch and platform == "cpu":
             if is_on_one_cpu(leaves):

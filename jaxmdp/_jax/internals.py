@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
+from jax.extend.core import get_opaque_trace_state
 
 
 def is_tracer(x: object) -> bool:
@@ -23,6 +24,13 @@ def outside_traces() -> AbstractContextManager[None]:
     each operation on constants by itself, which for a whole table takes seconds.
     """
     return jax.core.eval_context()
+
+
+def is_outside_traces() -> bool:
+    """Whether no transformation encloses this call."""
+    state = get_opaque_trace_state()
+    with outside_traces():
+        return state == get_opaque_trace_state()
 
 
 def setting(name: str) -> Any:

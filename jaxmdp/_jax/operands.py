@@ -57,7 +57,7 @@ class Operands:
     def batch_shape(self, leaves: Leaves, *others: tuple[int, ...]) -> tuple[int, ...]:
         shapes = [*self.shapes(leaves), *others]
         try:
-            return np.broadcast_shapes(*shapes)
+            return np.broadcast_shapes(*shapes) if any(shapes) else ()
         except ValueError:
             found = ", ".join(map(str, sorted(set(shapes) - {()})))
             raise ValueError(

@@ -1,9 +1,7 @@
 """Share a concrete batch among a CPU's cores. XLA by itself runs a loop on one."""
 
 import math
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
@@ -11,20 +9,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmdp._jax.arrays import ceil_div
-from jaxmdp._jax.host import aligned_empty, placed_like
+from jaxmdp._jax.host import aligned_empty, to_jax
 from jaxmdp._jax.internals import setting
 from jaxmdp._jax.mapping import block_size, run_blocks, take_in_groups
 from jaxmdp._jax.operands import Leaves
 from jaxmdp._jax.tasks import Plan
+from jaxmdp._threads import cores, in_parallel
 
 _CHUNKS_PER_THREAD = 4
 
 _run_blocks = jax.jit(run_blocks, static_argnums=(0, 1))
 _take_in_groups = jax.jit(take_in_groups, static_argnums=(0, 1))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _in_parallel(calls: list[Callable[[], PyTree]]) -> list[PyTree]:
@@ -34,19 +29,13 @@ def _in_parallel(calls: list[Callable[[], PyTree]]) -> list[PyTree]:
         with jax.enable_x64(x64):  # the caller may have set it for its own thread only
             return jax.block_until_ready(call())
 
-    if len(calls) == 1:
-        return [work(calls[0])]
-    pool = ThreadPoolExecutor(_cores())
-    try:
-        return list(pool.map(work, calls))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    return list(in_parallel(work, calls))
 
 
 def run_in_threads(plan: Plan, leaves: Leaves) -> PyTree:
     batch = plan.batch_shape(leaves)
     size = math.prod(batch)
-    most = min(_cores() * _CHUNKS_PER_THREAD, ceil_div(size, block_size(plan, leaves)))
+    most = min(cores() * _CHUNKS_PER_THREAD, ceil_div(size, block_size(plan, leaves)))
     count = ceil_div(size, most)
     starts = [np.int32(min(start, size - count)) for start in range(0, size, count)]
     first = _run_blocks.lower(plan, count, leaves, starts[0]).compile()
@@ -65,4 +54,4 @@ def run_in_threads(plan: Plan, leaves: Leaves) -> PyTree:
             whole[start : start + count] = part
         return whole.reshape(batch + whole.shape[1:])
 
-    return placed_like(jax.tree.map(joined, *chunks), leaves)
+    return to_jax(jax.tree.map(joined, *chunks), leaves)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxmdp._jax.internals import is_tracer
+from jaxmdp._jax.internals import is_outside_traces, is_tracer
 
 T = TypeVar("T")
 
@@ -26,9 +26,20 @@ def is_traced(tree: PyTree) -> bool:
     return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
+def is_staged() -> bool:
+    """Whether work is being recorded for the compiler, as under `jit` or in a `lax` loop."""
+    return not is_outside_traces() and is_traced(jax.device_put(np.zeros((), np.int32)))
+
+
 def is_eager(tree: PyTree) -> bool:
-    """Whether work on `tree` runs now: it is concrete, and no enclosing `jit` would record it."""
-    return not is_traced(tree) and not is_traced(jax.device_put(np.zeros((), np.int32)))
+    """Whether work on `tree` runs now."""
+    return not is_traced(tree) and not is_staged()
+
+
+def zero_tangent(x: Array) -> np.ndarray:
+    return np.zeros(
+        x.shape, x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else jax.dtypes.float0
+    )
 
 
 def nonzero_tangents(tangents: PyTree) -> dict[int, Array]:

@@ -47,6 +47,7 @@ class Bellman:
             self._row_ok &= are_valid(given, mdp.dtype)
             self._takes_time = are_positive(given, mdp.dtype)
             self.durations = jnp.where(self.exists & self._takes_time, given, 1)
+            self.durations_with_zeros = jnp.where(given == 0, given, self.durations)
             self.duration_errors = 0.0 if errors is None else jnp.where(self.exists, errors, 0)
 
     @property
@@ -76,9 +77,7 @@ class Bellman:
         other = copy.copy(self)
         if (table := self.table.normalised(dtype)) is not None:
             other.table, other.rewards = table, self.rewards.astype(dtype)
-            other.criterion = jax.tree.map(
-                lambda x: x.astype(dtype) if x.dtype == self.rewards.dtype else x, self.criterion
-            )
+            other.criterion = self.criterion.astype(dtype)
         return other
 
     def shaped(

@@ -17,7 +17,10 @@ from jaxmdp._problem import Policy, Problem
 from jaxmdp._proof.validity import sums_to_one
 
 
-def evaluate(mdp: MDP, policy: Policy, initial: Float[Array, "*#batch S"] | None) -> PolicyAnswer:
+def evaluate(
+    problem: Problem[MDP], policy: Policy, initial: Float[Array, "*#batch S"] | None
+) -> PolicyAnswer:
+    mdp = problem.model
     task = Task(_evaluate, workspace=matrix_bytes(mdp))
     return mdp._map(task, policy.marked(mdp._pair_shape), Batched(initial, 1))
 
@@ -33,6 +36,15 @@ def invalid_states(bellman: Bellman, policy: Policy) -> Bool[Array, " S"]:
     return bellman.max_over_actions(wrong) | ~sums_to_one(bellman.sum_over_actions(weights), 64)
 
 
+def normalised(bellman: Bellman, probabilities: Float[Array, "..."] | None) -> Array | None:
+    """Each state's probabilities over their sum."""
+    if probabilities is None:
+        return None
+    weights = bellman.mdp._from_user(probabilities)
+    sums = bellman.sum_over_actions(jnp.where(bellman.exists, weights, 0))
+    return bellman.mdp._to_user(divide_by_sum(weights, bellman.table.broadcast_to_pairs(sums)))
+
+
 def _evaluate(mdp: MDP, policy: Policy, initial: Float[Array, " S"] | None) -> PolicyAnswer:
     actions, probabilities, _ = policy
     given, bellman = (mdp, probabilities, initial), Bellman(Problem(mdp))
@@ -41,13 +53,7 @@ def _evaluate(mdp: MDP, policy: Policy, initial: Float[Array, " S"] | None) -> P
         initial = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)
     valid = bellman.is_valid() & ~invalid.any()
     valid &= sums_to_one(initial.sum(), mdp.num_states) & (initial >= 0).all()
-    if probabilities is not None:
-        weights = mdp._from_user(probabilities)
-        sums = bellman.table.broadcast_to_pairs(
-            bellman.sum_over_actions(jnp.where(bellman.exists, weights, 0))
-        )
-        probabilities = mdp._to_user(divide_by_sum(weights, sums))
-    chain = Chain(bellman, actions, probabilities)
+    chain = Chain(bellman, actions, normalised(bellman, probabilities))
     long_run = LongRun(chain)
 
     # An invalid member solves for zero, which ends at once.

@@ -12,7 +12,8 @@ from jaxmdp._jax.internals import known_value
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.engine_input import EngineInput
-from jaxmdp._models.host import Pairs
+from jaxmdp._models.host import HostModel, Pairs
+from jaxmdp._models.host_batch import HostBatch
 from jaxmdp._models.pytree import BatchedPytree
 
 
@@ -23,6 +24,7 @@ class MDP(BatchedPytree, EngineInput):
     """
 
     _FIELDS: ClassVar[tuple[str, ...]]  # the names that `replace` takes
+    _had_zero_durations = False  # before `replace` hid which pairs exist; not part of the pytree
 
     def __repr__(self) -> str:
         try:
@@ -60,6 +62,8 @@ class MDP(BatchedPytree, EngineInput):
             vars(mdp).update(
                 {e: None if n in fields else getattr(self, e) for n, e in kept.items()}
             )
+            if "durations" not in fields and is_traced(mdp._stored()):
+                vars(mdp)["_had_zero_durations"] = self._has_zero_durations()
         return mdp
 
     def with_policy(self, policy: Int[ArrayLike, "*#batch S"]) -> "MDP":
@@ -94,13 +98,12 @@ class MDP(BatchedPytree, EngineInput):
         raise NotImplementedError
 
     def _has_zero_durations(self) -> bool:
-        """As far as is known: a traced duration of zero makes its member invalid."""
-        if (durations := known_value(self.durations)) is None:
+        """As far as is known: the JAX engine finds a member with a traced zero invalid."""
+        durations = known_value(self.durations)
+        if durations is None or not (zero := np.asarray(durations) == 0).any():
             return False
-        zero = np.asarray(durations) == 0
-        return bool(
-            zero.any() and (exists := self._known_pairs()) is not None and (zero & exists).any()
-        )
+        exists = self._known_pairs()
+        return self._had_zero_durations if exists is None else bool((zero & exists).any())
 
     def _known_pairs(self) -> Bool[np.ndarray, "..."] | None:
         """Which pairs exist, in the shape of the rewards; None if that is not known."""
@@ -124,6 +127,10 @@ class MDP(BatchedPytree, EngineInput):
     def _whole(self) -> "MDP":
         """The model as it was before any `shard`."""
         return self
+
+    def _on_host(self) -> HostModel:
+        """The first member of a concrete model."""
+        return HostBatch(self._arrays(), self.batch_shape).member(0)
 
     def _pairs(self) -> Pairs:
         """A copy of the existing pairs of one concrete model."""

@@ -13,11 +13,12 @@ from jaxmdp._jax.reductions import tree_sum
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings, timing
 from jaxmdp._models.base import MDP
-from jaxmdp._models.host import HostModel, member_of
+from jaxmdp._models.host_batch import Form, ModelArrays, Numbers
 from jaxmdp._models.tables.base import Lookup, replace_invalid
 from jaxmdp._models.tables.dense import DenseTable
 from jaxmdp._models.tables.dense_rows import row_sums
 from jaxmdp._proof.margins import tree_depth
+from jaxmdp._threads import in_chunks
 
 
 class DenseMDP(MDP):
@@ -181,7 +182,8 @@ class DenseMDP(MDP):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         tables = (x.shape[:-2] for x in (self.rewards, self.mask, self.durations) if x is not None)
-        return np.broadcast_shapes(self.transitions.shape[:-3], *tables)
+        shapes = self.transitions.shape[:-3], *tables
+        return np.broadcast_shapes(*shapes) if any(shapes) else ()
 
     def _table(self) -> DenseTable:
         rewards = -self.rewards if self.minimize else self.rewards
@@ -193,17 +195,9 @@ class DenseMDP(MDP):
     def _from_user(self, pairs: Shaped[Array, "S A"]) -> Shaped[Array, "A S"]:
         return pad_axis(pairs.T, 1, self.rewards.shape[-2])
 
-    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
-        rewards = member_of(self.rewards, 2, index)
-        exists = rewards != inputs.missing_reward(self.minimize)
-        if self.mask is not None:
-            exists &= member_of(self.mask, 2, index)
-        size, places = self.num_states, np.flatnonzero(exists)
-        rows = member_of(self.transitions, 3, index).reshape(-1, size)
-        rows = rows if len(places) == len(rows) else rows[places]
-        states, actions = np.divmod(places, self.num_actions)
-        fields = rows, rewards[exists], self.minimize, size, places, exists.shape
-        return HostModel(states, actions, *fields, **self._host_times(index, places))
+    def _arrays(self) -> ModelArrays:
+        numbers = Numbers(self.transitions, self.rewards, self.mask, *self._times())
+        return ModelArrays(Form(self.num_states, self._pair_shape, self.minimize), None, numbers)
 
     def _known_pairs(self) -> Bool[np.ndarray, "*batch S A"] | None:
         return _known_pairs(self.mask, self.minimize, self.rewards)
@@ -321,11 +315,24 @@ def _check_values(p: Any, r: Any, mask: Any, dtype: np.dtype, minimize: bool) ->
         inputs.check_rewards(r, exists, dtype, minimize, _place)
     inputs.check_every_state_has_action((mask if is_traced(r) else exists).any(-1))
     if p is not None and not is_traced(p):
-        sums, smallest = inputs.row_sums(p, lambda x: x.sum(-1, dtype=np.float64)), p.min(-1)
+        sums, smallest = _row_summary(p)
         if offered is None:
             sums, smallest = np.where(mask, sums, 1), np.where(mask, smallest, 0)
         known = None if offered is None else exists
         inputs.check_rows(sums, smallest, known, _place, lambda: _columns_hint(p))
+
+
+def _row_summary(p: Float[np.ndarray, "*batch S A S"]) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of each row, and its least entry if that is not a number from 0."""
+    sums, smallest = np.zeros((2, *p.shape[:-1]))
+
+    def summarise(part: slice) -> None:
+        sums[part] = inputs.row_sums(p[part], lambda x: np.einsum("...j->...", x, dtype=float))
+        if not p[part].min(initial=0) >= 0:  # NumPy is slow to reduce each short row
+            smallest[part] = p[part].min(-1)
+
+    in_chunks(summarise, p)
+    return sums, smallest
 
 
 def _columns_hint(p: Float[np.ndarray, "*batch S A S"]) -> str:

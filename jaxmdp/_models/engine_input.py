@@ -1,18 +1,16 @@
 """What the engines read from a model. Each kind of model implements this."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
-import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Float, Shaped
 
-from jaxmdp._models.host import HostModel, member_of
+from jaxmdp._models.host_batch import ModelArrays
 from jaxmdp._models.tables.base import Lookup, Table
 from jaxmdp._models.timing import Times
 
 
 class EngineInput(ABC):
-    """The JAX engine reads a `Table` and a `Lookup`, and the NumPy engine a `HostModel`."""
+    """The JAX engine reads a `Table` and a `Lookup`, and the NumPy engine `ModelArrays`."""
 
     minimize: bool
     durations: Float[Array, "..."] | None = None
@@ -41,8 +39,8 @@ class EngineInput(ABC):
         """The inverse of `_to_user`, with zeros where the table has padding."""
 
     @abstractmethod
-    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
-        """One member of a concrete model. `index` may be for a batch that this broadcasts to."""
+    def _arrays(self) -> ModelArrays:
+        """All members."""
 
     @property
     def _has_durations(self) -> bool:
@@ -50,8 +48,3 @@ class EngineInput(ABC):
 
     def _times(self) -> Times:
         return Times(self.durations, self._duration_errors, self._reward_errors)
-
-    def _host_times(self, index: tuple[int, ...], places: Int[np.ndarray, " L"]) -> dict[str, Any]:
-        """The fields of a `HostModel` that come with durations."""
-        times, ndim = self._times()._asdict().items(), len(self._pair_shape)
-        return {n: member_of(x, ndim, index).ravel()[places] for n, x in times if x is not None}

@@ -1,13 +1,14 @@
 """Models that are a JAX function, evaluated block by block and never stored."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
-from jaxtyping import Array, Float, Int, PyTree, Shaped
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from jaxmdp import _memory
 from jaxmdp._errors import ModelError
@@ -15,15 +16,16 @@ from jaxmdp._jax.arrays import convert, pad_axis
 from jaxmdp._jax.internals import outside_traces
 from jaxmdp._jax.snapshot import Snapshot, take_snapshot
 from jaxmdp._jax.tracing import hashable, is_traced
-from jaxmdp._models import inputs, misreadings, sparse_inputs
+from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
-from jaxmdp._models.host import HostModel
-from jaxmdp._models.tables.base import Lookup, RewardsAndValidity
+from jaxmdp._models.host_batch import Form, ModelArrays, Numbers, Structure
+from jaxmdp._models.tables.base import Lookup
 from jaxmdp._models.tables.function import FunctionTable
 
 Step = Callable[[PyTree, Array, Array, Array], tuple[Any, Any, Any]]
 
 _ARRAYS_PER_PAIR = 4  # the fewest that a solve holds
+LISTED_EVENTS = 2**22  # up to here, listing them is quicker than compiling a solver
 
 
 class FunctionMDP(MDP):
@@ -49,6 +51,7 @@ class FunctionMDP(MDP):
     _dtype: np.dtype
     _parts: int
     _captured: list[Array]  # the traced values that `step` closes over
+    _listed: ModelArrays | None = None  # kept from the check of a small model; not a leaf
 
     _LEAVES: ClassVar = {"params": None, "_captured": None}
     _STATIC = ("step", "_pure_step", "minimize", "_sizes", "_dtype", "_parts")
@@ -65,6 +68,9 @@ class FunctionMDP(MDP):
         minimize: bool = False,
     ) -> None:
         self._build(step, params, num_states, num_actions, num_events, minimize)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_listed": None}  # an unpickled model reads `step` again
 
     def _replace(self, fields: dict[str, Any]) -> Self:
         mdp, kept = self._with(), {name: getattr(self, name) for name in self._FIELDS}
@@ -113,6 +119,7 @@ class FunctionMDP(MDP):
             _parts=1,
             _pure_step=pure,
             _captured=captured,
+            _listed=None,
         )
         if not is_traced(self):
             with outside_traces():
@@ -142,10 +149,23 @@ class FunctionMDP(MDP):
         return self._dtype
 
     def _check_values(self) -> None:
-        exists, fine = _inspect(self)
-        if (index := inputs.first_fault(~np.asarray(fine))) is not None:
+        if self._num_entries() <= LISTED_EVENTS:
+            vars(self)["_listed"] = self._arrays()
+        exists, fine = self._inspected()
+        if (index := inputs.first_fault(~fine)) is not None:
             self._explain(*index)
-        inputs.check_every_state_has_action(np.asarray(exists).any(0))
+        inputs.check_every_state_has_action(exists.any(1))
+
+    def _inspected(self) -> tuple[Bool[np.ndarray, "S A"], Bool[np.ndarray, "S A"]]:
+        """Whether each pair exists, and whether it is valid or missing."""
+        if self._listed is None:
+            with outside_traces():
+                rewards, row_ok = jax.device_get(_rewards_and_validity(self))
+        else:
+            p, rewards = self._listed.numbers[:2]
+            rewards, row_ok = -rewards if self.minimize else rewards, p.reshape(self._sizes).any(-1)
+        exists = rewards != -np.inf
+        return exists, ~exists | (row_ok & np.isfinite(rewards))
 
     def _explain(self, state: int, action: int) -> None:
         """Raise the error of a pair that is known to be faulty."""
@@ -190,10 +210,8 @@ class FunctionMDP(MDP):
         if actions.ndim > 1:
             raise ModelError("a FunctionMDP takes one policy; use jax.vmap for a batch")
         if not is_traced((self, actions)):
-            with outside_traces():
-                exists = np.asarray(_inspect(self)[0])
-            chosen = np.arange(self.num_actions)[:, None] == actions
-            inputs.check_policy(actions, (exists & chosen).any(0))
+            chosen = np.arange(self.num_actions) == actions[:, None]
+            inputs.check_policy(actions, (self._inspected()[0] & chosen).any(1))
         return self.replace(step=_step_of_policy, params=(self, actions), num_actions=1)
 
     def _lookup(self) -> Lookup:
@@ -204,31 +222,28 @@ class FunctionMDP(MDP):
 
         return Lookup.of_table(self.num_actions, outcomes)
 
-    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
-        num_states, num_actions, num_events = self._sizes
+    def _num_entries(self) -> int:
+        return math.prod(self._sizes)
+
+    def _arrays(self) -> ModelArrays:
+        if self._listed is not None:
+            return self._listed
+        size, count, events = self._sizes
         _memory.require(
-            48 * num_states * num_actions * num_events,
+            48 * self._num_entries(),
             "listing every transition of this FunctionMDP",
             "keep it as a function, or make it smaller",
         )
-        with outside_traces():
-            (rewards, row_ok, errors), outcomes = jax.device_get(_listing(self))
-        states, actions = np.nonzero(-np.inf != rewards.T)
-        following, p = (x[:, actions, states] for x in outcomes)
-        events, pairs = np.nonzero((p != 0) & row_ok[actions, states])  # a faulty row is left empty
-        entries = p[events, pairs], (pairs, following[events, pairs])
-        rows = sparse_inputs.canonical(sp.coo_array(entries, (len(states), num_states)))
-        return HostModel(
-            states,
-            actions,
-            rows.astype(self.dtype),
-            rewards[actions, states] * (-1 if self.minimize else 1),
-            self.minimize,
-            num_events,
-            states * num_actions + actions,
-            self._pair_shape,
-            errors[actions, states],
-        )
+        if is_traced(self):
+            following, p, rewards, errors = _listing(lax.stop_gradient(self))
+        else:
+            with outside_traces():
+                following, p, rewards, errors = jax.device_get(_listing(self))
+        kind = np.int32 if self._num_entries() < 2**31 else np.int64
+        pairs = np.arange(size * count + 1, dtype=kind)
+        structure = Structure(*np.divmod(pairs[:-1], count), events * pairs, following)
+        form = Form(size, self._pair_shape, self.minimize, has_repeats=True)
+        return ModelArrays(form, structure, Numbers(p, rewards, reward_errors=errors))
 
 
 def _step_with_table(params: tuple[FunctionMDP, Array], *indices: Array) -> tuple[Any, Any, Any]:
@@ -273,15 +288,20 @@ def _result_dtype(result: Any) -> np.dtype:
 
 
 @jax.jit
-def _inspect(mdp: FunctionMDP) -> tuple[Array, Array]:
-    """Whether each pair [A, S] exists, and whether each pair [S, A] is sound."""
+def _rewards_and_validity(mdp: FunctionMDP) -> tuple[Float[Array, "S A"], Bool[Array, "S A"]]:
     rewards, row_ok, _ = mdp._table().rewards_and_validity()
-    exists = rewards != -jnp.inf
-    return exists, (~exists | (row_ok & jnp.isfinite(rewards))).T
+    return rewards.T, row_ok.T
 
 
 @jax.jit
-def _listing(mdp: FunctionMDP) -> tuple[RewardsAndValidity, tuple[Array, Array]]:
-    """The expected rewards, and each event's next state and probability."""
+def _listing(mdp: FunctionMDP) -> tuple[Array, Array, Array, Array]:
+    """Each event's next state and probability, in CSR order, and each pair's reward and its error.
+
+    A faulty row is left empty, which makes the model invalid.
+    """
     table = mdp._table()
-    return table.rewards_and_validity(), table.outcomes(jnp.arange(mdp.num_states))[:2]
+    rewards, row_ok, errors = table.rewards_and_validity()
+    following, p, _ = table.outcomes(jnp.arange(mdp.num_states))
+    following, p = table.in_range(following)[1], jnp.where(row_ok[None], p, 0)
+    assert errors is not None
+    return following.T.ravel(), p.T.ravel(), (-rewards if mdp.minimize else rewards).T, errors.T

@@ -1,10 +1,11 @@
-"""One model as NumPy and SciPy arrays."""
+"""One model, or a block of members, as NumPy and SciPy arrays."""
 
+import math
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int
 
 Rows: TypeAlias = sp.csr_array | np.ndarray  # a sparse one stores no zeros
 
@@ -19,7 +20,12 @@ class Pairs(NamedTuple):
 
 
 class HostModel(NamedTuple):
-    """The same pairs, with what a proof needs. Do not write to the arrays: they may be shared."""
+    """The same pairs, with what a proof needs. Do not write to the arrays: they may be shared.
+
+    In a *block* of B members, the floating arrays have a last axis for the members, and missing
+    pairs are kept, with an infinite reward. The rows are `[L, S]` if the members share them, and
+    otherwise `[B * L, S]`, member after member.
+    """
 
     states: Int[np.ndarray, " L"]
     actions: Int[np.ndarray, " L"]
@@ -47,16 +53,8 @@ class HostModel(NamedTuple):
         by_pair = {n: x[pairs] for n, x in fields if isinstance(x, np.ndarray | sp.csr_array)}
         return self._replace(**by_pair)
 
-    def to_user(self, pairs: Float[np.ndarray, " L"]) -> Float[np.ndarray, "..."]:
-        """A number for each pair in the shape of the user's rewards, and 0 for missing actions."""
-        table = np.zeros(self.pair_shape, self.dtype)
-        table.ravel()[self.places] = pairs
-        return table
-
-
-def member_of(x: object, core_ndim: int, index: tuple[int, ...]) -> Shaped[np.ndarray, "..."]:
-    """A view of one member of `x`, whose batch axes broadcast with those that `index` is for."""
-    array = np.asarray(x)
-    batch = array.shape[: array.ndim - core_ndim]
-    own = index[len(index) - len(batch) :]
-    return np.asarray(array[tuple(k if n > 1 else 0 for k, n in zip(own, batch, strict=True))])
+    def to_user(self, pairs: Float[np.ndarray, "L *B"], missing: float = 0) -> np.ndarray:
+        """A number for each pair in the shape of the user's rewards."""
+        table = np.full((math.prod(self.pair_shape), *pairs.shape[1:]), missing, self.dtype)
+        table[self.places] = pairs
+        return table.reshape(self.pair_shape + pairs.shape[1:])

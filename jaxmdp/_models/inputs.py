@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import convert
 from jaxmdp._jax.host import aligned_empty
-from jaxmdp._jax.internals import is_tracer, known_value
+from jaxmdp._jax.internals import is_tracer, known_value, outside_traces
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import misreadings
 from jaxmdp._proof.validity import ROW_SUM_TOLERANCE, STORAGE_SLACK
+from jaxmdp._threads import in_chunks
 
 FLOAT64_ADVICE = (
     'For float64, run jax.config.update("jax_enable_x64", True) first, and build the model from '
@@ -35,7 +36,9 @@ def numbers(name: str, value: Any, error: type[ValueError] = ModelError) -> Any:
             array = np.vectorize(float, otypes=[float])(array)
     except (TypeError, ValueError) as cause:
         raise error(f"{name} must be a rectangular array of numbers: {cause}") from None
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    if array.dtype.kind not in "fiub" and not any(
+        jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)
+    ):
         raise error(f"{name} must hold real numbers, not {array.dtype}")
     return array
 
@@ -64,13 +67,14 @@ def to_device(original: Any, array: Any, dtype: Any) -> Array:
 def aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
     """A copy at an address where JAX on a CPU can use it without copying it again."""
     copy = aligned_empty(array.shape, dtype)
-    copy[...] = array
+    source, target = np.atleast_1d(array, copy)
+    in_chunks(lambda part: np.copyto(target[part], source[part], "unsafe"), source)
     return copy
 
 
 def constant(array: Any) -> Array:
     """An array that no user holds, on the device. It is concrete even inside `jit`."""
-    with jax.ensure_compile_time_eval():
+    with outside_traces():
         return jax.device_put(array)
 
 

@@ -19,7 +19,7 @@ from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import is_eager, is_traced
 from jaxmdp._models.base import MDP
 from jaxmdp._models.function import FunctionMDP
-from jaxmdp._models.host import HostModel
+from jaxmdp._models.host_batch import ModelArrays
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.tables.base import Lookup, Table
 from jaxmdp._models.tables.split import AXIS, SplitTable
@@ -145,8 +145,8 @@ class _Sharded(MDP):
     def _with_pair_rewards(self, rewards: Array) -> Self:
         return self._like_this(self._whole()._with_pair_rewards(rewards))
 
-    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
-        return self._whole()._on_host(index)
+    def _arrays(self) -> ModelArrays:
+        return self._whole()._arrays()
 
 
 def _padded(mdp: MDP, parts: int) -> tuple[MDP, dict[str, int]]:

@@ -12,7 +12,7 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import take
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings, sparse_inputs, sparse_rates
-from jaxmdp._models.host import HostModel, member_of
+from jaxmdp._models.host_batch import Form, ModelArrays, Numbers
 from jaxmdp._models.sparse_storage import SparseStorage
 from jaxmdp._models.tables.base import Lookup
 from jaxmdp._models.tables.sparse import SparseTable, sparse_lookup
@@ -162,7 +162,7 @@ class SparseMDP(SparseStorage):
         """The matrix `[L, S]`, where all members share one."""
         if self._batch_of_rows():
             raise ModelError("the members have different transitions; read `probabilities`")
-        return self._matrix(self._host_data()).copy()
+        return self._matrix(np.asarray(self._data())).copy()
 
     def _num_entries(self) -> int:
         of_pairs = sum(np.size(x) for x in (self.rewards, self.durations) if x is not None)
@@ -233,7 +233,7 @@ class SparseMDP(SparseStorage):
         if p is None and exists is not None and not is_traced((r, self._stored())):
             # New rewards may bring back a pair whose row has never been checked.
             exists = exists & (np.asarray(self.rewards) == inputs.missing_reward(self.minimize))
-            p = self._host_data() if exists.any() else None
+            p = self._data() if exists.any() else None
         if p is not None and not is_traced(p):
             sparse_inputs.check_rows(p, self._host_pattern(), exists)
 
@@ -251,23 +251,10 @@ class SparseMDP(SparseStorage):
     def _from_user(self, pairs: Shaped[Array, " L"], padding: float = 0) -> Shaped[Array, " pairs"]:
         return jnp.where(self._layout.actions >= 0, take(pairs, self._places.sources), padding)
 
-    def _on_host(self, index: tuple[int, ...] = ()) -> HostModel:
-        states, actions = np.asarray(self.states), np.asarray(self.actions)
-        rewards = member_of(self.rewards, 1, index)
-        rows = self._matrix(member_of(self._host_data(), 1, index))
-        width = max(1, int(np.diff(rows.indptr).max()))
-        places = sparse_inputs.pair_order(states, actions)
-        exists = rewards != inputs.missing_reward(self.minimize)
-        if places is None and exists.all():
-            places = np.arange(len(states))
-        else:
-            places = np.flatnonzero(exists) if places is None else places[exists[places]]
-            states, actions, rows, rewards = (x[places] for x in (states, actions, rows, rewards))
-        if not rows.data.all():
-            rows = rows.copy()
-            rows.eliminate_zeros()
-        fields = rows, rewards, self.minimize, width, places, self._pair_shape
-        return HostModel(states, actions, *fields, **self._host_times(index, places))
+    def _arrays(self) -> ModelArrays:
+        form = Form(self.num_states, self._pair_shape, self.minimize)
+        numbers = Numbers(self._data(), self.rewards, None, *self._times())
+        return ModelArrays(form, self._csr_structure(), numbers)
 
     def _with_actions(self, actions: Int[Any, "*#batch S"]) -> Self:
         xp = inputs.namespace_for(actions, self._structure())

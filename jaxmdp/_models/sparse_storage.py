@@ -20,6 +20,7 @@ from jaxmdp._jax.arrays import convert, take
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
+from jaxmdp._models.host_batch import Structure
 from jaxmdp._models.sparse_pattern import Pattern
 from jaxmdp._models.tables.base import INVALID_PROBABILITY, replace_invalid
 from jaxmdp._models.tables.sparse_layout import Layout, Places, split_blocks
@@ -97,10 +98,13 @@ class SparseStorage(MDP):
         indices = _in_csr_order(self._layout.columns, self._places)
         return Pattern(states, actions, indptr, indices, self.num_states)
 
-    def _host_data(self) -> Float[np.ndarray, "*#batch nnz"]:
-        if self._entries is not None:
-            return self._entries.data
-        return _in_csr_order(self._blocks, self._places)
+    def _csr_structure(self) -> Structure:
+        """On the host, unless it is traced."""
+        if self._pattern is not None or not is_traced(self._structure()):
+            pattern = self._host_pattern()
+            return Structure(pattern.states, pattern.actions, pattern.indptr, pattern.indices)
+        indices = _in_csr_order(self._layout.columns, self._places)
+        return Structure(self.states, self.actions, self._places.indptr, indices)
 
     def _matrix(self, data: Float[np.ndarray, " nnz"]) -> sp.csr_array:
         pattern = self._host_pattern()
@@ -110,12 +114,13 @@ class SparseStorage(MDP):
     def _device_data(self) -> Float[Array, "*#batch nnz"]:
         if self._entries is not None:
             return inputs.constant(self._entries.data)
-        joined = [block.reshape(*block.shape[:-2], -1) for block in self._blocks]
-        return take(jnp.concatenate(joined, -1), self._places.entries)
+        return _in_csr_order(self._blocks, self._places, jnp)
 
     def _data(self) -> Float[Any, "*#batch nnz"]:
         """The probabilities in CSR order: on the host, unless they are traced."""
-        return self._device_data() if is_traced(vars(self).get("_blocks")) else self._host_data()
+        if self._entries is not None:
+            return self._entries.data
+        return _in_csr_order(self._blocks, self._places)
 
     def _structure(self) -> list[Any]:
         return [vars(self).get(name) for name in ("states", "actions", "_layout", "_places")]
@@ -140,7 +145,7 @@ class SparseStorage(MDP):
             layout, places, blocks = self._layout, self._places, self._blocks
         else:
             layout, places = self._host_pattern().arranged(parts)
-            blocks = _to_blocks(self._host_data(), layout, places)
+            blocks = _to_blocks(self._data(), layout, places)
         fields = {"_layout": layout, "_places": places, "_blocks": blocks}
         return self._with(_pattern=None, _entries=None, **fields)
 
@@ -166,7 +171,8 @@ def _to_blocks(
         return tuple(map(inputs.constant, split_blocks(joined, shapes)))
 
 
-def _in_csr_order(blocks: tuple[Array, ...], places: Places) -> np.ndarray:
-    """The inverse of `_to_blocks`."""
-    joined = np.concatenate([np.asarray(b).reshape(*b.shape[:-2], -1) for b in blocks], -1)
-    return joined[..., np.asarray(places.entries)]
+def _in_csr_order(blocks: tuple[Array, ...], places: Places, xp: Any = None) -> Any:
+    """The inverse of `_to_blocks`. By default in NumPy, unless something is traced."""
+    xp = xp or inputs.namespace_for(blocks, places.entries)
+    joined = xp.concatenate([xp.asarray(b).reshape(*b.shape[:-2], -1) for b in blocks], -1)
+    return joined[..., np.asarray(places.entries)] if xp is np else take(joined, places.entries)

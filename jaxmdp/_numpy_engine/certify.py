@@ -3,16 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxmdp._answers import VectorBounds
 from jaxmdp._models.host import HostModel
-from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
+from jaxmdp._numpy_engine.bellman import Backup, Bellman, Scalar, Vector
 from jaxmdp._numpy_engine.bounds import Bounds, bounds, round_down, round_up
-from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._problem import Problem
-
-Scalar = Float[np.ndarray, ""]
+from jaxmdp._proof.tolerance import Tolerance
 
 
 class Proof(NamedTuple):
@@ -31,17 +28,24 @@ class Proof(NamedTuple):
         probabilities = None if weights is None else model.to_user(weights)
         return model.actions[choice].astype(np.int32), probabilities
 
+    def excess(self, bellman: Bellman, tolerance: Tolerance) -> Scalar:
+        """By how much the outer bounds miss the tolerance. The solve has converged if at most 0."""
+        lower, upper = self.outer_lower, self.outer_upper
+        applied = bellman.problem.criterion.raised_tolerance(tolerance, self.v, lower, upper)
+        return np.float64(upper - lower) - applied.at(lower, upper)
 
-def prove(bellman: Bellman, whole: Segments, v: Vector, backup: Backup | None = None) -> Proof:
-    """From `v` rounded to the model's type. `whole` is one segment of all states."""
-    if not np.isfinite(v := v.astype(bellman.dtype, copy=False)).all():
-        v, backup = np.zeros_like(v), None
-    if backup is None or bellman.dtype != np.float64:
-        backup = bellman(v.astype(float, copy=False))
-    found = bounds(bellman, backup, whole)
-    lower = round_down(np.array([found.low.min(), found.outer_low.min()]), bellman.dtype)
-    upper = round_up(np.array([found.high.max(), found.outer_high.max()]), bellman.dtype)
-    return Proof(v, found, lower[0], upper[0], lower[1], upper[1])
+
+def prove(bellman: Bellman, v: Vector, backup: Backup | None = None) -> Proof:
+    """From `v` rounded to the model's type. `backup` is that of `v`, if it is at hand."""
+    stored = v.astype(bellman.dtype, copy=False)
+    if not (finite := np.isfinite(stored).all(0)).all():
+        stored = np.where(finite, stored, 0)
+    if backup is None or not (backup.v == stored).all():
+        backup = bellman(stored.astype(float, copy=False))
+    found = bounds(bellman, backup, bellman.whole)
+    lower = round_down(np.array([found.low.min(0), found.outer_low.min(0)]), bellman.dtype)
+    upper = round_up(np.array([found.high.max(0), found.outer_high.max(0)]), bellman.dtype)
+    return Proof(stored, found, lower[0], upper[0], lower[1], upper[1])
 
 
 def invalid_bounds(problem: Problem[HostModel]) -> VectorBounds:
@@ -55,6 +59,16 @@ def certify(problem: Problem[HostModel], values: Vector) -> VectorBounds:
     bellman = Bellman(problem)
     if not (bellman.is_valid() and np.isfinite(values).all()):
         return invalid_bounds(problem)
-    proof = prove(bellman, Segments(np.array([len(values)])), bellman.sign * values)
-    ends = (-proof.upper, -proof.lower) if problem.model.minimize else (proof.lower, proof.upper)
-    return VectorBounds(*ends, *proof.policy(problem.model))
+    return _vector_bounds(bellman, values)
+
+
+def certify_block(problem: Problem[HostModel], values: Vector) -> tuple[VectorBounds, np.ndarray]:
+    """The bounds, and the members that are valid."""
+    bellman = Bellman(problem)
+    return _vector_bounds(bellman, values), bellman.is_valid() & np.isfinite(values).all(0)
+
+
+def _vector_bounds(bellman: Bellman, values: Vector) -> VectorBounds:
+    proof, model = prove(bellman, bellman.sign * values), bellman.model
+    ends = (-proof.upper, -proof.lower) if model.minimize else (proof.lower, proof.upper)
+    return VectorBounds(*ends, *proof.policy(model))

@@ -5,19 +5,24 @@ from jaxtyping import Int
 
 from jaxmdp._answers import PolicyAnswer
 from jaxmdp._models.host import HostModel
-from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
+from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._numpy_engine.chains.long_run import long_run
 from jaxmdp._numpy_engine.chains.policy import pair_weights, policy_chain
+from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._numpy_engine.zero_durations import refuse_stopped_time
 from jaxmdp._problem import Policy, Problem
 from jaxmdp._proof.validity import sums_to_one
 
 
 def evaluate(
-    model: HostModel, policy: Policy, initial: Vector | None, pair_states: Int[np.ndarray, "..."]
+    problem: Problem[HostModel],
+    policy: Policy,
+    initial: Vector | None,
+    pair_states: Int[np.ndarray, " pairs"],
 ) -> PolicyAnswer:
-    """`pair_states` gives the state of each pair, missing ones too, in the shape of the rewards."""
-    size, bellman = model.num_states, Bellman(Problem(model))
+    """`pair_states` gives the state of each pair, missing ones too, in the user's order."""
+    model, bellman = problem.model, Bellman(problem)
+    size = model.num_states
     nan, invalid = np.full(size, np.nan, model.dtype), np.zeros(size, bool)
     blank = PolicyAnswer(nan, nan, np.full(model.pair_shape, nan[0]), invalid, np.False_)
     start = np.full(size, 1 / size) if initial is None else initial.astype(float)
@@ -28,7 +33,8 @@ def evaluate(
 
     weights = pair_weights(model, policy)
     if policy.probabilities is not None:
-        invalid[pair_states[policy.probabilities != model.to_user(np.maximum(weights, 0))]] = True
+        misplaced = policy.probabilities != model.to_user(np.maximum(weights, 0))
+        invalid[np.asarray(pair_states)[misplaced.ravel()]] = True
     sums = bellman.actions.sum(weights)
     if (invalid := invalid | ~sums_to_one(sums.astype(model.dtype), 64)).any():
         return blank._replace(invalid_states=invalid)

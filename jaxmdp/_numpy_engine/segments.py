@@ -1,5 +1,9 @@
-"""Reductions over consecutive runs of an array: a state's pairs, or a component's states."""
+"""Reductions over consecutive runs of an array: a state's pairs, or a component's states.
 
+The runs lie along the first axis. A second axis is that of a block's members.
+"""
+
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,10 +20,12 @@ class Segments:
 
     def __init__(self, sizes: Int[np.ndarray, " count"]) -> None:
         self.sizes, self.count = sizes, len(sizes)
-        self.first = np.cumsum(sizes) - sizes
-        self.owners = np.repeat(np.arange(self.count), sizes)
+        self.first = sizes.cumsum() - sizes
+        self.owners = np.arange(self.count).repeat(sizes)
         self._are_short = len(self.owners) <= _SHORT * self.count and self.count > 64
-        self._stride = int(sizes[0]) if self._are_short and (sizes == sizes[0]).all() else 0
+        self._common_size = 0
+        if self.count == 1 or (self.count and (sizes == sizes[0]).all()):
+            self._common_size = int(sizes[0])
 
     @classmethod
     def of(cls, labels: Int[np.ndarray, " items"]) -> "Segments":
@@ -27,11 +33,27 @@ class Segments:
         sizes = np.bincount(labels)
         return cls(sizes[sizes > 0])
 
+    @cached_property
+    def _later_items(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For k from 1: the runs that have a k-th item, and that item."""
+        longer = (np.flatnonzero(self.sizes > k) for k in range(1, self.sizes.max()))
+        return [(runs, self.first[runs] + k) for k, runs in enumerate(longer, 1)]
+
     def _reduce(self, combine: Any, x: Items) -> Totals:
-        if self._stride:
-            total = x[:: self._stride].copy()
-            for k in range(1, self._stride):
-                combine(total, x[k :: self._stride], out=total)
+        size = self._common_size
+        if size > 1 and (self._are_short or (x.ndim > 1 and size <= _SHORT)):
+            total = combine(x[::size], x[1::size])
+            for k in range(2, size):
+                combine(total, x[k::size], out=total)
+            return total
+        if size == 1:
+            return x.copy()
+        if x.ndim > 1 and size:
+            return combine.reduce(x.reshape(self.count, size, -1), 1)
+        if x.ndim > 1:
+            total = x[self.first]
+            for runs, items in self._later_items:
+                total[runs] = combine(total[runs], x[items])
             return total
         if not self._are_short or combine is np.add or x.dtype != np.float64:
             return combine.reduceat(x, self.first)
@@ -50,12 +72,16 @@ class Segments:
 
     def spread(self, x: Totals) -> Shaped[np.ndarray, "#items"]:
         """Give each item the number of its run."""
-        return x if self.count == 1 else x.take(self.owners)
+        return x if self.count == 1 else x.take(self.owners, 0)
 
     def argmax(self, x: Items, top: Totals | None = None) -> Int[np.ndarray, " count"]:
         """The first item of each run that attains its maximum, `top`."""
-        winners = np.flatnonzero(x == self.spread(self.max(x) if top is None else top))[::-1]
-        best = self.first.copy()
+        is_top = x == self.spread(self.max(x) if top is None else top)
+        if x.ndim > 1:
+            last = (self.first + self.sizes - 1).astype(np.int32)[:, None]
+            from_last = last[self.owners] - np.arange(len(x), dtype=np.int32)[:, None]
+            return last - self.max(is_top * from_last)
+        winners, best = is_top.nonzero()[0][::-1], self.first.copy()
         best[self.owners[winners]] = winners  # of repeated places, the last one counts
         return best
 
@@ -69,4 +95,4 @@ class Segments:
 
     def mean(self, x: Float[np.ndarray, " items"]) -> Float[np.ndarray, "#items"]:
         """For each item, the mean over its run."""
-        return self.spread(self.sum(x) / self.sizes)
+        return self.spread((self.sum(x).T / self.sizes).T)

@@ -1,42 +1,44 @@
 """A solve of one model."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from jaxmdp._answers import Answer, SearchResult
+from jaxmdp._answers import SearchResult
 from jaxmdp._iteration.methods import Method
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
 from jaxmdp._numpy_engine.certify import Proof, invalid_bounds, prove
 from jaxmdp._numpy_engine.search import controller
-from jaxmdp._numpy_engine.search.steps import Search
-from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._numpy_engine.search.steps import Report, Search, first_vector
 from jaxmdp._numpy_engine.zero_durations import with_positive_durations
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
-from jaxmdp._proof.tolerance import Tolerance
-
-Report = Callable[[int, float], None]  # takes the steps and the gap
+from jaxmdp._proof.tolerance import Tolerance, midpoint
 
 
 def solve(
-    problem: Problem[HostModel], settings: Settings, *, method: Method, report: Report | None = None
-) -> Answer:
+    problem: Problem[HostModel],
+    settings: Settings,
+    *,
+    method: Method,
+    report: Report | None = None,
+    after: SearchResult | None = None,
+) -> SearchResult:
+    """`after` is what the search of a block has found for this member. This carries on from it."""
     model, moved_time = with_positive_durations(problem.model)
-    bellman, init = Bellman(problem._replace(model=model)), settings.init
-    start = np.zeros(model.num_states) if init is None else bellman.sign * init.astype(float)
-    tol_is_valid = settings.tol is None or settings.tol >= 0
-    if bellman.is_valid() and np.isfinite(start).all() and tol_is_valid:
-        found = _search(bellman, settings, start, method, report)
-    else:
-        found = _invalid(problem)
-    answer = found.as_answer(model.minimize)
-    if moved_time is not None:  # `lower_values` and `upper_values` stay those of the changed model
-        values = answer.values - answer.gain * moved_time
-        answer = answer._replace(values=(values - values[0]).astype(model.dtype))
-    return problem.criterion.conclude(answer, settings.tol)
+    bellman = Bellman(problem._replace(model=model))
+    start, valid = first_vector(bellman, settings)
+    if not valid:
+        return _invalid(problem)
+    found = _search(
+        bellman, settings, start, method, report, after if after and after.steps else None
+    )
+    if moved_time is None:
+        return found
+    # `lower_values` and `upper_values` remain those of the model with positive durations.
+    values = found.values - midpoint(found.lower, found.upper) * moved_time
+    return found._replace(values=(values - values[0]).astype(model.dtype))
 
 
 def _invalid(problem: Problem[HostModel]) -> SearchResult:
@@ -46,30 +48,36 @@ def _invalid(problem: Problem[HostModel]) -> SearchResult:
     return SearchResult(nan, nan, nan, *progress, policy[0], policy[1], v, v, v, np.False_)
 
 
-def _try_proof(
-    bellman: Bellman, whole: Segments, tolerance: Tolerance, backup: Backup
-) -> tuple[Proof, float]:
-    proof = prove(bellman, whole, backup.v, backup)
-    lower, upper = proof.outer_lower, proof.outer_upper
-    applied = bellman.criterion.raised_tolerance(tolerance, proof.v, lower, upper)
-    return proof, float(upper - lower) - float(applied.at(lower, upper))
+def _try_proof(bellman: Bellman, tolerance: Tolerance, backup: Backup) -> tuple[Proof, float]:
+    proof = prove(bellman, backup.v, backup)
+    return proof, float(proof.excess(bellman, tolerance))
 
 
 def _search(
-    bellman: Bellman, settings: Settings, start: Vector, method: Method, report: Report | None
+    bellman: Bellman,
+    settings: Settings,
+    start: Vector,
+    method: Method,
+    report: Report | None,
+    after: SearchResult | None,
 ) -> SearchResult:
-    criterion, unknown = bellman.criterion, bellman.dtype.type(np.inf)
-    tolerance, whole = bellman.tolerance(settings.tol), Segments(np.array([len(start)]))
-    try_proof = partial(_try_proof, bellman, whole, tolerance)
+    criterion, unknown = bellman.problem.criterion, bellman.dtype.type(np.inf)
+    tolerance, whole = bellman.tolerance(settings.tol), bellman.whole
+    try_proof = partial(_try_proof, bellman, tolerance)
     search = Search(bellman, whole, tolerance, int(settings.max_steps), try_proof, report)
+    if after is not None:
+        search.steps, start = int(after.steps), after.values.astype(float)
+        if np.finfo(bellman.dtype).eps * abs(start).max() > tolerance.at(after.lower, after.upper):
+            start = np.zeros_like(start)  # its size may be an offset that a poor policy has left
     if search.max_steps <= 0:  # all that is kept is a policy
-        status, proof = Status.STEP_LIMIT, prove(bellman, whole, whole.pinned(start))
+        status, proof = Status.STEP_LIMIT, prove(bellman, whole.pinned(start))
         proofs = [proof._replace(lower=-unknown, upper=unknown)]
     else:
         status = controller.run(search, start, method=method)
         proofs = [] if search.proof is None else [search.proof]
         if status != Status.CONVERGED:
-            proofs += [prove(bellman, whole, v) for v in search.best_vectors()]
+            proofs += [prove(bellman, v) for v in search.best_vectors()]
+            proofs += [] if after is None else [prove(bellman, after.values)]
 
     closest = highest = lowest = min(proofs, key=lambda proof: proof.upper - proof.lower)
     if criterion.bounds_combine:

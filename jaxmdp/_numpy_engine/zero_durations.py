@@ -11,10 +11,11 @@ from jaxtyping import Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._models.host import HostModel
-from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
+from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.graphs.end_components import end_components
 from jaxmdp._numpy_engine.multichain.stopping import Stopping
+from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
 from jaxmdp._proof.validity import are_positive

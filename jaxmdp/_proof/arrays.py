@@ -7,8 +7,12 @@ import numpy as np
 AnyArray = Any
 FloatType = Any  # whatever `numpy.finfo` takes
 
+_HOST_TYPES = np.ndarray, np.generic, float, int
+
 
 def namespace(*arrays: AnyArray) -> Any:
     """`jax.numpy` if one of the arrays is JAX's, and otherwise `numpy`."""
-    others = (x for x in arrays if not isinstance(x, np.ndarray | np.generic | float | int))
-    return np if (other := next(others, None)) is None else other.__array_namespace__()
+    for x in arrays:
+        if not isinstance(x, _HOST_TYPES):
+            return x.__array_namespace__()
+    return np

@@ -92,7 +92,7 @@ def coarse_margin(
     if width * u > 0.01:  # errors of second order are no longer small
         return namespace(largest_value).full_like(largest_value, np.inf)
     margin = u * (3 * width + 16 * tree_depth(width) + 160) * largest_value
-    margin += 32 * u * largest_residual
+    margin = margin + 32 * u * largest_residual
     return margin + 5 * (underflow(dtype, width, largest_value) + other_errors)
 
 

@@ -28,7 +28,7 @@ def is_within_limit(
     dtype: FloatType, temperature: Float[AnyArray, ""] | None, *vectors: Float[AnyArray, " S"]
 ) -> Bool[AnyArray, ""]:
     """Whether a sweep's bounds hold. `vectors` are its values and each state's bounds."""
-    fine = are_within_limit(dtype, *vectors).all()
+    fine = are_within_limit(dtype, *vectors).all(0)
     # At this temperature, a loss that overflows has odds that no rounding could show.
     return fine if temperature is None else fine & (temperature <= magnitude_limit(dtype) / 4)
 

@@ -17,7 +17,7 @@ class _Defaults(NamedTuple):
     loss_cap: float  # with no positive reward, a typical one is at most so many smallest losses
 
 
-_DEFAULTS = {"float64": _Defaults(1e-6, 1e-10, 1e4), "float32": _Defaults(1e-4, 1e-5, 1e3)}
+_DEFAULTS = {8: _Defaults(1e-6, 1e-10, 1e4), 4: _Defaults(1e-4, 1e-5, 1e3)}  # by the type's bytes
 
 
 class Tolerance(NamedTuple):
@@ -32,7 +32,7 @@ class Tolerance(NamedTuple):
 
     @classmethod
     def default(cls, typical_reward: Scalar) -> "Tolerance":
-        defaults = _DEFAULTS[typical_reward.dtype.name]
+        defaults = _DEFAULTS[typical_reward.dtype.itemsize]
         fraction = namespace(typical_reward).full_like(typical_reward, defaults.fraction_of_gain)
         return cls(fraction, defaults.fraction_of_reward * typical_reward)
 
@@ -58,7 +58,7 @@ def typical_reward(median: Scalar, largest: Scalar, smallest_loss: Scalar) -> Sc
     multiple of the `largest` reward or, if that is not positive, of the smallest loss.
     """
     xp, dtype = namespace(median), median.dtype
-    cap = xp.where(largest > 0, 16 * largest, _DEFAULTS[dtype.name].loss_cap * smallest_loss)
+    cap = xp.where(largest > 0, 16 * largest, _DEFAULTS[dtype.itemsize].loss_cap * smallest_loss)
     median = xp.minimum(median, magnitude_limit(dtype))  # a reward over a duration may overflow
     # With all best rewards zero the gain is zero, and zero values prove it.
     return xp.where(median > 0, xp.minimum(median, cap), float(np.finfo(dtype).tiny) ** 0.5)

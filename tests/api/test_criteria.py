@@ -36,6 +36,7 @@ def test_discounted_values_solve_the_linear_program():
     np.testing.assert_allclose(solve_discounted(DenseMDP(P, R), 0.95).values, values, rtol=1e-6)
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_they_agree_with_quantecon():
     quantecon = pytest.importorskip("quantecon")
     ddp = quantecon.markov.DiscreteDP(R, P, 0.99)
@@ -89,6 +90,7 @@ def test_discounted_derivatives(kind, temperature, krylov, use_krylov):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("both_engines")
 def test_second_derivative_in_the_discount():
     mdp = DenseMDP([[[0, 1.0]], [[1.0, 0]]], [[1.0], [0]])  # V(0) = 1 / (1 - discount^2)
     found = jax.grad(jax.grad(lambda b: solve_discounted(mdp, b, tol=1e-12).values[0]))(0.5)
@@ -114,6 +116,7 @@ def test_a_discounted_solve_that_stops_early_warns_and_prints(capsys):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.usefixtures("both_engines")
 def test_finite_horizon(kind):
     p, r = PROBLEMS["missing actions"]
     terminal, discounts = np.arange(6.0), np.array([1, 0.5, 0])
@@ -142,6 +145,7 @@ def test_a_soft_finite_horizon_and_its_gradient():
     np.testing.assert_allclose(gradient, visits, atol=1e-10)
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_the_edges_of_a_horizon():
     mdp = DenseMDP(P, R)
     s = solve_finite_horizon(mdp, 0, terminal=np.ones(6))
@@ -203,8 +207,7 @@ def test_a_solution_of_the_optimality_equation_may_hide_the_best_bias():
     mdp = DenseMDP(np.eye(3)[[[0, 0], [1, 1], [1, 0]]], [[0.0, 0], [0, 0], [0, 5]])
     s = solve_bias_optimal(mdp)
     assert s.bias.tolist() == [0, 0, 5] and s.policy[2] == 1 and "bias   0 to 5" in repr(s)
-    with pytest.raises(ValueError, match="cannot be under jit"):
-        jax.jit(solve_bias_optimal)(mdp)
+    assert jax.jit(solve_bias_optimal)(mdp).bias.tolist() == [0, 0, 5]
     with pytest.warns(jaxmdp.ConvergenceWarning, match="STEP_LIMIT"):
         solve_bias_optimal(DenseMDP(P, R), max_steps=1)
 

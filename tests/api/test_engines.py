@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxmdp
+import jaxmdp._host.engine
 from jaxmdp import (
     ConvergenceWarning,
     DenseMDP,
@@ -23,6 +24,7 @@ from jaxmdp import (
 )
 from jaxmdp._numpy_engine.bellman import Bellman
 from jaxmdp._problem import Problem
+from tests.oracles import Exact, within
 from tests.problems import KINDS, PROBLEMS, build, from_successors, random_model, to_dense
 
 P, R = PROBLEMS["missing actions"]
@@ -73,39 +75,47 @@ def test_both_engines_give_the_same_types_and_numbers(kind):
 
 
 def test_auto_follows_the_arguments_alone(monkeypatch):
-    calls = []
-    monkeypatch.setattr("jaxmdp._host.engine.map_members", lambda *_: calls.append(1) or 1 / 0)
+    calls, run_job = [], jaxmdp._host.engine.run_job
+    monkeypatch.setattr("jaxmdp._host.engine.run_job", lambda *a: calls.append(1) or run_job(*a))
     mdp, zeros = DenseMDP(P, R), np.zeros(6)
-    certify(DenseMDP(P, R[None]), zeros)
-    certify(mdp, zeros[None])
-    certify(build("function", P, R), zeros)
-    certify(shard(mdp), zeros)
-    jax.jit(lambda: certify(mdp, zeros))()
-    jax.grad(lambda v: certify(mdp, v).lower)(zeros)
-    assert not calls
-    for model in (mdp, build("sparse", P, R), jax.jit(lambda m: m)(build("sparse", P, R))):
-        with pytest.raises(ZeroDivisionError):
-            certify(model, zeros)
+
+    def on_host(call):
+        calls.clear()
+        call()
+        return bool(calls)
+
+    sparse, function = build("sparse", P, R), build("function", P, R)
+    for model in mdp, DenseMDP(P, R[None]), sparse, jax.jit(lambda m: m)(sparse), function:
+        assert on_host(lambda model=model: certify(model, zeros))
+    assert on_host(lambda: jax.grad(lambda v: certify(mdp, v).lower)(zeros))
+    assert on_host(lambda: jax.vmap(lambda v: certify(mdp, v))(zeros[None]))
+    assert not on_host(lambda: certify(shard(mdp), zeros))
+    assert not on_host(lambda: jax.jit(lambda: certify(mdp, zeros))())
+    assert not on_host(lambda: jax.lax.map(lambda v: certify(mdp, v), zeros[None]))
+    monkeypatch.setattr("jaxmdp._api.engines._HUGE_SWEEP", 2000)
+    monkeypatch.setattr("jaxmdp._api.engines.LISTED_EVENTS", 100)
+    assert on_host(lambda: certify(mdp, zeros[None]))
+    assert not on_host(lambda: certify(mdp, np.zeros((2, 6))))
+    assert not on_host(lambda: certify(function, zeros))
+    monkeypatch.setattr("jaxmdp._api.engines.platform_of", lambda _: "accelerator")
+    assert on_host(lambda: certify(mdp, zeros)) and not on_host(lambda: certify(mdp, zeros[None]))
 
 
 @pytest.mark.parametrize("call", [solve, certify, evaluate])
-def test_numpy_under_a_transformation_and_an_unknown_engine_are_refused(call):
-    extra = [] if call is solve else [POLICY]
+def test_an_unknown_engine_is_refused(call):
     with pytest.raises(ValueError, match='"auto", "numpy" or "jax", not \'scipy\''):
-        call(DenseMDP(P, R), *extra, engine="scipy")
-    for transform in (jax.jit, jax.vmap, *[jax.grad] * (call is not solve)):
-        with pytest.raises(ValueError, match="cannot be under jit, vmap or grad"):
-            transform(lambda r: call(DenseMDP(P, r), *extra, engine="numpy"))(R[None])
+        call(DenseMDP(P, R), *([] if call is solve else [POLICY]), engine="scipy")
 
 
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
-def test_numpy_takes_a_batch_member_by_member(kind):
+def test_the_batch_axes_of_a_model_and_its_arguments_broadcast(kind):
     p, r = random_model(batch=(2, 3))
     mdp, tol = build(kind, p[:, :1], r[0]), np.array([1e-3, 1e-9])[:, None, None]
     solution = solve(mdp, tol=tol, engine="numpy")
-    assert solution.values.shape == (2, 2, 3, 6)
+    assert solution.values.shape == (2, 2, 3, 6) and (solution.tol == tol).all()
     for k, i, j in np.ndindex(2, 2, 3):
-        assert solution.gain[k, i, j] == solve(build(kind, p[i, 0], r[0, j]), tol=tol[k, 0, 0]).gain
+        exact = Exact(p[i, 0], r[0, j]).optimal_gain()
+        assert within(solution.lower[k, i, j], exact, solution.upper[k, i, j])
     np.testing.assert_array_equal(solve(shard(mdp), tol=tol, engine="numpy").gain, solution.gain)
     empty = solve(build(kind, p[0, 0], r[0, 0]), init=np.zeros((0, 6)), engine="numpy")
     assert empty.policy.shape == (0, 6) and empty.converged.dtype == bool

@@ -21,6 +21,7 @@ def behaviour(mdp, temperature=1.0):
     [("dense", False, 1), ("sparse", True, 0.3), ("function", True, 2)],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("both_engines")
 def test_the_defaults_match_the_occupancy(kind, minimize, temperature):
     rewards = -R if minimize else R
     mdp = build(kind, P, rewards, minimize)
@@ -32,6 +33,7 @@ def test_the_defaults_match_the_occupancy(kind, minimize, temperature):
     np.testing.assert_array_equal(np.isinf(as_table(fit.rewards)), np.isinf(rewards))
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_sampled_counts_are_brought_into_balance():
     mdp = DenseMDP(P, R)
     policy, occupancy = behaviour(mdp)
@@ -56,6 +58,7 @@ class Linear:
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("both_engines")
 def test_a_reward_function_and_a_line_search():
     features = np.random.default_rng(1).normal(size=(6, 3, 2))
     mdp = DenseMDP(PROBLEMS["periodic"][0], features @ [1.5, -0.5])

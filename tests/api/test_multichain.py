@@ -102,7 +102,7 @@ def test_outside_models(shared):
         np.testing.assert_allclose(evaluate(mdp, solution.policy).gain, gain, atol=1e-6)
 
 
-def test_a_batch_is_solved_member_by_member_and_jit_is_refused():
+def test_a_batch_is_solved_member_by_member_also_under_jit_and_vmap():
     P, R = with_traps(6, seed=1)
     P, R = P.reshape(2, 3, 6, 3, 6), R.reshape(2, 3, 6, 3)
     solution = solve_multichain(DenseMDP(P, R), tol=[1e-3, 1e-5, 1e-7])
@@ -110,8 +110,8 @@ def test_a_batch_is_solved_member_by_member_and_jit_is_refused():
     for k in np.ndindex(2, 3):
         assert solution.tol[k] == [1e-3, 1e-5, 1e-7][k[1]]
         assert within(solution.lower[k], Exact(P[k], R[k]).optimal_gain(), solution.upper[k])
-    with pytest.raises(ValueError, match="cannot be under jit"):
-        jax.jit(solve_multichain)(DenseMDP(P[0], R[0]))
+    run = jax.jit(jax.vmap(lambda mdp: solve_multichain(mdp, tol=[1e-3, 1e-5, 1e-7])))
+    jax.tree.map(np.testing.assert_array_equal, run(DenseMDP(P, R)), solution)
 
 
 @pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")

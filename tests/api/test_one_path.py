@@ -25,7 +25,7 @@ def exact_residual(exact, v, discount=1):
 
 
 @pytest.mark.parametrize("minimize", [False, True])
-def test_each_bound_comes_with_its_vector(engine, minimize):
+def test_each_bound_comes_with_its_vector(engine, minimize, one_by_one):
     P, R = awkward_models(30, seed=1)
     sign, differ = -1 if minimize else 1, 0
     mdp = DenseMDP(P, sign * R, minimize=minimize)
@@ -148,8 +148,8 @@ def test_grad_alone_takes_the_numpy_engine(kind, name, criterion, monkeypatch):
 
     x = np.array([0.1, 0.2, 0.7])
     expected = np.transpose([finite_difference(results, x, e) for e in np.eye(3)])
-    np.testing.assert_allclose(jax.jacrev(results)(x), expected, atol=1e-6)
-    np.testing.assert_allclose(jax.jvp(results, (x,), (x,))[1], expected @ x, atol=1e-6)
+    for mode in jax.jacfwd, jax.jacrev:
+        np.testing.assert_allclose(mode(results)(x), expected, atol=1e-6)
 
 
 def test_the_numpy_engines_gradient_is_the_occupancy():

@@ -81,6 +81,7 @@ def test_a_temperature_on_every_kind(solve, engine, kind):
         assert solution.probabilities.shape == ((18,) if kind == "sparse" else (6, 3))
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_a_batch_of_all_problems(platform):
     solution = solve(ALL)
     for k, name in enumerate(PROBLEMS):

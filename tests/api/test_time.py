@@ -145,7 +145,6 @@ def test_zero_durations_give_a_ratio_of_totals():
     np.testing.assert_allclose(evaluate(mdp, s.policy).gain[0], ratio.astype(float))
     for refused in (
         lambda: solve(mdp, engine="jax"),
-        lambda: jax.jit(lambda: solve(mdp))(),
         lambda: jaxmdp.certify(mdp, v),
         mdp.uniformized,
     ):

@@ -23,6 +23,7 @@ def gain_and_gradient(mdp, temperature):
     [(10, "dense", "f4"), (10, "dense", "f8"), (140, "dense", "f4"), (1100, "sparse", "f8")],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("both_engines")
 def test_two_equal_goals(length, kind, dtype):
     P, R = (x.astype(dtype) for x in corridor(length))
     temperatures = np.array([0.3, 0.1, 0.01], dtype)
@@ -54,6 +55,7 @@ def test_goals_that_nearly_tie_are_solved_from_any_start(x64, engine):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("both_engines")
 def test_a_fit_to_counts_from_two_goals():
     left = np.array([4564, 217, 0, 0, 0, 0, 0, 0, 0, 217])
     P, R = corridor(10)
@@ -65,6 +67,7 @@ def test_a_fit_to_counts_from_two_goals():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("both_engines")
 def test_two_equal_goals_and_a_worse_one_on_a_long_ring():
     size, goals = 1200, [100, 500, 900]
     states, actions = np.divmod(np.arange(3 * size), 3)

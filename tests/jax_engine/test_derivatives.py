@@ -97,6 +97,7 @@ def test_certify(soft):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("both_engines")
 def test_solve_in_everything(kind, soft, krylov, use_krylov):
     if krylov:
         use_krylov()
@@ -123,6 +124,7 @@ def two_states(p):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("both_engines")
 def test_transformations_compose_in_any_order():
     p = np.array([0.1, 0.3])
     first, second = -0.2 / (p + 0.2) ** 2, 0.4 / (p + 0.2) ** 3
@@ -168,6 +170,7 @@ def test_the_gradient_in_the_rewards_is_the_occupancy(kind):
         assert np.isfinite(in_transitions).all() and (in_transitions[r == -np.inf] == 0).all()
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_fast_periodic_and_nearly_split_members_of_one_batch(platform):
     p, r = random_model(states=20, actions=1, batch=(3,))
     half = np.arange(20) // 10
@@ -198,6 +201,7 @@ def test_two_derivatives_in_transitions_that_members_own_or_share(batch):
     np.testing.assert_allclose(second.reshape(p.size, -1), curvature, atol=1e-8)
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_a_cycle_of_200_states():
     mdp = sparse_cycle(RNG.random(200))
     gradient = jax.grad(lambda r: solve(mdp.replace(rewards=r)).gain)(mdp.rewards)

@@ -10,6 +10,8 @@ from jaxmdp._problem import Problem, Settings
 from tests.oracles import Exact, within
 from tests.problems import PROBLEMS, build, random_model
 
+pytestmark = pytest.mark.usefixtures("only_jax")
+
 P, R = random_model(states=7, actions=2, batch=(300,))  # shapes that no other test compiles
 P[::3] = np.roll(np.eye(7), 1, 1)[:, None]  # periodic, so plain sweeps do not solve them
 

@@ -27,6 +27,7 @@ def birth_death_gain(arrival, policy):
     return -weights @ (np.arange(len(policy)) + 2 * policy**2) / weights.sum()
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_vmap_over_params_is_a_batch_and_a_bad_member_is_invalid():
     arrivals, sizes = jnp.array([0.1, 0.3, 0.2]), jnp.array([8, 8, 9])  # 9 leaves the range
     with np.errstate(all="raise"):
@@ -61,6 +62,7 @@ def test_a_fault_is_named_inside_jit_too(step, message):
         jax.jit(lambda: make(step))()
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_step_may_close_over_a_traced_value():
     def gain(x):
         return solve(make(lambda _, s, a, e: (e, 1 / 3, x**2 * s.astype(float)))).gain
@@ -86,6 +88,7 @@ def test_checking_a_model_compiles_one_program(compilations, inside_jit):
     assert len(compilations) == 1
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_the_bounds_cover_cancellation_between_events():
     def gamble(_, state, action, event):
         return (
@@ -130,6 +133,7 @@ def test_a_model_beyond_memory_is_refused_at_once():
         )
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_a_step_that_cannot_be_hashed():
     @dataclasses.dataclass
     class Coin:
@@ -152,6 +156,7 @@ def test_a_step_may_use_a_mutable_array():
     assert solve(make(step, x=2.0), engine="numpy").gain == pytest.approx(6)
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_a_penalty_that_is_never_paid_leaves_the_forward_derivative_finite():
     def step(x, state, action, event):
         penalty = jnp.where(event == 0, np.finfo(float).min, 0)

@@ -69,6 +69,7 @@ def test_a_changed_step_is_checked_again():
         ((), lambda prices, state: lax.cond(state > 0, lambda: prices * jnp.ones(()), lambda: 0.0)),
     ],
 )
+@pytest.mark.usefixtures("both_engines")
 def test_an_array_that_is_changed_in_place(shape, read, x64):
     prices = np.ones(shape)
 
@@ -100,6 +101,7 @@ def test_an_array_that_is_changed_in_place(shape, read, x64):
         lambda f: (lambda x: jax.pure_callback(lambda: np.float64(x), jnp.zeros(())))(f(0, 0.0)),
     ],
 )
+@pytest.mark.usefixtures("both_engines")
 def test_a_helper_whose_values_change(call):
     def helper(*arguments):
         return arguments[-1] + price
@@ -111,6 +113,7 @@ def test_a_helper_whose_values_change(call):
         assert price_of(FunctionMDP(step, (), **SIZES)) == price
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_an_unchanged_step_compiles_once(compilations):
     prices, key = np.arange(2.0), jax.random.key(0)
     more = jnp.ones(2)
@@ -137,6 +140,7 @@ def test_models_of_one_step_are_one_kind_of_pytree():
         assert jax.vmap(price_of)(batch).tolist() == [2, 2.5, 3]
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_other_types_of_params_are_refused_once_the_step_has_changed():
     coin = Coin()
     mdp = coin.model(1.0)
@@ -146,6 +150,7 @@ def test_other_types_of_params_are_refused_once_the_step_has_changed():
         price_of(jax.tree.map(lambda scale: scale.astype(int), mdp))
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_copies_and_pickles():
     coin = Coin(price=3.0)
     mdp = coin.model()
@@ -179,6 +184,7 @@ def counted(count, scale=1.0):
     return FunctionMDP(lambda x, s, a, e: (e, 0.5, x * (count * s).astype(float)), scale, **SIZES)
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_a_traced_integer_makes_a_batch():
     gains = jax.vmap(lambda count: solve(counted(count)).gain)(jnp.array([1, 2]))
     np.testing.assert_allclose(gains, [0.5, 1], atol=1e-6)
@@ -213,6 +219,7 @@ def test_building_a_model_again_keeps_no_traces():
     assert programs_alive_after(2) >= programs_alive_after(5)
 
 
+@pytest.mark.usefixtures("both_engines")
 def test_a_long_loop_stays_a_loop():
     rounds = []
 

@@ -15,3 +15,22 @@ def _optimised_code():
 @pytest.fixture(autouse=True)
 def known_platform():
     """Here none is assumed."""
+
+
+def pytest_generate_tests(metafunc):
+    if "engine" in metafunc.fixturenames:
+        metafunc.parametrize("numpy_path", ["blocks", "members"], indirect=True)
+
+
+def pytest_collection_modifyitems(items):
+    def is_repeat(params):
+        return params.get("numpy_path") == "members" and params["engine"] != "numpy"
+
+    items[:] = [x for x in items if not (hasattr(x, "callspec") and is_repeat(x.callspec.params))]
+
+
+@pytest.fixture(autouse=True)
+def numpy_path(request):
+    """The NumPy engine's tests run on blocks of members, and again on the code for one model."""
+    if getattr(request, "param", None) == "members":
+        request.getfixturevalue("one_by_one")

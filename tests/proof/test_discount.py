@@ -50,7 +50,7 @@ def broken_promises(s, minimize):
 @pytest.mark.slow_on_jax
 def test_awkward_models(engine, kind, x64, minimize, monkeypatch):
     if kind == "sparse":
-        monkeypatch.setattr("jaxmdp._numpy_engine.bellman._SMALL_ENTRIES", 0)
+        monkeypatch.setattr("jaxmdp._numpy_engine.transitions._SMALL_ENTRIES", 0)
     sizes = np.abs(np.where(R > -1e20, R, 0)).max((1, 2)) / (1 - DISCOUNTS)
     with jax.enable_x64(x64):
         mdp = build(kind, P, -R if minimize else R, minimize)

@@ -16,7 +16,7 @@ from tests.proof.shapes import COUNT, STATES, in_common_shape
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 
 P, R = awkward_models(COUNT, seed=0)
-COUNTS = {"jax": COUNT, "numpy": 250}  # that engine takes the members one by one
+COUNTS = {"jax": COUNT, "numpy": 500}  # with no tolerance, that engine takes the members one by one
 OTHER = {"jax": "numpy", "numpy": "jax"}
 EARLY = np.random.default_rng(0).integers(1, 8, COUNT)
 
@@ -69,7 +69,7 @@ def test_awkward_models(engine, kind, x64, method, minimize, monkeypatch):
     count = COUNTS[engine]
     rewards = -R[:count] if minimize else R[:count]
     if kind == "sparse":  # or such small rows would be made dense
-        monkeypatch.setattr("jaxmdp._numpy_engine.bellman._SMALL_ENTRIES", 0)
+        monkeypatch.setattr("jaxmdp._numpy_engine.transitions._SMALL_ENTRIES", 0)
 
     def run(p, r, tol, max_steps):
         mdp = build(kind, p, r, minimize)
@@ -201,7 +201,7 @@ def test_the_code_for_an_accelerator(kind, x64, room, monkeypatch):
     monkeypatch.setattr("jaxmdp._jax.mapping._WIDE_GROUP_BYTES", room)
     with assuming("accelerator"), jax.enable_x64(x64):
         for max_steps in (np.full(400, 500), 3 * EARLY[:400]):
-            solution = solve(build(kind, P[:400], R[:400]), max_steps=max_steps)
+            solution = solve(build(kind, P[:400], R[:400]), max_steps=max_steps, engine="jax")
             assert broken_promises(solution) == []
             check_statuses(solution, max_steps)
             assert solution.steps.max() < 500

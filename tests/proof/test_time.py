@@ -59,7 +59,7 @@ def broken_promises(result, from_rates):
 @pytest.mark.slow_on_jax
 def test_awkward_models(engine, kind, x64, from_rates, monkeypatch):
     if kind == "sparse":
-        monkeypatch.setattr("jaxmdp._numpy_engine.bellman._SMALL_ENTRIES", 0)
+        monkeypatch.setattr("jaxmdp._numpy_engine.transitions._SMALL_ENTRIES", 0)
     with jax.enable_x64(x64):
         mdp = model(kind, from_rates)
         gains = np.array(

@@ -102,6 +102,10 @@ class Chain:
         # Not `fold`, whose transpose makes a whole array for each action.
         return self.bellman.table.by_state(lambda x: x.sum(0), terms)
 
+    def sojourns_with_zeros(self) -> Float[Array, " S"] | None:
+        """For the derivative of the NumPy engine's answers, where a duration may be zero."""
+        return None if self.sojourns is None else self.mean_of(self.bellman.durations_with_zeros)
+
     def bonus(self) -> Float[Array, " S"] | float:
         """The temperature times the policy's entropy in each state."""
         temperature = self.bellman.temperature

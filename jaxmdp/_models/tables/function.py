@@ -108,7 +108,7 @@ class FunctionTable(Table):
             lambda: in_blocks(_CPU_BLOCK_EVENTS), lambda: in_blocks(_ACCELERATOR_BLOCK_EVENTS)
         )
 
-    def _inside(self, following: Int[Array, "*shape"]) -> tuple[Array, Int[Array, "*shape"]]:
+    def in_range(self, following: Int[Array, "*shape"]) -> tuple[Array, Int[Array, "*shape"]]:
         """Which next states are in range, and all of them made safe to look up."""
         following = following.astype(int)
         inside = (following >= 0) & (following < self.mdp.num_states)
@@ -122,7 +122,7 @@ class FunctionTable(Table):
             possible, finite = is_positive(p), jnp.isfinite(r)
             terms = p * jnp.where(finite, r / 2, 0)
             sums, info = tree_sum(p, 0), jnp.finfo(p.dtype)
-            sound = ~possible | (finite & self._inside(following)[0])
+            sound = ~possible | (finite & self.in_range(following)[0])
             missing = (sums == 0) | fold(jnp.maximum, possible & (r == -jnp.inf))
             # Halved, because a sum that overflowed to -inf would look like a missing action.
             half, size = divide_by_sum(tree_sum(terms, 0), sums), tree_sum(jnp.abs(terms), 0)
@@ -141,7 +141,7 @@ class FunctionTable(Table):
     def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
         def on_states(states: Int[Array, " n"]) -> PyTree:
             following, p, _ = self.outcomes(states)
-            there = take(x, self._inside(following)[1])
+            there = take(x, self.in_range(following)[1])
             return function(replace_invalid(p), there, take(x, states)[None, None], 0)
 
         return self._map_states(on_states)

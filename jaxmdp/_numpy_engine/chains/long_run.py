@@ -14,13 +14,14 @@ import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 from jaxmdp._models.host import Rows
-from jaxmdp._numpy_engine.bellman import Vector, sparse_rows
+from jaxmdp._numpy_engine.bellman import Vector
 from jaxmdp._numpy_engine.graphs.digraphs import closed_classes
 from jaxmdp._numpy_engine.linear.elimination import Elimination, Unsolvable
 from jaxmdp._numpy_engine.linear.refinement import Refinement
 from jaxmdp._numpy_engine.linear.solver import without_diagonal
 from jaxmdp._numpy_engine.linear.sparse_lu import SparseLU
 from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._numpy_engine.transitions import sparse_rows
 
 T = TypeVar("T")
 Method = type[Elimination] | type[Refinement]

@@ -18,16 +18,18 @@ _TINY = float(np.finfo(float).tiny)
 def pair_weights(model: HostModel, policy: Policy) -> PairVector:
     """The probability with which the policy takes each pair."""
     if policy.probabilities is not None:
-        return policy.probabilities.ravel()[model.places].astype(float)
+        return policy.probabilities.reshape(-1, *model.rewards.shape[1:])[model.places].astype(
+            float
+        )
     assert policy.actions is not None
-    return 1.0 * (model.actions == policy.actions[model.states])
+    return 1.0 * (model.actions == policy.actions[model.states].T).T
 
 
 def policy_chain(bellman: Bellman, weights: PairVector) -> tuple[Rows, Vector | None]:
     """The transition matrix, with the criterion's restarts, and each state's mean duration."""
     size, durations = bellman.num_states, bellman.durations
     if len(taken := np.flatnonzero(weights)) == size:
-        chain = bellman.chain(taken)
+        chain = bellman.transitions.chain(taken)
     else:  # no edge may vanish as a product of two small probabilities
         chain = bellman.mixed_chain(weights) + _TINY * (bellman.mixed_chain(np.sign(weights)) > 0)
 

@@ -9,10 +9,11 @@ from jaxtyping import Bool
 
 from jaxmdp._answers import BiasAnswer
 from jaxmdp._models.host import HostModel
-from jaxmdp._numpy_engine.bellman import Bellman, Choice, PairVector, Vector, sparse_rows
+from jaxmdp._numpy_engine.bellman import Bellman, Choice, PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import LongRun, long_run
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.multichain.solve import solve_multichain
+from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
 
@@ -35,7 +36,7 @@ class _Veinott:
 
     def evaluate(self, choice: Choice, rewards: Vector) -> LongRun | None:
         uniform = np.full(len(choice), 1 / len(choice))
-        found = long_run(self._bellman.chain(choice), rewards, uniform)
+        found = long_run(self._bellman.transitions.chain(choice), rewards, uniform)
         return found if found is not None and np.isfinite(found.bias).all() else None
 
     def _drift(self, x: Vector) -> tuple[PairVector, PairVector]:
@@ -77,12 +78,12 @@ class _Veinott:
         return self._better(choice, tied, drift, tie + noise + spread(noise[choice]))[0]
 
 
-def solve_bias_optimal(model: HostModel, settings: Settings) -> BiasAnswer:
-    first = solve_multichain(model, settings)
+def solve_bias_optimal(problem: Problem[HostModel], settings: Settings) -> BiasAnswer:
+    model, first = problem.model, solve_multichain(problem, settings)
     status, steps = Status(first.status), int(first.steps)
     gain, bias, policy = first.gain, np.full_like(first.gain, np.nan), first.policy
     if status != Status.INVALID:
-        bellman = Bellman(Problem(model))
+        bellman = Bellman(problem)
         lower = -first.upper if model.minimize else first.lower
         choice = np.flatnonzero(model.actions == policy[model.states])
         choice, found, outcome, steps = _iterate(

@@ -7,12 +7,13 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
 from jaxmdp._models.host import HostModel
-from jaxmdp._numpy_engine.bellman import Backup, Bellman, sparse_rows
+from jaxmdp._numpy_engine.bellman import Backup, Bellman
 from jaxmdp._numpy_engine.bounds import Bounds, bounds
 from jaxmdp._numpy_engine.graphs.digraphs import entries_of
 from jaxmdp._numpy_engine.search import controller
 from jaxmdp._numpy_engine.search.steps import Search
 from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
 from jaxmdp._proof.overflow import magnitude_limit

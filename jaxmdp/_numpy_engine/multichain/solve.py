@@ -7,14 +7,14 @@ from jaxtyping import Float, Int
 
 from jaxmdp._answers import MultichainAnswer
 from jaxmdp._models.host import HostModel
-from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
+from jaxmdp._numpy_engine.bellman import Bellman, Scalar, Vector
 from jaxmdp._numpy_engine.bounds import round_down, round_up
-from jaxmdp._numpy_engine.certify import Scalar
 from jaxmdp._numpy_engine.graphs.digraphs import routes
 from jaxmdp._numpy_engine.graphs.end_components import end_components
 from jaxmdp._numpy_engine.multichain.component_gains import ComponentGains
 from jaxmdp._numpy_engine.multichain.settling import Quotient
 from jaxmdp._numpy_engine.multichain.stopping import STOP
+from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._numpy_engine.zero_durations import with_positive_durations
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
@@ -38,8 +38,8 @@ class _Round(NamedTuple):
         return not (gap <= self.tol and gap < np.inf), gap
 
 
-def solve_multichain(model: HostModel, settings: Settings) -> MultichainAnswer:
-    model, _ = with_positive_durations(model)
+def solve_multichain(problem: Problem[HostModel], settings: Settings) -> MultichainAnswer:
+    model, _ = with_positive_durations(problem.model)
     bellman, dtype = Bellman(Problem(model)), model.dtype
     tol, max_steps = settings.tol, int(settings.max_steps)
     if not (bellman.is_valid() and (tol is None or tol >= 0)):

@@ -8,7 +8,7 @@ that gains too little. Within one such problem, a poor policy has no effect on l
 import numpy as np
 
 from jaxmdp._models.host import Rows
-from jaxmdp._numpy_engine.bellman import Choice, Vector
+from jaxmdp._numpy_engine.bellman import Choice, Vector, excess_over_sojourns
 from jaxmdp._numpy_engine.linear.solver import LinearSolver
 from jaxmdp._numpy_engine.search.steps import Iterate, Search, Stagnation, Stopped
 from jaxmdp._proof.status import Status
@@ -93,7 +93,7 @@ class PolicyIteration:
         bellman, (_, q, top, _) = self._search.bellman, iterate.backup
         b, sojourns = self._damped_residual(iterate), None
         if bellman.temperature is not None:
-            chain = bellman.mixed_chain(bellman.softmax(bellman.actions, q, top))
+            chain = bellman.mixed_chain(bellman.maximum.softmax(q, top))
             self._prepare(chain, None)
         else:
             choice = self._improve(iterate)
@@ -101,14 +101,13 @@ class PolicyIteration:
             sojourns = None if bellman.durations is None else bellman.durations[choice]
             last = self._prepared
             if last is None or last[0] is not choice or last[1] != self._damping:
-                self._prepare(bellman.chain(choice), sojourns)
+                self._prepare(bellman.transitions.chain(choice), sojourns)
                 self._prepared = choice, self._damping
         search = self._search
-        b = (
-            b - search.components.mean(b)
-            if sojourns is None
-            else search.excess_over_sojourns(b, sojourns)
-        )
+        if sojourns is None:
+            b = b - search.components.mean(b)
+        else:
+            b = excess_over_sojourns(b, sojourns, search.components)
         change = self._linear.solve(b, _REDUCTION)
         return None if change is None else iterate.v + search.components.pinned(change)
 

@@ -5,11 +5,13 @@ from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
 from jaxmdp._numpy_engine.bounds import coarse_margin, sharpened
 from jaxmdp._numpy_engine.search.varying_gain import VaryingGain
 from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._problem import Settings
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
 
@@ -17,6 +19,15 @@ _EPS = float(np.finfo(float).eps)
 _PROGRESS = 0.9  # a step makes progress if it cuts the least gap so far to this fraction
 
 Proof = TypeVar("Proof")
+Report = Callable[[int, float], None]  # takes the steps and the gap
+
+
+def first_vector(bellman: Bellman, settings: Settings) -> tuple[Vector, Bool[np.ndarray, "*B"]]:
+    """Where a search starts, and whether the problem and the settings are valid."""
+    valid = bellman.is_valid() & (settings.tol is None or settings.tol >= 0)
+    if settings.init is None:
+        return np.zeros((bellman.num_states, *valid.shape)), valid
+    return bellman.sign * settings.init.astype(float), valid & np.isfinite(settings.init).all(0)
 
 
 class Iterate(NamedTuple):
@@ -69,7 +80,7 @@ class Search(Generic[Proof]):
         tolerance: Tolerance,
         max_steps: int,
         prove: Callable[[Backup], tuple[Proof, float]],
-        report: Callable[[int, float], None] | None = None,
+        report: Report | None = None,
     ) -> None:
         self.bellman, self.components, self.max_steps = bellman, components, max_steps
         self._fraction, self._floor = float(tolerance.fraction), float(tolerance.floor)
@@ -105,7 +116,7 @@ class Search(Generic[Proof]):
             if name not in self._best or score <= self._best[name][0]:
                 self._best[name] = score if score < np.inf else np.inf, backup.v
         if self._report:
-            self._report(self.steps, gap / criterion.unit)
+            self._report(self.steps, float(gap / criterion.unit))
 
         at_limit = gap == np.inf
         if gap <= min(tol, self._next_proof) and not at_limit:
@@ -125,20 +136,8 @@ class Search(Generic[Proof]):
         """Plain sweeps without convergence tests. One step is left to test their result."""
         for _ in range(min(count, self.max_steps - self.steps - 1)):
             self.steps += 1
-            backup = self.bellman(v)
-            v = v + self.change(backup, backup.residual)
+            v = self.bellman.sweep(v, self.components)
         return v
-
-    def change(self, backup: Backup, residual: Vector) -> Vector:
-        """What a sweep adds to v. With durations, it is a sweep of the embedded chain."""
-        if (durations := self.bellman.durations) is None:
-            return residual
-        sojourns = durations[self.bellman.actions.argmax(backup.q, backup.top)]
-        return self.excess_over_sojourns(residual, sojourns)
-
-    def excess_over_sojourns(self, residual: Vector, sojourns: Vector) -> Vector:
-        mean = self.components.mean(sojourns * residual) / self.components.mean(sojourns)
-        return sojourns * (residual - mean)
 
     def _extremes(self, backup: Backup) -> tuple[np.ndarray, np.ndarray]:
         return self.components.min(backup.residual), self.components.max(backup.residual)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from jaxmdp._numpy_engine.bellman import Bellman, Vector, sparse_rows
+from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._numpy_engine.bounds import bounds
 from jaxmdp._numpy_engine.graphs.digraphs import closed_classes, state_graph
+from jaxmdp._numpy_engine.transitions import sparse_rows
 
 
 class VaryingGain:

@@ -1,0 +1,165 @@
+"""Run the NumPy engine on a concrete batch: in blocks on all cores, and then member by member."""
+
+import math
+import threading
+from collections.abc import Callable
+from contextlib import closing, nullcontext
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxmdp._errors import ModelError
+from jaxmdp._iteration.methods import Report
+from jaxmdp._jax.host import aligned_empty
+from jaxmdp._jax.operands import Operands
+from jaxmdp._models.host import HostModel
+from jaxmdp._models.host_batch import FlatBatch, HostBatch, ModelArrays
+from jaxmdp._models.inputs import member_prefix
+from jaxmdp._problem import Problem
+from jaxmdp._threads import cores, in_parallel, one_blas_thread
+
+_BLOCK_BYTES = 2**23, 2**25  # in this range Python's overhead is small, and the cache still helps
+_LEAST_MEMORY = 2**26  # for the blocks in progress together; otherwise as much as the batch has
+_BYTES_PER_PAIR = 48  # of the arrays that a block works on, beside the rows
+_FEWEST_IN_BLOCK = 4
+_THREAD_ENTRIES = 2**16  # for smaller members, threads would mostly wait for the GIL
+
+
+class Job(NamedTuple):
+    """Its functions take a `Problem`, the arguments, and the options. It is hashable."""
+
+    member: Callable[..., PyTree]
+    block: Callable[..., tuple[PyTree, np.ndarray]] | None = None  # and says which it has finished
+    options: tuple[tuple[str, Any], ...] = ()
+    is_search: bool = (
+        False  # both also take `report`, and `member` takes the block's result `after`
+    )
+    workspace: int = 0  # the bytes that a member of a block needs, beyond its model
+    finish: Callable[..., PyTree] | None = None  # of (results, minimize, criterion, *arguments)
+
+
+class _Cancelled(Exception):
+    """Ends a worker's search after the caller has been interrupted."""
+
+
+class Run:
+    """`arguments` begin with `Problem.marked()`, and have their batch axes marked."""
+
+    def __init__(
+        self,
+        job: Job,
+        arrays: ModelArrays,
+        arguments: tuple[PyTree, ...],
+        report: Report | None = None,
+        *,
+        raises: bool = True,  # otherwise a member that would raise a ModelError is invalid
+    ) -> None:
+        self._job, self._report, self._raises = job, report, raises
+        self._operands, self._leaves = operands, leaves = Operands.of(*arguments)
+        self.batch = batch = operands.batch_shape(leaves, *arrays.batch_shapes())
+        self._models = HostBatch(arrays, batch)
+        pairs = zip(leaves, operands.core_ndims, strict=True)
+        self._flat = [x if k is None else FlatBatch(x, k, batch) for x, k in pairs]
+        self._done, self._cancelled = 0, threading.Event()
+
+    def results(self) -> PyTree:
+        """As NumPy arrays with the batch axes in front."""
+        with np.errstate(all="ignore"):  # the results are checked for overflow
+            results = self._all_members() if self.batch else self._member(0)
+            if self._job.finish is None:
+                return results
+            (criterion, _), *arguments = self._operands.structure.unflatten(
+                [*map(np.asarray, self._leaves)]
+            )
+            return self._job.finish(results, self._models.form.minimize, criterion, *arguments)
+
+    def _call(self, function: Callable, model: HostModel, select: Callable, **options: Any) -> Any:
+        own = [select(x) if isinstance(x, FlatBatch) else x for x in self._flat]
+        others, *arguments = self._operands.structure.unflatten(own)
+        if self._job.is_search:
+            options["report"] = self._on_step
+        with np.errstate(all="ignore"):  # a thread does not inherit this
+            return function(
+                Problem(model, *others), *arguments, **dict(self._job.options), **options
+            )
+
+    def _on_step(self, steps: int, gap: float) -> None:
+        if self._cancelled.is_set():
+            raise _Cancelled
+        if self._report:
+            self._report(self._done, steps, gap)
+
+    def _invalid_member(self) -> PyTree:
+        def zeros(x: FlatBatch) -> np.ndarray:
+            return np.zeros(x.array.shape[1:], x.array.dtype)
+
+        return self._call(self._job.member, self._models.without_pairs(), zeros)
+
+    def _member(self, index: int, **options: Any) -> PyTree:
+        try:
+            return self._call(
+                self._job.member, self._models.member(index), lambda x: x[index], **options
+            )
+        except ModelError as error:
+            if not self._raises:
+                return self._invalid_member()
+            place = tuple(map(int, np.unravel_index(index, self.batch)))
+            raise ModelError(f"{member_prefix(place)}{error}") from None
+
+    def _blocks(self, size: int) -> tuple[list[slice], int]:
+        """The blocks, and how many may be in progress at once.
+
+        The blocks do not depend on the number of cores, so neither do the results.
+        """
+        models, job = self._models, self._job
+        own = 0 if models.shares_rows else 12 * models.num_entries
+        member = own + _BYTES_PER_PAIR * math.prod(models.form.pair_shape) + job.workspace
+        block = int(np.clip(models.nbytes // 4, *_BLOCK_BYTES))
+        if job.block is None or min(size, fitting := block // member) < _FEWEST_IN_BLOCK:
+            return [], 1
+        count = -(-size // fitting)
+        count += count % 2 if size > fitting // 2 and size >= 2 * _FEWEST_IN_BLOCK else 0
+        blocks = [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
+        return blocks, max(models.nbytes, _LEAST_MEMORY) // block
+
+    def _all_members(self) -> PyTree:
+        size, job = math.prod(self.batch), self._job
+        example, structure = jax.tree.flatten(self._invalid_member())
+        outputs = [aligned_empty((size, *x.shape), x.dtype) for x in example]
+        pending, (blocks, threads) = np.ones(size, bool), self._blocks(size)
+
+        def run_block(members: slice) -> int:
+            assert job.block is not None
+            model = self._models.block(members)
+            results, finished = self._call(job.block, model, lambda x: x.members_last(members))
+            for output, x in zip(outputs, jax.tree.leaves(results), strict=True):
+                output[members] = np.moveaxis(x, -1, 0)
+            pending[members] = ~finished
+            return int(finished.sum())
+
+        def run_member(index: int) -> int:
+            options = {}
+            if blocks and job.is_search:
+                options["after"] = jax.tree.unflatten(structure, [x[index].copy() for x in outputs])
+            for output, x in zip(
+                outputs, jax.tree.leaves(self._member(index, **options)), strict=True
+            ):
+                output[index] = x
+            return 1
+
+        self._run_all(run_block, blocks, threads)
+        is_large = self._models.num_entries >= _THREAD_ENTRIES
+        self._run_all(run_member, np.flatnonzero(pending).tolist(), cores() if is_large else 1)
+        return jax.tree.unflatten(structure, [x.reshape(self.batch + x.shape[1:]) for x in outputs])
+
+    def _run_all(self, function: Callable[[Any], int], items: list[Any], threads: int) -> None:
+        counts, is_parallel = in_parallel(function, items, threads), min(threads, len(items)) > 1
+        with one_blas_thread() if is_parallel else nullcontext(), closing(counts):
+            try:
+                for count in counts:
+                    self._done += count
+            except BaseException:
+                self._cancelled.set()
+                raise

@@ -1,0 +1,174 @@
+"""Cut a batch of any kind of model into the members, or blocks of members, of the NumPy engine."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxmdp._models import inputs, sparse_inputs
+from jaxmdp._models.host import HostModel, Rows
+from jaxmdp._proof.arrays import AnyArray
+
+Members = int | slice  # of the flattened batch
+
+
+class Form(NamedTuple):
+    """What a model's arrays do not say."""
+
+    num_states: int
+    pair_shape: tuple[int, ...]
+    minimize: bool
+    has_repeats: bool = False  # a next state may occur more than once in a row
+
+
+class Structure(NamedTuple):
+    """The pairs in the user's order, and the next states of each in CSR form."""
+
+    states: Int[AnyArray, " L"]
+    actions: Int[AnyArray, " L"]
+    indptr: Int[AnyArray, " L+1"]
+    indices: Int[AnyArray, " nnz"]
+
+
+class Numbers(NamedTuple):
+    """All but the first have the shape of the rewards."""
+
+    rows: Float[AnyArray, "*#batch S A S"] | Float[AnyArray, "*#batch nnz"]
+    rewards: Float[AnyArray, "..."]
+    mask: Bool[AnyArray, "..."] | None = None
+    durations: Float[AnyArray, "..."] | None = None
+    duration_errors: Float[AnyArray, "..."] | None = None
+    reward_errors: Float[AnyArray, "..."] | None = None
+
+
+class ModelArrays(NamedTuple):
+    """A model as plain arrays, which may be traced. A dense one has no `structure`."""
+
+    form: Form
+    structure: Structure | None
+    numbers: Numbers
+
+    @property
+    def core_ndims(self) -> list[int]:
+        """Of the `numbers`."""
+        return [3 if self.structure is None else 1, *[len(self.form.pair_shape)] * 5]
+
+    def batch_shapes(self) -> list[tuple[int, ...]]:
+        pairs = zip(self.numbers, self.core_ndims, strict=True)
+        return [x.shape[:-k] for x, k in pairs if x is not None]
+
+
+class FlatBatch:
+    """An array whose batch axes broadcast to `batch`, indexed by the members of that batch."""
+
+    def __init__(self, x: Any, core_ndim: int, batch: tuple[int, ...]) -> None:
+        array = np.asarray(x)
+        own = array.shape[: array.ndim - core_ndim]
+        self.array = array.reshape(math.prod(own), *array.shape[len(own) :])
+        self._rows = None  # of `array`, for each member
+        if len(self.array) not in (1, math.prod(batch)):
+            self._rows = np.broadcast_to(np.arange(len(self.array)).reshape(own), batch).ravel()
+
+    def __getitem__(self, members: Members) -> Shaped[np.ndarray, "..."]:
+        """For a slice, the first axis has length 1 if all those members share one value."""
+        if len(self.array) == 1:
+            return self.array if isinstance(members, slice) else self.array[0]
+        if self._rows is None:
+            return self.array[members]
+        rows = self._rows[members]
+        return self.array[rows[0]][None] if rows.ndim and not np.ptp(rows) else self.array[rows]
+
+    def members_last(self, members: slice) -> Shaped[np.ndarray, "... B"]:
+        x = np.moveaxis(self[members], 0, -1)
+        return np.array(
+            np.broadcast_to(x, (*x.shape[:-1], members.stop - members.start)), order="C"
+        )
+
+
+class HostBatch:
+    """Concrete arrays, with the pairs sorted by state and action."""
+
+    def __init__(self, arrays: ModelArrays, batch: tuple[int, ...]) -> None:
+        self.form = form = arrays.form
+        fields = zip(Numbers._fields, arrays.numbers, arrays.core_ndims, strict=True)
+        self._numbers = {name: FlatBatch(x, k, batch) for name, x, k in fields if x is not None}
+        self.nbytes = sum(x.array.nbytes for x in self._numbers.values())
+        self._rows = self._numbers.pop("rows")
+        self.dtype = self._numbers["rewards"].array.dtype
+        self.shares_rows = len(self._rows.array) == 1
+        self.num_entries = math.prod(self._rows.array.shape[1:])  # of one member
+        self._places = np.arange(math.prod(form.pair_shape))
+        self._order = self._entry_order = self._pattern = None
+        if arrays.structure is None:
+            self._states, self._actions = np.divmod(self._places, form.pair_shape[1])
+            self._width = form.num_states
+            return
+        states, actions, indptr, indices = map(np.asarray, arrays.structure)
+        if (order := sparse_inputs.pair_order(states, actions)) is not None:
+            shape = len(states), form.num_states
+            rows = sp.csr_array((np.arange(len(indices)), indices, indptr), shape)[order]
+            states, actions, indptr, indices = (
+                states[order],
+                actions[order],
+                rows.indptr,
+                rows.indices,
+            )
+            self._places, self._order, self._entry_order = order, order, rows.data
+        self._states, self._actions, self._pattern = states, actions, (indices, indptr)
+        self._width = max(1, int(np.diff(indptr).max()))
+
+    def member(self, index: int) -> HostModel:
+        """Without its missing pairs."""
+        numbers = {name: x[index].ravel() for name, x in self._numbers.items()}
+        model, exists = self._model(self._stacked(self._rows[index][None]), numbers)
+        if not exists.all():
+            model = model.of_pairs(np.flatnonzero(exists))
+        rows = model.rows
+        if isinstance(rows, np.ndarray):
+            return model
+        if self.form.has_repeats:
+            rows = sparse_inputs.canonical(rows.tocoo()).astype(self.dtype)
+        if not rows.data.all():
+            rows = rows.copy()
+            rows.eliminate_zeros()
+        return model._replace(rows=rows)
+
+    def block(self, members: slice) -> HostModel:
+        count = members.stop - members.start
+        numbers = {n: x.members_last(members).reshape(-1, count) for n, x in self._numbers.items()}
+        model, exists = self._model(self._stacked(self._rows[members]), numbers)
+        if not exists.all():
+            fillers = {"rewards": inputs.missing_reward(model.minimize), "durations": 1}
+            for name in numbers:
+                getattr(model, name)[~exists] = fillers.get(name, 0)
+        return model
+
+    def without_pairs(self) -> HostModel:
+        """An invalid member of this form."""
+        form, none = self.form, np.zeros(0, int)
+        rows = np.zeros((0, form.num_states), self.dtype)
+        return HostModel(none, none, rows, rows[:, 0], form.minimize, 1, none, form.pair_shape)
+
+    def _stacked(self, data: Float[np.ndarray, "count ..."]) -> Rows:
+        size, count = self.form.num_states, len(data)
+        if self._pattern is None:
+            return data.reshape(-1, size)
+        indices, indptr = self._pattern
+        data = data if self._entry_order is None else data[:, self._entry_order]
+        if count > 1:
+            starts = indptr[:-1] + len(indices) * np.arange(count, dtype=indptr.dtype)[:, None]
+            indices, indptr = np.tile(indices, count), np.append(starts, indptr[-1:] * count)
+        return sp.csr_array((data.ravel(), indices, indptr), (len(indptr) - 1, size))
+
+    def _model(self, rows: Rows, numbers: dict[str, np.ndarray]) -> tuple[HostModel, np.ndarray]:
+        """With all pairs, and which of them exist. It takes the mask out of `numbers`."""
+        form = self.form
+        if self._order is not None:
+            numbers |= {name: x[self._order] for name, x in numbers.items()}
+        exists = numbers["rewards"] != inputs.missing_reward(form.minimize)
+        exists &= numbers.pop("mask", True)
+        fields: dict[str, Any] = {"width": self._width, "pair_shape": form.pair_shape, **numbers}
+        fields |= {"minimize": form.minimize, "places": self._places}
+        return HostModel(self._states, self._actions, rows, **fields), exists

@@ -1,0 +1,103 @@
+"""The long run of each member's policy, where its chain has one class and is well conditioned."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmdp._answers import PolicyAnswer
+from jaxmdp._models.host import HostModel
+from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
+from jaxmdp._numpy_engine.blocks.linear import bordered_matrices, solve_each
+from jaxmdp._numpy_engine.blocks.search import Flags
+from jaxmdp._numpy_engine.chains.policy import pair_weights
+from jaxmdp._problem import Policy, Problem
+from jaxmdp._proof.validity import sums_to_one
+
+MOST_STATES = 512  # beyond, the sparse methods for one chain are quicker
+
+_PROBES = 2
+_LARGEST_GROWTH = 1e6  # of a probe by a solve. The results then have about nine digits.
+_LEAK = 2.0**-60  # below rounding, but it keeps most singular matrices from an exact zero pivot
+
+
+class _Chains:
+    """`accurate` says for which members the policy fits and all solves so far can be trusted."""
+
+    def __init__(self, problem: Problem[HostModel], policy: Policy) -> None:
+        self.bellman = bellman = Bellman(problem)
+        weights, members = pair_weights(problem.model, policy), np.arange(bellman.rewards.shape[1])
+        sums = bellman.actions.sum(weights)
+        fits = sums_to_one(sums.astype(bellman.dtype), 64).all(0) & (weights >= 0).all(0)
+        self.accurate = bellman.is_valid() & fits & ~(weights.astype(bool) > bellman.exists).any(0)
+        if policy.probabilities is None:
+            self.weights = weights
+            chains = bellman.transitions.chain(bellman.actions.argmax(weights, sums), members)
+        else:
+            self.weights = np.where(self.accurate, weights / bellman.actions.spread(sums), 0)
+            chains = bellman.mixed_chain(self.weights, members)
+        self.durations = (
+            np.ones_like(sums) if bellman.durations is None else self.mean(bellman.durations)
+        )
+        self._unit = self.durations.mean(0)
+        column = self.durations / self._unit
+        self._matrices = bordered_matrices(chains, bellman.criterion, _LEAK, column)
+
+    def mean(self, pairs: PairVector) -> Vector:
+        return self.bellman.actions.sum(self.weights * np.where(self.bellman.exists, pairs, 0))
+
+    def solve(self, b: Vector, *, left: bool) -> Vector:
+        """Random right-hand sides beside b estimate the norm of the inverse."""
+        size, count = b.shape
+        sides = np.empty((count, size, 1 + _PROBES))
+        sides[..., 0], sides[..., 1:] = b.T, np.random.default_rng(0).normal(size=(size, _PROBES))
+        x = solve_each(self._matrices.swapaxes(1, 2) if left else self._matrices, sides)
+        self.accurate &= abs(x[..., 1:]).reshape(count, -1).max(1) <= _LARGEST_GROWTH
+        return x[..., 0].T.copy()
+
+    def occupancy(self) -> Vector:
+        """The decisions in each state per unit of time."""
+        first = np.zeros_like(self.durations)
+        first[0] = 1 / self._unit
+        return np.maximum(self.solve(first, left=True), 0)
+
+    def gain_and_bias(
+        self, rewards: Vector, occupancy: Vector
+    ) -> tuple[Float[np.ndarray, " B"], Vector]:
+        gain = (occupancy * rewards).sum(0)
+        x = self.solve(rewards - gain * self.durations, left=False)
+        gain, x[0] = gain + x[0] / self._unit, 0
+        return gain, x - (occupancy * self.durations * x).sum(0)
+
+
+def occupancy(problem: Problem[HostModel], policy: Policy) -> tuple[Vector, Flags]:
+    chains = _Chains(problem, policy)
+    return chains.occupancy().astype(problem.model.dtype), chains.accurate & policy.valid
+
+
+def fundamental(
+    problem: Problem[HostModel], policy: Policy, b: Vector, *, left: bool
+) -> tuple[Vector, Flags]:
+    """As in `chains/policy.py`."""
+    chains = _Chains(problem._replace(model=problem.model._replace(durations=None)), policy)
+    law = chains.occupancy()
+    if left:  # x (I - P) = b - b P*, and x has the sum of b
+        sides = b - b.sum(0, dtype=float) * law
+        sides[0] = b.sum(0, dtype=float)
+        x = chains.solve(sides, left=True)
+    else:
+        x = np.add(*chains.gain_and_bias(b, law))
+    return x.astype(b.dtype), chains.accurate & policy.valid
+
+
+def evaluate(
+    problem: Problem[HostModel], policy: Policy, initial: Vector | None, _: object
+) -> tuple[PolicyAnswer, Flags]:
+    model, chains = problem.model, _Chains(problem, policy)
+    law = chains.occupancy()
+    gain, bias = chains.gain_and_bias(chains.mean(model.rewards), law)
+    gain, bias = (np.broadcast_to(x, law.shape).astype(model.dtype) for x in (gain, bias))
+    done = chains.accurate & np.isfinite(gain + bias).all(0)
+    if initial is not None:
+        done &= sums_to_one(initial.sum(0, dtype=float).astype(model.dtype), len(law))
+        done &= initial.min(0) >= 0
+    pairs = model.to_user(chains.weights * chains.bellman.actions.spread(law))
+    return PolicyAnswer(gain, bias, pairs, np.zeros(law.shape, bool), np.zeros_like(done)), done

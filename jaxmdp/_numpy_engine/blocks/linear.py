@@ -1,0 +1,44 @@
+"""The linear system of each member's policy: g d + (I - P) x = b, with x(0) = 0.
+
+Here d are the durations. The gain g takes the place of x(0), so column 0 of the matrix holds d.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmdp._criteria.base import Criterion
+from jaxmdp._models.host import Rows
+from jaxmdp._numpy_engine.bellman import Scalar, Vector
+
+DENSE_STATES = 200  # up to here, a sparse chain too is factorised as a dense one
+
+Matrices = Float[np.ndarray, "n S S"]
+
+
+def bordered_matrices(
+    chains: Rows, criterion: Criterion, leak: Vector | Scalar | float, durations: Vector
+) -> Matrices:
+    """From stacked chains `[n * S, S]`, which it overwrites. `leak` is added to the diagonal."""
+    size = len(durations)
+    matrices = (chains if isinstance(chains, np.ndarray) else chains.toarray()).reshape(
+        -1, size, size
+    )
+    diagonal = matrices.reshape(len(matrices), -1)[:, :: size + 1]
+    diagonal[:] = 0
+    outflow = (
+        (matrices.reshape(-1, size) @ np.ones(size)).reshape(-1, size).T
+    )  # unlike 1 - p_ii, exact
+    matrices *= -criterion.scale(np.ones(len(matrices)))[:, None, None]
+    diagonal[:] = (criterion.scale(outflow) + criterion.ending + leak).T
+    matrices[:, :, 0] = durations.T
+    return matrices
+
+
+def solve_each(matrices: Matrices, b: Float[np.ndarray, "n S k"]) -> Float[np.ndarray, "n S k"]:
+    """NaN for a matrix that is singular."""
+    try:
+        return np.linalg.solve(matrices, b)
+    except np.linalg.LinAlgError:
+        singular = np.linalg.slogdet(matrices)[0] == 0
+        regular = np.where(singular[:, None, None], np.eye(b.shape[1]), matrices)
+        return np.where(singular[:, None, None], np.nan, np.linalg.solve(regular, b))

@@ -1,0 +1,182 @@
+"""The rows of one model or of a block, in the form whose products are fastest."""
+
+import copy
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool, Float, Int
+
+from jaxmdp._models.host import HostModel, Rows
+from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._threads import cores, in_parallel
+
+_SMALL_ENTRIES = 2**14  # up to here, SciPy's overhead costs more than the zeros do
+_DENSE_FRACTION = 0.25  # of nonzeros, from which a dense product is faster
+_DENSE_FRACTION_IN_BLOCKS = 0.06  # where that product is in float32, or for many vectors
+_SAMPLED_ROWS = 257
+_THREAD_ENTRIES = 2**18  # the fewest that are worth a thread
+
+Members = Int[np.ndarray, " n"]
+
+
+class Transitions:
+    """`rows` are not normalised, and `row_ok` says which are valid. The others are harmless."""
+
+    def __init__(self, model: HostModel) -> None:
+        self._num_pairs, in_block = len(model.states), model.rewards.ndim > 1
+        self.are_shared = model.rows.shape[0] == self._num_pairs
+        fraction = _DENSE_FRACTION_IN_BLOCKS if in_block else _DENSE_FRACTION
+        self.rows = _fastest_form(model.rows, fraction)
+        sums = self.rows @ np.ones(model.num_states)
+        row_ok = sums_to_one(sums.astype(model.dtype), model.width)
+        if not (_entries(self.rows).min(initial=0) >= 0 and sums.max(initial=0) <= model.width + 4):
+            row_ok &= (self.rows < 0).sum(1) == 0
+            self.rows = _with_zeros(self.rows, ~row_ok)
+        self._row_sums = np.where(row_ok, sums, 1)
+        shape = (1 if self.are_shared else -1, self._num_pairs) if in_block else self._num_pairs
+        self.row_ok, self._sums = (x.reshape(shape).T.copy() for x in (row_ok, self._row_sums))
+        # For sums this near 1, omitting the division errs no more than the margins allow for it.
+        self._is_normalised = not in_block and (abs(sums - 1) <= 2 * np.finfo(float).eps).all()
+        self.is_small = self.rows.size <= _SMALL_ENTRIES
+
+    def expect(self, v: Float[np.ndarray, "S *B"]) -> Float[np.ndarray, "L *B"]:
+        """P v, as a new array."""
+        products = self._product(v)
+        return products if self._is_normalised else np.divide(products, self._sums, out=products)
+
+    def _product(self, v: Float[np.ndarray, "S *B"]) -> Float[np.ndarray, "L *B"]:
+        rows = self.rows
+        if self.are_shared and v.ndim == 1 and len(self._parts) > 1:
+            return np.concatenate([*in_parallel(lambda part: part @ v, self._parts)])
+        if self.are_shared:
+            return rows @ v
+        if isinstance(rows, np.ndarray):
+            products = rows.reshape(-1, self._num_pairs, len(v)) @ v.T.copy()[..., None]
+        else:
+            products = self._block_diagonal @ v.T.ravel()
+        return products.reshape(-1, self._num_pairs).T.copy()
+
+    @cached_property
+    def _block_diagonal(self) -> sp.csr_array:
+        return block_diagonal(sparse_rows(self.rows), self._num_pairs)
+
+    @cached_property
+    def _parts(self) -> list[Rows]:
+        """A large sparse matrix as one for each core, which share its arrays."""
+        rows = self.rows
+        if isinstance(rows, np.ndarray) or (count := min(cores(), rows.nnz // _THREAD_ENTRIES)) < 2:
+            return [rows]
+        cuts, parts = np.searchsorted(rows.indptr, np.arange(count) * (rows.nnz / count)), []
+        for start, stop in pairwise([*cuts, rows.shape[0]]):
+            part, indptr = (
+                sp.csr_array((stop - start, rows.shape[1])),
+                rows.indptr[start : stop + 1],
+            )
+            entries = slice(indptr[0], indptr[-1])  # the constructor would copy these views
+            part.data, part.indices = rows.data[entries], rows.indices[entries]
+            part.indptr = indptr - indptr[0]
+            parts.append(part)
+        return parts
+
+    def _with_rows(self, rows: Rows) -> "Transitions":
+        other = copy.copy(self)
+        other.rows = rows
+        for name in "_parts", "_block_diagonal":
+            vars(other).pop(name, None)
+        return other
+
+    def in_float32(self) -> "Transitions":
+        """For `expect` alone, which then does not divide by the rows' sums."""
+        other = self._with_rows(_with_entries(self.rows, _entries(self.rows).astype(np.float32)))
+        other._is_normalised = True
+        return other
+
+    def of_members(self, members: Members) -> "Transitions":
+        """From a block, for `expect` alone."""
+        if self.are_shared:
+            return self
+        other = self._with_rows(
+            self.rows[self.index(np.arange(self._num_pairs), members[:, None]).ravel()]
+        )
+        other._sums = self._sums.take(members, 1)
+        return other
+
+    def index(self, pairs: Int[np.ndarray, "*shape"], members: Members | None) -> np.ndarray:
+        """The rows of these pairs of these members."""
+        return pairs if self.are_shared or members is None else pairs + self._num_pairs * members
+
+    def chain(self, choice: Int[np.ndarray, "S *n"], members: Members | None = None) -> Rows:
+        """The transition matrix of a policy that takes these pairs; in a block, `[n * S, S]`."""
+        index = self.index(choice, members).T.ravel()
+        rows = self.rows[index]
+        if self._is_normalised:
+            return rows
+        if isinstance(rows, np.ndarray):
+            return np.divide(rows, self._row_sums[index, None], out=rows)
+        rows.data /= np.repeat(self._row_sums[index], np.diff(rows.indptr))
+        return rows
+
+    def mixed_chain(
+        self,
+        weights: Float[np.ndarray, "L *n"],
+        first: Int[np.ndarray, " S"],
+        members: Members | None = None,
+    ) -> Rows:
+        """The same for these probabilities of the pairs. `first` is each state's first pair."""
+        if members is None and isinstance(self.rows, np.ndarray):
+            return np.add.reduceat(self.rows * (weights / self._row_sums)[:, None], first)
+        used = np.flatnonzero(flat := weights.T.ravel())
+        owners, pairs = np.divmod(used, self._num_pairs)
+        index = self.index(pairs, None if members is None else members[owners])
+        firsts = (np.arange(0, len(flat), self._num_pairs)[:, None] + first).ravel()
+        starts, kind = np.append(np.searchsorted(used, firsts), len(used)), np.int32
+        parts = flat[used] / self._row_sums[index], index.astype(kind), starts.astype(kind)
+        return sp.csr_array(parts, (len(firsts), self.rows.shape[0])) @ self.rows
+
+
+def _entries(rows: Rows) -> np.ndarray:
+    return rows if isinstance(rows, np.ndarray) else rows.data
+
+
+def _with_entries(rows: Rows, entries: np.ndarray) -> Rows:
+    if isinstance(rows, np.ndarray):
+        return entries
+    return sp.csr_array((entries, rows.indices, rows.indptr), rows.shape)
+
+
+def _with_zeros(rows: Rows, where: Bool[np.ndarray, " L"]) -> Rows:
+    dense = isinstance(rows, np.ndarray)
+    where = where[:, None] if dense else np.repeat(where, np.diff(sparse_rows(rows).indptr))
+    return _with_entries(rows, np.where(where, 0, _entries(rows)))
+
+
+def _fastest_form(rows: Rows, dense_fraction: float) -> Rows:
+    is_small = rows.shape[0] * rows.shape[1] <= _SMALL_ENTRIES
+    if isinstance(rows, np.ndarray) and not is_small:
+        sample = rows[np.linspace(0, len(rows) - 1, min(len(rows), _SAMPLED_ROWS), dtype=int)]
+        if np.count_nonzero(sample) < dense_fraction * sample.size:
+            rows = sparse_rows(rows)
+    if rows.dtype != np.float64:
+        rows = _with_entries(rows, _entries(rows).astype(float))
+    return rows.toarray() if is_small and not isinstance(rows, np.ndarray) else rows
+
+
+def sparse_rows(rows: Rows) -> sp.csr_array:
+    """`sp.csr_array(rows)`, several times faster."""
+    if not isinstance(rows, np.ndarray):
+        return rows
+    places, (count, size) = np.flatnonzero(rows != 0), rows.shape
+    kind = np.int32 if len(places) < 2**31 else np.int64
+    starts = np.searchsorted(places, np.arange(count + 1) * size).astype(kind)
+    columns = places - np.repeat(np.arange(count) * size, np.diff(starts))
+    return sp.csr_array((rows.ravel()[places], columns.astype(kind), starts), rows.shape)
+
+
+def block_diagonal(rows: sp.csr_array, height: int) -> sp.csr_array:
+    """From matrices of this height that are stacked one above the other."""
+    count, size = rows.shape[0] // height, rows.shape[1]
+    offsets = size * np.arange(count, dtype=rows.indices.dtype)
+    columns = rows.indices + np.repeat(offsets, np.diff(rows.indptr[::height]))
+    return sp.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], count * size))
