@@ -58,6 +58,7 @@ def run_ours(data: Any, discount: float | None) -> Result:
     gains = solution.gain if discount is None else (1 - discount) * solution.values[..., 0]
     jitted = jax.jit(solve)
     return {
+        "again": measure.best_seconds(lambda: solve(mdp, tol=tol)),
         "seconds": measure.best_seconds(lambda: warm(tol=tol), 15),
         "default": measure.best_seconds(warm, 15),
         "jitted": measure.best_seconds(lambda: jitted(mdp)),
@@ -140,17 +141,19 @@ def report(names: list[str], ours: list[Result], theirs: list[dict[str, Result]]
         def ratio(seconds: float, best: Result = best) -> str:
             return f"{'> ' * best.get('capped', False)}{best.get('seconds', np.nan) / seconds:.3g}x"
 
-        first, warm, *variants = (
+        first, again, warm, *variants = (
             f"{mine[key]:.3g} ({ratio(mine[key])})"
-            for key in ("first", "seconds", "default", "jitted")
+            for key in ("first", "again", "seconds", "default", "jitted")
         )
-        times.append([name, first, warm, *map(cell, others.values())])
+        times.append([name, first, again, warm, *map(cell, others.values())])
         details.append([name, *variants, f"{mine['steps']:.1f}"])
         memory.append(
             [name, *(f"{r['peak']:.2f}" if "peak" in r else "-" for r in (mine, *others.values()))]
         )
     columns = ["jaxmdp", *theirs[0]]
-    measure.print_table(["seconds", "first call", "JAX engine, warm", *theirs[0]], times)
+    measure.print_table(
+        ["seconds", "first call", "a later one", "JAX engine, warm", *theirs[0]], times
+    )
     header = ["JAX engine, warm", "default `tol`", "inside `jit`", "steps"]
     measure.print_table(header, details)
     measure.print_table(["peak GB of the process", *columns], memory)

@@ -1,4 +1,4 @@
-"""The first gradient of the gain in the rewards, beside the first solve, in fresh processes."""
+"""The first gradient of the gain in the rewards, building included, in fresh processes."""
 
 import argparse
 import json
@@ -9,23 +9,31 @@ import workloads
 
 from jaxmdp import DenseMDP, SparseMDP, solve
 
+CASES = {
+    "Outside `jit`": (False, "auto"),
+    "Inside": (True, "auto"),
+    'Inside, `engine="numpy"`': (True, "numpy"),
+}
 
-def first_call(workload: str, differentiated: bool, jitted: bool) -> float:
+
+def first_call(workload: str, case: str) -> float:
     jax.config.update("jax_enable_x64", True)
-    data = workloads.make(workload)
-    mdp = (DenseMDP if len(data) == 2 else SparseMDP)(*data)
+    jax.devices()
+    data, (jitted, engine) = workloads.make(workload), CASES[case]
 
     def gain(rewards: jax.Array, mdp: DenseMDP | SparseMDP) -> jax.Array:
-        return solve(mdp.replace(rewards=rewards), engine="jax").gain.sum()
+        return solve(mdp.replace(rewards=rewards), engine=engine).gain.sum()
 
-    function = jax.grad(gain) if differentiated else gain
-    return measure.timed(lambda: (jax.jit(function) if jitted else function)(mdp.rewards, mdp))[0]
+    def run() -> jax.Array:
+        mdp = (DenseMDP if len(data) == 2 else SparseMDP)(*data)
+        return (jax.jit(jax.grad(gain)) if jitted else jax.grad(gain))(mdp.rewards, mdp)
+
+    return measure.timed(run)[0]
 
 
-def cell(workload: str, jitted: bool) -> str:
-    jobs = ({"workload": workload, "differentiated": d, "jitted": jitted} for d in (False, True))
-    alone, gradient = (measure.in_fresh_process(__file__, job)["seconds"] for job in jobs)
-    return f"{gradient:.1f} s ({gradient / alone:.1f}x)"
+def cell(workload: str, case: str) -> str:
+    job = {"workload": workload, "case": case}
+    return f"{measure.in_fresh_process(__file__, job)['seconds']:.2f}"
 
 
 def main() -> None:
@@ -34,8 +42,8 @@ def main() -> None:
     if job := parser.parse_args().job:
         print("\n" + json.dumps({"seconds": first_call(**job)}))
         return
-    rows = [[f"`{name}`", cell(name, False), cell(name, True)] for name in workloads.WORKLOADS]
-    measure.print_table(["First gradient, and of the first solve", "Outside `jit`", "Inside"], rows)
+    rows = [[case, *(cell(name, case) for name in workloads.WORKLOADS)] for case in CASES]
+    measure.print_table(["Seconds", *(f"`{name}`" for name in workloads.WORKLOADS)], rows)
     measure.describe_machine()
 
 

@@ -33,10 +33,17 @@ def _member_drift(problem: Problem[MDP], policy: Policy, x: Float[Array, " S"]) 
     return jax.jvp(Chain.of(problem, policy).drift, (jnp.zeros(x.shape, x.dtype),), (x,))[1]
 
 
-def _member_terms(problem: Problem[MDP], policy: Policy) -> tuple[Array, Array | None]:
+def _member_terms(problem: Problem[MDP], policy: Policy) -> tuple[Array, Array, Array]:
+    """The policy's rewards and durations, and ones.
+
+    Formally each depends on all inputs. `custom_linear_solve` fails if its right-hand side has no
+    tangent while an input that its matrix does not use has one.
+    """
     chain = Chain.of(problem, policy)
     rewards = chain.bellman.sign * chain.mean_of(chain.bellman.rewards)
-    return blank_unless(policy.valid, (problem, policy), rewards), chain.sojourns_with_zeros()
+    durations, ones = chain.sojourns_with_zeros(), jnp.ones_like(rewards)
+    terms = rewards, ones if durations is None else durations, ones
+    return blank_unless(policy.valid, (problem, policy), terms)
 
 
 def _member_pairs(problem: Problem[MDP], policy: Policy, x: Float[Array, " S"]) -> Array:
@@ -78,12 +85,11 @@ class _Chains(NamedTuple):
 
     def long_run(self, initial: Vectors | None = None) -> tuple[Vectors, Vectors, Vectors]:
         """The gain, the bias, and the decisions in each state per unit of time."""
-        rewards, durations = self.map(Task(_member_terms))
-        durations = jnp.ones_like(rewards) if durations is None else durations
+        rewards, durations, ones = self.map(Task(_member_terms))
         mean = self.limit(durations) if self.problem.model._has_durations else durations
         gain = self.limit(rewards / mean)
         x = self.fundamental(rewards - gain * durations)
-        initial = jnp.ones_like(x) if initial is None else jnp.broadcast_to(initial, x.shape)
+        initial = ones if initial is None else ones * jnp.broadcast_to(initial, x.shape)
         (law,) = jax.linear_transpose(self.limit, x)(initial / initial.sum(-1, keepdims=True))
         return gain, x - self.limit(x * durations / mean), law / mean
 

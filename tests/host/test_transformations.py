@@ -132,6 +132,22 @@ def test_derivatives_of_an_evaluation_with_two_classes_and_durations():
     check_derivatives(results, [jax.jacrev])
 
 
+@pytest.mark.parametrize("argument", ["rewards", "durations", "initial"])
+def test_an_evaluation_in_one_argument_alone(argument):
+    def results(x):
+        wave = x @ np.cos(np.arange(18).reshape(3, 6))
+        given = {"rewards": R, "durations": 2 + WAVE[..., 0], "initial": np.full(6, 1 / 6)}
+        given[argument] = (
+            jax.nn.softmax(wave) if argument == "initial" else given[argument] + wave[:, None] / 2
+        )
+        mdp = DenseMDP(
+            TRAPS / TRAPS.sum(-1, keepdims=True), given["rewards"], durations=given["durations"]
+        )
+        return flat(evaluate(mdp, [1, 0, 0, 1, 0, 0], initial=given["initial"]))
+
+    check_derivatives(results, [jax.jacrev])
+
+
 def test_derivatives_of_a_certificate():
     check_derivatives(lambda x: flat(certify(tilted(x), np.arange(6.0), temperature=x[2]).lower))
 
@@ -193,7 +209,8 @@ def test_a_callback_keeps_float64_where_only_one_thread_has_it():
 import jax, numpy as np, jaxmdp
 with jax.enable_x64(True):
     r = np.full((300, 200, 1), 1 + 1e-12)
-    s = jax.jit(lambda r: jaxmdp.solve(jaxmdp.DenseMDP(np.full((200, 1, 200), 0.005), r), engine="numpy"))(r)
+    p = np.full((200, 1, 200), 0.005)
+    s = jax.jit(lambda r: jaxmdp.solve(jaxmdp.DenseMDP(p, r), engine="numpy"))(r)
     assert 1 < np.asarray(s.lower).min() <= 1 + 1e-12 <= np.asarray(s.upper).min()
 """
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
