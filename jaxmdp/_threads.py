@@ -31,14 +31,22 @@ def in_parallel(
 ) -> Generator[U, None, None]:
     """`map` on a thread for each core, or `most`. Closing the iterator drops the items not yet
     begun."""
-    if (count := min(len(items), most)) <= 1 or (count := min(count, cores())) <= 1:
+    if min(len(items), most) <= 1 or (count := cores()) <= 1:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(count, initializer=setattr, initargs=(_local, "is_worker", True))
-    try:
-        yield from pool.map(function, items)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    running = threading.Semaphore(most)
+
+    def limited(item: T) -> U:
+        with running:
+            return function(item)
+
+    yield from _pool(count, os.getpid()).map(limited, items)
+
+
+@cache
+def _pool(count: int, process: int) -> ThreadPoolExecutor:
+    """Kept, since new threads are slow to spread over the cores. A forked process needs its own."""
+    return ThreadPoolExecutor(count, "jaxmdp", setattr, (_local, "is_worker", True))
 
 
 def in_chunks(function: Callable[[slice], None], array: np.ndarray) -> None:

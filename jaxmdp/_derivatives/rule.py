@@ -28,6 +28,7 @@ from jaxmdp._jax_engine.chains.chain import Chain
 from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._jax_engine.members import map_members
 from jaxmdp._models.base import MDP
+from jaxmdp._models.inputs import namespace_for
 from jaxmdp._problem import Policy, Problem, Settings
 from jaxmdp._proof.status import Status
 
@@ -70,7 +71,7 @@ def _(choose: Choose, primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     if not (moving := nonzero_tangents(tangents[0])):
         return answer, change
     engine, occupancy = choose(problem, settings), None
-    valid = answer.status != int(Status.INVALID)
+    valid = namespace_for(answer.status).asarray(answer.status) != int(Status.INVALID)
     policy = Policy(answer.policy, answer.probabilities, valid)
     if not problem.criterion.restarts:
         occupancy = engine.occupancy(problem, policy, answer)

@@ -6,6 +6,7 @@ In a block, every array has a last axis for the members, and a scalar becomes a 
 import copy
 import math
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,14 @@ from jaxmdp._numpy_engine.transitions import Members, Transitions
 from jaxmdp._problem import Problem
 from jaxmdp._proof.tolerance import Tolerance, typical_reward
 from jaxmdp._proof.validity import are_positive, are_valid
+from jaxmdp._threads import in_parallel
 
 Scalar = Float[np.ndarray, "*B"]
 Vector = Float[np.ndarray, "S *B"]
 PairVector = Float[np.ndarray, "L *B"]
 Choice = Int[np.ndarray, "S *B"]  # a pair for each state
+
+_PART_ENTRIES = 2**19
 
 
 class Backup(NamedTuple):
@@ -83,6 +87,7 @@ class Bellman:
         self.rows = self.transitions.rows
         self.actions = Segments.of(model.states)
         self.maximum = Maximum(self.actions, self.temperature, self.dtype)
+        self._parts = self._split()
 
     @cached_property
     def whole(self) -> Segments:
@@ -128,12 +133,49 @@ class Bellman:
         return np.add(q, self.rewards, out=q)
 
     def __call__(self, v: Vector) -> Backup:
+        if self._parts:
+            return self._in_parts(v)
+        return self._backup(v, v)
+
+    def _backup(self, v: Vector, own: Vector) -> Backup:
+        """`own` is v in the states that have their rows here."""
         if self.durations is not None:
             ahead = self.criterion.scale(self.transitions.expect(v))
-            q = (ahead - self.actions.spread(v) + self.rewards) / self.durations
+            q = (ahead - self.actions.spread(own) + self.rewards) / self.durations
             return Backup(v, q, top := self.actions.max(q), top)
         q = self.action_values(v) if v.any() else self.rewards
-        return Backup(v, q, top := self.actions.max(q), self.maximum(q, top) - v)
+        return Backup(v, q, top := self.actions.max(q), self.maximum(q, top) - own)
+
+    def _in_parts(self, v: Vector) -> Backup:
+        whole = Backup(v, np.empty_like(self.rewards), np.empty_like(v), np.empty_like(v))
+
+        def fill(part: tuple[slice, slice, Bellman]) -> None:
+            states, pairs, bellman = part
+            with np.errstate(all="ignore"):
+                _, whole.q[pairs], whole.top[states], whole.residual[states] = bellman._backup(
+                    v, v[states]
+                )
+
+        list(in_parallel(fill, self._parts))
+        return whole
+
+    def _split(self) -> list[tuple[slice, slice, "Bellman"]]:
+        """One large sparse model as ranges of states, for all cores and small enough to be
+        cached."""
+        rows, parts = self.rows, []
+        if isinstance(rows, np.ndarray) or self.rewards.ndim > 1 or rows.nnz < 2 * _PART_ENTRIES:
+            return []
+        count = rows.nnz // _PART_ENTRIES // 2 * 2
+        firsts, shares = np.append(self.actions.first, rows.shape[0]), np.arange(count) / count
+        cuts = np.searchsorted(rows.indptr[self.actions.first], shares * rows.nnz)
+        for start, stop in pairwise(np.unique([*cuts, self.actions.count])):
+            part, pairs = copy.copy(self), slice(firsts[start], firsts[stop])
+            part.transitions, part.rewards = self.transitions.of_pairs(pairs), self.rewards[pairs]
+            part.durations = None if self.durations is None else self.durations[pairs]
+            part.actions = Segments(self.actions.sizes[start:stop])
+            part.maximum = self.maximum._replace(actions=part.actions)
+            parts.append((slice(start, stop), pairs, part))
+        return parts
 
     def greedy(self, q: PairVector, top: Vector) -> Choice:
         """The first pair that attains each maximum. It exists, even where q has overflowed."""
@@ -151,7 +193,7 @@ class Bellman:
         return excess_over_sojourns(backup.residual, sojourns, components)
 
     def sweep(self, v: Vector, components: Segments) -> Vector:
-        if self.durations is not None:
+        if self.durations is not None or self._parts:
             return v + self.change(self(v), components)
         q = self.action_values(v)
         return self.maximum(q, self.actions.max(q))

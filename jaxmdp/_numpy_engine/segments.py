@@ -21,11 +21,14 @@ class Segments:
     def __init__(self, sizes: Int[np.ndarray, " count"]) -> None:
         self.sizes, self.count = sizes, len(sizes)
         self.first = sizes.cumsum() - sizes
-        self.owners = np.arange(self.count).repeat(sizes)
-        self._are_short = len(self.owners) <= _SHORT * self.count and self.count > 64
+        self._are_short = self.count > 64 and sizes.sum() <= _SHORT * self.count
         self._common_size = 0
         if self.count == 1 or (self.count and (sizes == sizes[0]).all()):
             self._common_size = int(sizes[0])
+
+    @cached_property
+    def owners(self) -> Int[np.ndarray, " items"]:
+        return np.arange(self.count).repeat(self.sizes)
 
     @classmethod
     def of(cls, labels: Int[np.ndarray, " items"]) -> "Segments":

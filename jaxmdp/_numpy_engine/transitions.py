@@ -2,7 +2,6 @@
 
 import copy
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,13 +9,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmdp._models.host import HostModel, Rows
 from jaxmdp._proof.validity import sums_to_one
-from jaxmdp._threads import cores, in_parallel
 
 _SMALL_ENTRIES = 2**14  # up to here, SciPy's overhead costs more than the zeros do
 _DENSE_FRACTION = 0.25  # of nonzeros, from which a dense product is faster
 _DENSE_FRACTION_IN_BLOCKS = 0.06  # where that product is in float32, or for many vectors
 _SAMPLED_ROWS = 257
-_THREAD_ENTRIES = 2**18  # the fewest that are worth a thread
 
 Members = Int[np.ndarray, " n"]
 
@@ -48,8 +45,6 @@ class Transitions:
 
     def _product(self, v: Float[np.ndarray, "S *B"]) -> Float[np.ndarray, "L *B"]:
         rows = self.rows
-        if self.are_shared and v.ndim == 1 and len(self._parts) > 1:
-            return np.concatenate([*in_parallel(lambda part: part @ v, self._parts)])
         if self.are_shared:
             return rows @ v
         if isinstance(rows, np.ndarray):
@@ -62,35 +57,26 @@ class Transitions:
     def _block_diagonal(self) -> sp.csr_array:
         return block_diagonal(sparse_rows(self.rows), self._num_pairs)
 
-    @cached_property
-    def _parts(self) -> list[Rows]:
-        """A large sparse matrix as one for each core, which share its arrays."""
-        rows = self.rows
-        if isinstance(rows, np.ndarray) or (count := min(cores(), rows.nnz // _THREAD_ENTRIES)) < 2:
-            return [rows]
-        cuts, parts = np.searchsorted(rows.indptr, np.arange(count) * (rows.nnz / count)), []
-        for start, stop in pairwise([*cuts, rows.shape[0]]):
-            part, indptr = (
-                sp.csr_array((stop - start, rows.shape[1])),
-                rows.indptr[start : stop + 1],
-            )
-            entries = slice(indptr[0], indptr[-1])  # the constructor would copy these views
-            part.data, part.indices = rows.data[entries], rows.indices[entries]
-            part.indptr = indptr - indptr[0]
-            parts.append(part)
-        return parts
-
     def _with_rows(self, rows: Rows) -> "Transitions":
         other = copy.copy(self)
         other.rows = rows
-        for name in "_parts", "_block_diagonal":
-            vars(other).pop(name, None)
+        vars(other).pop("_block_diagonal", None)
         return other
 
     def in_float32(self) -> "Transitions":
         """For `expect` alone, which then does not divide by the rows' sums."""
         other = self._with_rows(_with_entries(self.rows, _entries(self.rows).astype(np.float32)))
         other._is_normalised = True
+        return other
+
+    def of_pairs(self, pairs: slice) -> "Transitions":
+        """From one sparse model, for `expect` alone. No entry is copied."""
+        rows = sparse_rows(self.rows)
+        indptr = rows.indptr[pairs.start : pairs.stop + 1]
+        part, entries = sp.csr_array((len(indptr) - 1, rows.shape[1])), slice(indptr[0], indptr[-1])
+        part.data, part.indices = rows.data[entries], rows.indices[entries]
+        part.indptr, other = indptr - indptr[0], self._with_rows(part)
+        other._sums = self._sums[pairs]
         return other
 
     def of_members(self, members: Members) -> "Transitions":

@@ -14,6 +14,7 @@ import threadpoolctl
 import jaxmdp
 from jaxmdp import ConvergenceWarning, DenseMDP, SparseMDP, Status, solve, solve_discounted
 from jaxmdp._host.jobs import Run
+from jaxmdp._threads import cores, in_parallel
 from tests.oracles import Exact, fractions, soft_gain, within
 from tests.problems import PROBLEMS, build, from_successors, random_model, speed_queue, to_dense
 
@@ -174,6 +175,13 @@ def test_a_block_never_guesses_the_split_between_rarely_joined_parts(rate):
         np.testing.assert_allclose(occupancy[k, :, 0], law, atol=1e-9)
 
 
+def test_a_gap_that_stalls_just_within_the_tolerance_is_not_swept_for_ever():
+    P, R = np.eye(3)[[[0], [1], [1]]], np.zeros((50, 3, 1))
+    R[:, 1, 0], R[:, 2] = np.linspace(0, 0.98e-6, 50), 1
+    s = solve(DenseMDP(P, R), tol=1e-6)
+    assert s.converged.all() and s.steps.max() < 30
+
+
 def test_an_unfit_policy_in_a_block_is_refused():
     P, R = models(shared=False)
     policy = np.array(solve(DenseMDP(P, R)).policy)
@@ -200,16 +208,15 @@ def test_the_results_do_not_depend_on_the_cores_and_blas_is_left_as_it_was(
     jax.tree.map(np.testing.assert_array_equal, *results)
 
 
-def test_ctrl_c_ends_a_batch_and_its_threads(small_blocks, capsys):
+def test_ctrl_c_ends_a_batch_and_frees_its_threads(capsys):
     ring = np.roll(np.eye(300), 1, 1)[:, None]
-    mdp, before = DenseMDP(ring, RNG.random((400, 300, 1))), set(threading.enumerate())
+    mdp = DenseMDP(ring, RNG.random((400, 300, 1)))
     limits = threadpoolctl.threadpool_info()
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         solve(mdp, method="anchored", tol=0, max_steps=10**9, progress=True)
-    for thread in set(threading.enumerate()) - before:
-        thread.join(30)
-        assert not thread.is_alive()
+    all_are_free = threading.Barrier(cores(), timeout=30)
+    assert len(list(in_parallel(lambda _: all_are_free.wait(), range(cores())))) == cores()
     assert threadpoolctl.threadpool_info() == limits and "/400 done" in capsys.readouterr().err
 
 
@@ -224,14 +231,29 @@ def test_memory_stays_within_twice_the_batch(shared):
     assert peak < 2 * (mdp.transitions.nbytes + mdp.rewards.nbytes)
 
 
-def test_one_large_model_is_swept_in_parts(monkeypatch):
+@pytest.mark.parametrize("feature", ["plain", "temperature", "durations"])
+def test_one_large_model_is_swept_in_parts(feature, monkeypatch):
     mdp = from_successors(RNG.integers(1000, size=(1000, 3, 4)))
-    whole = solve(mdp)
-    monkeypatch.setattr("jaxmdp._numpy_engine.transitions._THREAD_ENTRIES", 1000)
-    monkeypatch.setattr("jaxmdp._numpy_engine.transitions.cores", lambda: 3)
+    mdp = mdp.replace(durations=RNG.uniform(1, 2, 3000)) if feature == "durations" else mdp
+    temperature = 0.5 if feature == "temperature" else None
+    whole = solve(mdp, temperature=temperature)
+    monkeypatch.setattr("jaxmdp._numpy_engine.bellman._PART_ENTRIES", 2500)
     heights, product = set(), sp.csr_array.__matmul__
     monkeypatch.setattr(
         sp.csr_array, "__matmul__", lambda a, b: heights.add(a.shape[0]) or product(a, b)
     )
-    jax.tree.map(np.testing.assert_array_equal, solve(mdp), whole)
+    parts = solve(mdp, temperature=temperature)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-13), parts, whole)
     assert min(heights) < 1100
+
+
+@pytest.mark.parametrize("rate", [0.25, 1e-7, 1e-13])
+def test_the_power_method_never_guesses_the_split_between_rarely_joined_parts(rate):
+    """Each half is left at its own rate from every state, so the halves hold 3/4 and 1/4."""
+    within_half = RNG.dirichlet(np.ones(200), (2, 200))
+    leaving = np.array([rate, 3 * rate])[:, None, None]
+    stay, leave = (1 - leaving) * within_half, leaving * within_half
+    P = np.block([[stay[0], leave[0]], [leave[1], stay[1]]])[:, None]
+    occupancy = jax.grad(lambda R: solve(DenseMDP(P, R)).gain)(np.ones((400, 1)))
+    np.testing.assert_allclose(occupancy[:200].sum(), 0.75, atol=1e-8)
+    np.testing.assert_allclose(occupancy[:, 0] @ P[:, 0], occupancy[:, 0], atol=1e-11)

@@ -66,7 +66,8 @@ def _converge(
         search.steps += _STRIDE * going
         gap, noise = most - least, rounding * size / bellman.shortest
         aim = search.aim(centre + unit * least, centre + unit * most) / unit
-        going = going & (gap > np.maximum(aim - noise, noise))
+        aim = np.maximum(aim - noise, noise)
+        going = going & (gap > aim)
         slow |= going & ~(gap * (gap / last_gap) ** strides <= aim)
         going, last_gap = going & ~slow, gap
     return x, slow

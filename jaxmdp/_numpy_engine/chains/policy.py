@@ -8,10 +8,12 @@ import scipy.sparse as sp
 from jaxmdp._models.host import HostModel, Rows
 from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import on_rooted_chain
+from jaxmdp._numpy_engine.chains.power_method import quick_law
 from jaxmdp._numpy_engine.linear.elimination import Elimination, Unsolvable
 from jaxmdp._numpy_engine.linear.solver import without_diagonal
 from jaxmdp._problem import Policy, Problem
 
+_POWER_STATES = 256  # from here on, the power method is worth a try
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -52,6 +54,8 @@ def occupancy(problem: Problem[HostModel], policy: Policy) -> Vector:
     if policy.valid:
         chain, sojourns = _chain_of(problem, policy)
         uniform, sojourns = np.full(size, 1 / size), np.ones(size) if sojourns is None else sojourns
+        if size >= _POWER_STATES and (law := quick_law(chain)) is not None:
+            return (law / (law @ sojourns)).astype(problem.model.dtype)
         found = on_rooted_chain(chain, lambda rooted: rooted.occupancy(uniform, sojourns))
         if found is None:
             with suppress(Unsolvable):
