@@ -34,8 +34,7 @@ def main() -> None:
     for name in workloads.WORKLOADS:
         data = workloads.make(name)
         mdp = (DenseMDP if len(data) == 2 else SparseMDP)(*data)
-        on_host = "" if mdp.batch_shape else f"{ratio(mdp, 'numpy'):.2f}x"
-        rows.append([f"`{name}`", f"{ratio(mdp, 'jax'):.2f}x", on_host])
+        rows.append([f"`{name}`", *(f"{ratio(mdp, engine):.2f}x" for engine in ("jax", "numpy"))])
     measure.print_table(["With durations", "JAX engine", "NumPy engine"], rows)
 
 

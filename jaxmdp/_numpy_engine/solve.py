@@ -67,13 +67,11 @@ def _search(
     search = Search(bellman, whole, tolerance, int(settings.max_steps), try_proof, report)
     if after is not None:
         search.steps, start = int(after.steps), after.values.astype(float)
-        if np.finfo(bellman.dtype).eps * abs(start).max() > tolerance.at(after.lower, after.upper):
-            start = np.zeros_like(start)  # its size may be an offset that a poor policy has left
     if search.max_steps <= 0:  # all that is kept is a policy
         status, proof = Status.STEP_LIMIT, prove(bellman, whole.pinned(start))
         proofs = [proof._replace(lower=-unknown, upper=unknown)]
     else:
-        status = controller.run(search, start, method=method)
+        status = controller.run(search, start, method=method, swept=after is not None)
         proofs = [] if search.proof is None else [search.proof]
         if status != Status.CONVERGED:
             proofs += [prove(bellman, v) for v in search.best_vectors()]

@@ -97,7 +97,7 @@ def test_a_function_is_one_model_on_every_path(name):
         results = [listed, solve_multichain(mdp), certify(mdp, listed.values)]
         results.append(jax.jit(lambda: certify(mdp, listed.values))())
         if name == "a product":
-            results.append(solve(mdp))
+            results.append(solve(mdp, engine="jax"))
     np.testing.assert_array_equal(mdp._pairs().transitions.toarray(), calls)
     gain = Exact(np.array(calls)[:, None], np.array([[1.0], [0.0]])).optimal_gain()
     for result in jax.tree.map(np.array, results):

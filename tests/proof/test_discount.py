@@ -79,7 +79,7 @@ def test_the_default_tolerance_is_a_share_of_the_largest_value(x64, engine):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.slow
-def test_one_less_the_discount_is_that_of_the_number_given(dtype):
+def test_one_less_the_discount_is_that_of_the_number_given(dtype, both_engines):
     mdp = build("dense", np.ones((1, 1, 1), dtype), np.ones((1, 1), dtype))
 
     def holds(discount, solution):

@@ -11,7 +11,8 @@ from jaxmdp._numpy_engine.blocks.search import BlockSearch, Flags
 from jaxmdp._proof.tolerance import midpoint
 
 _STRIDE = 4  # sweeps between convergence tests
-_WORTHWHILE = 80, 1000  # policy iteration costs 1.5 sweeps for each state, within this range
+_WORTHWHILE = 56, 1000  # policy iteration costs 1.5 sweeps for each state, within this range
+_EPS = float(np.finfo(float).eps)
 _FIRST_TEST = 64  # steps of the restarted iteration before a test for a stall; doubles
 
 
@@ -66,9 +67,9 @@ def _converge(
         search.steps += _STRIDE * going
         gap, noise = most - least, rounding * size / bellman.shortest
         aim = search.aim(centre + unit * least, centre + unit * most) / unit
-        aim = np.maximum(aim - noise, noise)
-        going = going & (gap > aim)
-        slow |= going & ~(gap * (gap / last_gap) ** strides <= aim)
+        enough = np.maximum(aim - noise, noise)  # in this precision
+        going, final = going & (gap > enough), np.minimum(enough, np.maximum(aim, _EPS))
+        slow |= going & ~(gap * (gap / last_gap) ** strides <= final)
         going, last_gap = going & ~slow, gap
     return x, slow
 

@@ -35,6 +35,15 @@ class SparseLU:
     """Construction only plans: `entries` and `work` say what `factorise` would need."""
 
     def __init__(self, matrix: sp.csr_array) -> None:
+        size, width = matrix.shape[0], abs(matrix.indices - entry_rows(matrix)).max(initial=0) + 1
+        if width <= _NARROW:  # as in a queue, or a block of them
+            self._order: Int[np.ndarray, " n"] | None = None
+            self._matrix = matrix
+            self.entries, self.work = 2.0 * size * width, float(size * width**2)
+            self._blocks = [
+                _Block(slice(0, size), matrix, None, "NATURAL", self.entries, self.work)
+            ]
+            return
         labels = strong_components(matrix)
         sizes = np.bincount(labels)
         self._order = None if len(sizes) == 1 else np.argsort(labels, kind="stable")

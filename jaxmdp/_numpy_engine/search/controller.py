@@ -22,9 +22,10 @@ _PATIENCE = 16  # policy steps without progress; doubled with every attempt
 _FIRST_FALLBACK = 64  # steps of the restarted iteration; quadrupled with every attempt
 
 
-def run(search: Search, start: Vector, *, method: Method) -> Status:
+def run(search: Search, start: Vector, *, method: Method, swept: bool = False) -> Status:
+    """`swept` says that the search of a block has given up at `start`."""
     try:
-        _search_from(search, start, method)
+        _search_from(search, start, method, swept)
     except Stopped as stopped:
         status = stopped.status
     if status == Status.PRECISION_LIMIT and start.any() and search.steps < search.max_steps:
@@ -32,9 +33,13 @@ def run(search: Search, start: Vector, *, method: Method) -> Status:
     return status
 
 
-def _search_from(search: Search, start: Vector, method: Method) -> NoReturn:
+def _search_from(search: Search, start: Vector, method: Method, swept: bool) -> NoReturn:
     iterate = search.step(start)
-    if method == "auto":
+    if swept:
+        search.stop_if_gain_varies(iterate)
+        if np.finfo(search.bellman.dtype).eps * abs(start).max() > search.aim:
+            iterate, swept = search.step(0 * start), False  # a poor policy may have left an offset
+    if method == "auto" and not swept:
         iterate = plain_sweeps(search, iterate)
     fallback = restarted_iteration(search, iterate)  # it keeps an iterate of its own
     linear = LinearSolver(search.components)

@@ -16,9 +16,8 @@ _STALLED = 0.9  # of the gap, left after a window
 
 def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
     """Classic value iteration, while at its present rate it would soon be done."""
-    stride = (
-        _WINDOW if search.bellman.transitions.is_small else 1
-    )  # there a test costs more than a backup
+    # In a small model, a test costs more than a backup.
+    stride = _WINDOW if search.bellman.transitions.is_small else 1
     gaps = deque([math.inf] * (_WINDOW // stride), _WINDOW // stride)
     if search.bellman.durations is not None:  # short durations magnify the first changes of v
         iterate = search.step(search.sweep(iterate.v, _WINDOW))
@@ -26,11 +25,9 @@ def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
         rate = iterate.gap / gaps[0]
         if iterate.gap * rate ** (_WORTHWHILE / _WINDOW) > max(search.aim, noise):
             break
-        v, count = iterate.v + search.bellman.change(iterate.backup, search.components), stride
-        if stride > 1 and rate > 0 and search.aim > noise:  # as many as are needed, at this rate
-            count = max(stride, math.ceil(_WINDOW * math.log(search.aim / iterate.gap, rate)))
-        before, iterate = iterate.gap, search.step(search.sweep(v, count - 1))
-        gaps.append(before ** (stride / count) * iterate.gap ** (1 - stride / count))
+        gaps.append(iterate.gap)
+        v = iterate.v + search.bellman.change(iterate.backup, search.components)
+        iterate = search.step(search.sweep(v, stride - 1))
     if iterate.gap > _STALLED * gaps[0]:
         search.stop_if_gain_varies(iterate)
     return iterate
