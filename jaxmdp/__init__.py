@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from jaxmdp._api.solve_discounted import solve_discounted as solve_discounted
     from jaxmdp._api.solve_finite_horizon import solve_finite_horizon as solve_finite_horizon
     from jaxmdp._api.solve_multichain import solve_multichain as solve_multichain
+    from jaxmdp._api.solve_total import solve_reachability as solve_reachability
+    from jaxmdp._api.solve_total import solve_total as solve_total
     from jaxmdp._errors import ConvergenceWarning as ConvergenceWarning
     from jaxmdp._errors import ModelError as ModelError
     from jaxmdp._files import load as load
@@ -45,6 +47,7 @@ if TYPE_CHECKING:
     from jaxmdp._results import MultichainSolution as MultichainSolution
     from jaxmdp._results import Rollout as Rollout
     from jaxmdp._results import Solution as Solution
+    from jaxmdp._results import TotalSolution as TotalSolution
 
 _SUBMODULES = ("compare", "examples", "interop", "schedules")
 _HOMES = {
@@ -72,6 +75,9 @@ _HOMES = {
     "solve_discounted": "_api.solve_discounted",
     "solve_finite_horizon": "_api.solve_finite_horizon",
     "solve_bias_optimal": "_api.solve_bias_optimal",
+    "solve_total": "_api.solve_total",
+    "solve_reachability": "_api.solve_total",
+    "TotalSolution": "_results",
     "DiscountedSolution": "_results",
     "FiniteHorizonSolution": "_results",
     "BiasOptimalSolution": "_results",

@@ -111,6 +111,20 @@ class MultichainAnswer(NamedTuple):
     upper_values: Vectors
 
 
+class TotalAnswer(NamedTuple):
+    """Of `solve_total` and `solve_reachability`, in the user's terms."""
+
+    values: Vectors
+    lower: Vectors
+    upper: Vectors
+    tol: Numbers
+    status: Counts
+    converged: Flags
+    steps: Counts
+    policy: Actions
+    transient: Bool[AnyArray, "*batch S"]  # the run goes on, its total is finite, and it will leave
+
+
 class BiasAnswer(NamedTuple):
     """Of `solve_bias_optimal`."""
 

@@ -20,6 +20,12 @@ def _extent(x: Any, digits: int = 9) -> str:
     return f"{least:.{digits}g}" + (f" to {most:.{digits}g}" if most > least else "")
 
 
+def gaps(lower: Float[np.ndarray, "..."], upper: Float[np.ndarray, "..."]) -> np.ndarray:
+    """Between equal infinite bounds it is 0."""
+    with np.errstate(all="ignore"):
+        return np.where(lower == upper, 0, upper - lower)
+
+
 def count_statuses(status: Int[np.ndarray, "*batch"]) -> str:
     counts = {s.name: np.count_nonzero(status == s) for s in Status}
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
@@ -39,7 +45,7 @@ def _summary(result: Any, *headlines: str) -> str:
         lower, upper = np.asarray(result.lower), np.asarray(result.upper)
         if lower.ndim == 0:
             rows["bounds"] = f"[{lower.item()!r}, {upper.item()!r}]"
-        rows["gap"] = f"{_extent(upper - lower, 2)} (tol {_extent(result.tol, 2)})"
+        rows["gap"] = f"{_extent(gaps(lower, upper), 2)} (tol {_extent(result.tol, 2)})"
     rows["steps"] = _extent(result.steps)
     if status.ndim == 0:
         rows["policy"] = _brief(result.policy)
@@ -118,6 +124,31 @@ class DiscountedSolution:
     steps: Int[Array, "*batch"]
     policy: Int[Array, "*batch S"]
     probabilities: Float[Array, "..."] | None
+
+    def __repr__(self) -> str:
+        return _summary(self, "values")
+
+
+@pytree_dataclass
+class TotalSolution:
+    """Bounds for each state on a total or a probability: `lower[i] <= V(i) <= upper[i]`.
+
+    From state `i`, `policy` earns at least `lower[i]` (costs at most `upper[i]`), rounding
+    included. An infinite total has both bounds infinite. The other fields are as in `Solution`.
+
+    Attributes:
+        values: midway between the bounds; if those have not converged, what `policy` earns.
+        tol: the widest gap that was allowed in any state.
+    """
+
+    values: Float[Array, "*batch S"]
+    lower: Float[Array, "*batch S"]
+    upper: Float[Array, "*batch S"]
+    tol: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    policy: Int[Array, "*batch S"]
 
     def __repr__(self) -> str:
         return _summary(self, "values")

@@ -1,5 +1,6 @@
 """Check the arguments that several entry points share."""
 
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -69,6 +70,35 @@ def state_vector(name: str, value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
     return inputs.to_device(value, array, mdp.dtype)
 
 
+def state_set(name: str, value: Any, mdp: MDP) -> Bool[Any, "*batch S"]:
+    """A mask, from a mask or from state numbers. None is the empty set."""
+    size = mdp.num_states
+    forms = f"a Boolean mask of shape [{size}], or state numbers from 0 to {size - 1}"
+    if isinstance(value, set | frozenset):
+        value = list(value)
+    xp = inputs.namespace_for(value)
+    try:
+        array = xp.asarray([] if value is None else value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be {forms}, not {reprlib.repr(value)}") from None
+    if array.dtype == bool:
+        misreadings.check_labels(by_pair=False, **{name: value})
+        if array.shape[-1:] != (size,):
+            raise ValueError(f"{name} is a mask of shape {array.shape}; it must be {forms}")
+        return array
+    if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
+        raise ValueError(
+            f"{name} has shape {array.shape} and type {array.dtype}; it must be {forms}"
+        )
+    _require(name, array, lambda x: (x >= 0) & (x < size), f"a state, from 0 to {size - 1}")
+    if xp is np and array.size == size > 2 and array.max() <= 1:
+        raise ValueError(
+            f"{name} has a 0 or a 1 for each state; if it is a mask, make it Boolean, and if these "
+            "are state numbers, give each once"
+        )
+    return xp.isin(xp.arange(size, dtype=array.dtype if xp is jnp else int), array)
+
+
 def temperature(value: Any, mdp: MDP) -> Float[Array, "*batch"] | None:
     if value is None:
         return None
@@ -85,7 +115,7 @@ def discount(value: Any, mdp: MDP, *, may_be_one: bool) -> Discount:
     if not may_be_one:
         need = (
             "at least 0 and less than 1. Without a discount, use solve for the average reward, or "
-            "solve_bias_optimal for the total"
+            "solve_total for the total"
         )
     factor = _checked(
         "discount", value, lambda x: (x >= 0) & ((x < 1) | may_be_one & (x == 1)), need

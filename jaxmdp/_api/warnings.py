@@ -12,7 +12,14 @@ from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models.base import MDP
 from jaxmdp._models.inputs import FLOAT64_ADVICE
 from jaxmdp._proof.status import Status
-from jaxmdp._results import BiasOptimalSolution, DiscountedSolution, MultichainSolution, Solution
+from jaxmdp._results import (
+    BiasOptimalSolution,
+    DiscountedSolution,
+    MultichainSolution,
+    Solution,
+    TotalSolution,
+    gaps,
+)
 
 _ADVICE = {
     Status.STEP_LIMIT: "max_steps were taken first. Raise max_steps or tol.",
@@ -26,14 +33,16 @@ _ADVICE = {
 
 
 def warn_unless_converged(
-    result: Solution | MultichainSolution | DiscountedSolution, mdp: MDP, *, anchored: bool = False
+    result: Solution | MultichainSolution | DiscountedSolution | TotalSolution,
+    mdp: MDP,
+    *,
+    anchored: bool = False,
 ) -> None:
     """One warning for the whole batch, with a line for each status in it."""
     if is_traced(result.status) or not (statuses := np.asarray(result.status)).any():
         return
     lower, upper = map(np.asarray, lax.stop_gradient((result.lower, result.upper)))
-    with np.errstate(over="ignore"):
-        gaps = (upper - lower).reshape(*statuses.shape, -1).max(-1)
+    widest = gaps(lower, upper).reshape(*statuses.shape, -1).max(-1)
     is_chain = math.prod(mdp._pair_shape) == mdp.num_states
     lines = []
     for status, advice in _ADVICE.items():
@@ -41,12 +50,12 @@ def warn_unless_converged(
             continue
         if status == Status.STEP_LIMIT and anchored:
             advice += ' On slow chains, method="auto" takes far fewer steps.'
-        if status == Status.PRECISION_LIMIT and gaps.dtype != np.float64:
+        if status == Status.PRECISION_LIMIT and widest.dtype != np.float64:
             advice += f" {FLOAT64_ADVICE}"
         elif status == Status.PRECISION_LIMIT and is_chain and hasattr(result, "gain"):
             advice += " This chain has one action, so evaluate gives its gain, without bounds."
         if status != Status.INVALID:
-            advice += f" The bounds still hold, {gaps[members].max():.3g} apart at most."
+            advice += f" The bounds still hold, {widest[members].max():.3g} apart at most."
         lines.append(f"{status.name}{_where(members)}: {advice}")
     warnings.warn("\n".join(lines), ConvergenceWarning, stacklevel=3)
 

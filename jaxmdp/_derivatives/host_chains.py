@@ -12,8 +12,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmdp._answers import Answer, BiasAnswer, MultichainAnswer, Numbers, PolicyAnswer, Vectors
+from jaxmdp._answers import (
+    Answer,
+    BiasAnswer,
+    MultichainAnswer,
+    Numbers,
+    PolicyAnswer,
+    TotalAnswer,
+    Vectors,
+)
 from jaxmdp._batched import Batched
+from jaxmdp._criteria.total import Total
 from jaxmdp._derivatives.formula import with_derivative_of
 from jaxmdp._host import engine as host
 from jaxmdp._jax.tasks import Task
@@ -139,3 +148,20 @@ def optimal_policy_formula(
     gain, bias, _ = _Chains(problem, policy).long_run()
     fields = {"gain": gain, "lower": gain, "upper": gain, "bias": bias}
     return {name: x for name, x in fields.items() if name in answer._fields}
+
+
+def total_formula(answer: TotalAnswer, problem: Problem[MDP], _: object) -> dict[str, Array]:
+    """An optimal total has the derivative of V = r + P V on the policy's transient states."""
+    criterion, inside = problem.criterion, answer.transient
+    assert isinstance(criterion, Total)
+    chains = _Chains(problem, Policy(answer.policy, None, answer.policy[..., 0] >= 0))
+    rewards, _, ones = chains.map(Task(_member_terms))
+    if not criterion.pays_rewards:
+        rewards = chains.drift(jnp.where(jnp.broadcast_to(criterion.target, ones.shape), ones, 0))
+    values = lax.custom_linear_solve(
+        lambda x: jnp.where(inside, -chains.drift(jnp.where(inside, x, 0)), x),
+        jnp.where(inside, rewards, 0 * ones),
+        lambda _, b: host.transient_solve(*chains, inside, b, left=False),
+        lambda _, b: host.transient_solve(*chains, inside, b, left=True),
+    )
+    return {"values": values, "lower": values, "upper": values}

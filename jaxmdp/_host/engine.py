@@ -12,11 +12,13 @@ from jaxmdp._answers import (
     MultichainAnswer,
     PolicyAnswer,
     SearchResult,
+    TotalAnswer,
     VectorBounds,
     Vectors,
 )
 from jaxmdp._batched import Batched
 from jaxmdp._criteria.base import Criterion
+from jaxmdp._criteria.total import States
 from jaxmdp._host.callback import run_job
 from jaxmdp._host.jobs import Job
 from jaxmdp._iteration.methods import Method, Report
@@ -32,6 +34,7 @@ from jaxmdp._numpy_engine.blocks.solve import solve_block
 from jaxmdp._numpy_engine.chains import policy as chains
 from jaxmdp._numpy_engine.multichain import bias_optimal
 from jaxmdp._numpy_engine.multichain import solve as multichain
+from jaxmdp._numpy_engine.totals import solve as totals
 from jaxmdp._problem import Policy, Problem, Settings
 
 
@@ -60,6 +63,13 @@ def solve_multichain(problem: Problem[MDP], settings: Settings) -> MultichainAns
 
 def solve_bias_optimal(problem: Problem[MDP], settings: Settings) -> BiasAnswer:
     return run_job(Job(bias_optimal.solve_bias_optimal), problem, settings.marked())
+
+
+def solve_total(
+    problem: Problem[MDP], settings: Settings, *, minimize: bool, must_arrive: bool
+) -> TotalAnswer:
+    options = ("minimize", minimize), ("must_arrive", must_arrive)
+    return run_job(Job(totals.solve_total, options=options), problem, settings.marked())
 
 
 def certify(problem: Problem[MDP], values: Vectors) -> VectorBounds:
@@ -91,6 +101,13 @@ def occupancy(problem: Problem[MDP], policy: Policy) -> Vectors:
 def fundamental(problem: Problem[MDP], policy: Policy, b: Vectors, *, left: bool) -> Vectors:
     given = problem, policy, Batched(b, 1)
     return _on_chains(chains.fundamental, block_chains.fundamental, *given, left=left)
+
+
+def transient_solve(
+    problem: Problem[MDP], policy: Policy, inside: States, b: Vectors, *, left: bool
+) -> Vectors:
+    given = problem, policy, Batched(inside, 1), Batched(b, 1)
+    return _on_chains(chains.transient_solve, None, *given, left=left)
 
 
 def _without_validity(function: Any, *arguments: Any, **options: Any) -> Any:

@@ -14,7 +14,8 @@ from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.graphs.end_components import end_components
-from jaxmdp._numpy_engine.multichain.stopping import Stopping
+from jaxmdp._numpy_engine.stopping.policy_iteration import Steps, Stopping
+from jaxmdp._numpy_engine.stopping.quotient import Quotient
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
@@ -41,7 +42,7 @@ def with_positive_durations(model: HostModel) -> tuple[HostModel, Vector | None]
     rows, durations = sparse_rows(model.rows).astype(float), model.durations.astype(float)
     entries = entry_rows(rows)
     rows.data /= np.bincount(entries, rows.data)[entries]
-    counts = _instant_steps(model.states[durations == 0], rows[np.flatnonzero(durations == 0)])
+    counts = _instant_steps(model, np.flatnonzero(durations == 0))
 
     terms = rows.data * (counts[model.states][entries] - counts[rows.indices])
     fall, size = np.bincount(entries, terms), np.bincount(entries, abs(terms))
@@ -61,12 +62,16 @@ def with_positive_durations(model: HostModel) -> tuple[HostModel, Vector | None]
     return model._replace(durations=durations, duration_errors=errors), -unit * counts
 
 
-def _instant_steps(states: Int[np.ndarray, " n"], rows: sp.csr_array) -> Vector:
-    """About the most of these rows that a policy can expect to take in a row, from each state."""
-    refuse_stopped_time(states, rows, "a policy can stop")
-    counts = np.zeros(rows.shape[1])
-    is_open = np.bincount(states, minlength=len(counts)) > 0
-    problem = Stopping(states, rows, is_open, np.where(is_open, np.nan, 0))
-    start, steps = problem.greedy(counts), np.ones(len(states))
-    counts[is_open] = problem.optimise(start, steps, _COUNT_ERROR, _MOST_SWEEPS)[1]
+def _instant_steps(model: HostModel, pairs: Int[np.ndarray, " n"]) -> Vector:
+    """About the most of these pairs that a policy can expect to take in a row, from each state."""
+    refuse_stopped_time(model.states[pairs], sparse_rows(model.rows)[pairs], "a policy can stop")
+    size = model.num_states
+    given = pairs, np.arange(size), np.full((2, size), np.nan)
+    quotient, counts = Quotient.of(model, *given, with_rewards=False), np.zeros(size)
+    is_open = np.bincount(quotient.owners, minlength=quotient.size) > 0
+    problem = Stopping(quotient, is_open, Steps(_MOST_SWEEPS))
+    sums = sparse_rows(model.rows)[quotient.pairs].sum(1, dtype=float)
+    repeats, nodes = sums / quotient.outflows, problem.nodes
+    start, threshold = problem.options.first, _COUNT_ERROR * repeats
+    counts[nodes] = problem.optimise(start, repeats, threshold, counts[nodes])[1]
     return counts

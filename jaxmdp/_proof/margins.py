@@ -148,14 +148,27 @@ def coarse_margin_per_unit_time(
     return namespace(margin).where(fine, margin + underflow(dtype, 0, 0), np.inf)
 
 
-def settling_margin(
-    dtype: FloatType, width: Pairs, outflow: Pairs, size: Pairs, reach: Pairs
+def entry_error(dtype: FloatType, from_rates: bool) -> float:
+    """Of a stored probability, relative to it, but for a factor that its whole row shares."""
+    return (6 if from_rates else 1) * unit_roundoff(dtype)
+
+
+def stopping_reward_error(
+    dtype: FloatType, entry_error: float, width: Pairs, reward: Pairs
+) -> Pairs:
+    """Of a reward that is not zero, once it is multiplied by the sum of its row and rescaled."""
+    relative = unit_roundoff(dtype) + entry_error + (2 * width + 16) * unit_roundoff(float)
+    return relative * abs(reward) + float(np.finfo(dtype).tiny)
+
+
+def stopping_margin(
+    dtype: FloatType, entry_error: Pairs, width: Pairs, outflow: Pairs, size: Pairs, reach: Pairs
 ) -> Pairs:
     """Of the drift, in float64, of a row that is cut down to its exits and divided by their sum.
 
     That sum is the `outflow`, and `reach` is the sum of |v_j - v_i| over the exits.
     """
     xp, tiny = namespace(size), float(np.finfo(dtype).tiny)
-    relative = 4 * unit_roundoff(dtype) + (4 * width + 16) * unit_roundoff(float)
+    relative = entry_error + (2 * width + 16) * unit_roundoff(float)
     lost = xp.minimum(2 * width * tiny / outflow, 1) * reach
     return relative * size + lost + xp.where(reach > 0, float(np.finfo(float).tiny), 0)

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector
@@ -69,6 +69,21 @@ def on_rooted_chain(chain: Rows, compute: Callable[["RootedChain"], T]) -> T | N
                     return compute(rooted)
                 roots = better
     return None
+
+
+def until_exit(chain: Rows, inside: Bool[np.ndarray, " S"], b: Vector, *, left: bool) -> Vector:
+    """N b or b N, where N counts the visits before the chain leaves the states `inside`.
+
+    Elsewhere it is b. It is NaN if no method is accurate.
+    """
+    moves, states, x = without_diagonal(chain)[0], np.flatnonzero(inside), b.astype(float)
+    within, exits = moves[states][:, states], (moves @ (1.0 - inside))[states]
+    for method in _methods(within) if len(states) else ():
+        with suppress(Unsolvable):
+            if not (solver := method(within, exits)).trapped.any():
+                x[states] = (solver.solve_left if left else solver.solve)(x[states])
+                return x
+    return np.where(inside, np.nan, x)
 
 
 def _methods(moves: Rows) -> tuple[Method, ...]:

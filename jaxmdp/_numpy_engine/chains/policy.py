@@ -4,10 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Bool
 
 from jaxmdp._models.host import HostModel, Rows
 from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
-from jaxmdp._numpy_engine.chains.long_run import on_rooted_chain
+from jaxmdp._numpy_engine.chains.long_run import on_rooted_chain, until_exit
 from jaxmdp._numpy_engine.chains.power_method import quick_law
 from jaxmdp._numpy_engine.linear.elimination import Elimination, Unsolvable
 from jaxmdp._numpy_engine.linear.solver import without_diagonal
@@ -79,3 +80,17 @@ def fundamental(problem: Problem[HostModel], policy: Policy, b: Vector, *, left:
         chain = _chain_of(problem, policy)[0]
         found = on_rooted_chain(chain, lambda rooted: rooted.fundamental(b.astype(float), left))
     return (np.full(len(b), np.nan) if found is None else found).astype(b.dtype)
+
+
+def transient_solve(
+    problem: Problem[HostModel],
+    policy: Policy,
+    inside: Bool[np.ndarray, " S"],
+    b: Vector,
+    *,
+    left: bool,
+) -> Vector:
+    """`until_exit` for a policy's chain."""
+    if not policy.valid:
+        return np.full_like(b, np.nan)
+    return until_exit(_chain_of(problem, policy)[0], inside, b, left=left).astype(b.dtype)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import csgraph
 
 from jaxmdp._numpy_engine.segments import Segments
@@ -82,18 +82,15 @@ def highest_reachable(
     return np.append(-levels, -np.inf)[ranks]
 
 
-def routes(
-    states: Int[np.ndarray, " L"], rows: sp.csr_array, goals: Int[np.ndarray, " k"]
-) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
-    """The other states that can reach a goal, and a row for each by which they do so for sure.
-
-    All rows must keep a goal within reach. Of those that can get closer, it is the one that ends
-    closest on average.
-    """
-    backwards = state_graph(states, rows, simple=False).T
-    distances = csgraph.dijkstra(backwards, indices=goals, min_only=True, unweighted=True)
-    distances[np.isinf(distances)] = 0
-    closest = np.minimum.reduceat(distances[rows.indices], rows.indptr[:-1])
-    useful = np.flatnonzero(closest < distances[states])
-    chosen = useful[Segments.of(states[useful]).argmax(-(rows @ distances)[useful])]
-    return states[chosen], chosen
+def can_reach(
+    states: Int[np.ndarray, " L"], rows: sp.csr_array, goals: Bool[np.ndarray, " S"]
+) -> Bool[np.ndarray, " S"]:
+    """The states from which these rows lead to a goal with some probability. `states` is sorted."""
+    if goals.all() or not goals.any():
+        return goals.copy()
+    backwards = state_graph(states, rows, simple=False).T.tocsr()
+    counts = np.append(np.diff(backwards.indptr), np.count_nonzero(goals))
+    graph = graph_of(counts, np.append(backwards.indices, np.flatnonzero(goals)), simple=False)
+    found = np.zeros(len(counts), bool)
+    found[csgraph.breadth_first_order(graph, len(goals), return_predecessors=False)] = True
+    return found[:-1]

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Int
 
 from jaxmdp._numpy_engine.graphs.digraphs import (
+    can_reach,
     entries_of,
     entry_rows,
     state_graph,
@@ -51,6 +52,32 @@ def end_components(
             if idle_rounds > _PYTHON_COST:  # by now they have cost as much as peeling will
                 _Peeler(states, rows, columns, alive).peel(np.unique(owners[dropped]).tolist())
     return (np.cumsum(leaders == np.arange(size)) - 1)[leaders], inner
+
+
+def reach_surely(
+    states: Int[np.ndarray, " L"], rows: sp.csr_array, goals: Bool[np.ndarray, " S"]
+) -> tuple[Bool[np.ndarray, " S"], Bool[np.ndarray, " L"]]:
+    """The states from which a policy reaches a goal with probability 1, and the pairs of the
+    others among them that keep this possible.
+
+    Let the goals lead to an added state, which can go to any state. These form its end component.
+    """
+    size = len(goals)
+    possible = can_reach(states, rows, goals)
+    is_safe = possible[states] & ~goals[states]
+    if not (is_risky := is_safe & (rows @ (1.0 - possible) > 0)).any():
+        return possible, is_safe
+    kept, ends = np.flatnonzero(is_safe & ~is_risky), np.flatnonzero(goals)
+    entered = np.flatnonzero(possible)
+    owners = np.concatenate([states[kept], ends, np.full(len(entered), size)])
+    part, added = rows[kept], len(ends) + len(entered)
+    targets = np.concatenate([part.indices, np.full(len(ends), size), entered])
+    starts = np.append(part.indptr, part.nnz + 1 + np.arange(added))
+    order = np.argsort(owners, kind="stable")
+    joined = sp.csr_array((np.ones(len(targets)), targets, starts), (len(owners), size + 1))
+    labels, _ = end_components(owners[order], joined[order])
+    sure = labels[:size] == labels[size]
+    return sure, is_safe & sure[states] & (rows @ (1.0 - sure) == 0)
 
 
 def _trim(

@@ -60,9 +60,11 @@ class ComponentGains:
         is_moderate = np.maximum(-self.lower, self.upper) <= magnitude_limit(model.dtype)
         self._can_tighten = is_moderate & (components.sizes > 1)
 
-    def tighten(self, tol: float, max_steps: int) -> None:
+    def tighten(
+        self, tol: float, max_steps: int, wanted: Bool[np.ndarray, " n"] | bool = True
+    ) -> None:
         """Carry on until the bounds are within `tol`, or `max_steps` have been taken in all."""
-        pending = self._can_tighten.copy()
+        pending = self._can_tighten & wanted
         while (
             self.steps < max_steps and (pending := pending & (self.upper - self.lower > tol)).any()
         ):

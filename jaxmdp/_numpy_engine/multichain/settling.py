@@ -1,154 +1,63 @@
 """The best expected gain of the end component in which the process finally stays (settles).
 
 Each end component becomes one node, which may stop for its gain or take a pair that can leave
-it. No end component is left in that problem, so every policy stops. A lower bound is a vector that
-the chosen rows do not lower, and an upper bound is one that no row raises and that is above the
-gains. They are the solutions when each step costs a small penalty, or earns it, and they are then
-checked with the rounding taken into account.
+it. No end component is left in that problem, so every policy stops.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-import scipy.sparse as sp
-from jaxtyping import Bool, Int
+from jaxtyping import Float, Int
 
-from jaxmdp._numpy_engine.graphs.digraphs import entry_rows, highest_reachable, state_graph
-from jaxmdp._numpy_engine.multichain.stopping import (
-    STOP,
-    Choice,
-    RowVector,
-    Stopping,
-    Vector,
-    noise,
-)
-from jaxmdp._proof import margins
+from jaxmdp._models.host import HostModel
+from jaxmdp._numpy_engine.graphs.digraphs import highest_reachable, state_graph
+from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._numpy_engine.stopping.bounds import Bracket, tightened
+from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
+from jaxmdp._numpy_engine.stopping.quotient import STOP, Choice, Labels, Quotient, Vector
 from jaxmdp._proof.overflow import magnitude_limit
-
-_FIRST_PENALTY = 1e-5  # of the tolerance; the gap is about twice the penalty for each expected step
-_PENALTIES = 3  # tried in all, each smaller than the last
-_ATTEMPTS = 4  # at one bound, with more room for rounding each time
+from jaxmdp._proof.tolerance import StateTolerance
 
 
-class Settled(NamedTuple):
-    lower: Vector
-    upper: Vector
-    choice: Choice  # a leaving pair for each node, or STOP
+def settle(
+    model: HostModel,
+    leaving: Int[np.ndarray, " m"],
+    labels: Labels,
+    gains: Float[np.ndarray, "2 n"],
+    tol: float,
+    steps: Steps,
+) -> tuple[Vector, Vector, Int[np.ndarray, " k"]]:
+    """Bounds for each node, from those of the end components' `gains` (NaN for other nodes); and
+    the pairs of the nodes that do not stop."""
+    limit = magnitude_limit(model.dtype)
+    quotient = Quotient.of(
+        model, leaving, labels, np.clip(gains, -limit, limit), with_rewards=False
+    )
+    true_lower, true_upper = gains = np.column_stack([gains, [np.nan, np.nan]])
+    lower, upper = np.clip(gains, -limit, limit)
+    backwards = state_graph(quotient.owners, quotient.rows, simple=False).T.tocsr()
+    ceiling, floor = highest_reachable(backwards, upper), -highest_reachable(backwards, -lower)
+    ceiling[-1] = floor[-1] = 0
+    # No choice matters where staying is the best, or where all reachable gains are equal.
+    is_open = ~(lower >= ceiling - tol / 2) & (ceiling - floor > tol / 2)
+    choice = quotient.first_rows()
+    if is_open.any():
+        hopes = quotient.rewards[:, 1] + quotient.rows @ ceiling
+        choice[is_open] = Segments.of(quotient.owners).argmax(hopes)[is_open[:-1]]
+    known = Bracket(np.where(is_open, floor, np.fmax(floor, lower)), ceiling, choice)
+    low, high, choice = tightened(quotient, known, is_open, StateTolerance(tol), steps)
+    if (high - low).max() > tol:
+        low = np.maximum(low, _worst_gain(quotient, choice, lower))
+    # Where the clipping narrowed a bound, nothing is known of the nodes that lead there.
+    if (true_upper > limit).any():
+        high = np.where(highest_reachable(backwards, true_upper) > limit, np.inf, high)
+    if (true_lower < -limit).any():
+        low = np.where(_worst_gain(quotient, choice, true_lower) < -limit, -np.inf, low)
+    pairs = quotient.pairs[choice[:-1]]
+    return low[:-1], high[:-1], pairs[pairs != STOP]
 
 
-class Quotient:
-    """`rows` are the pairs that can leave their state's node, by node, and `labels` name nodes."""
-
-    def __init__(
-        self, owners: Int[np.ndarray, " L"], rows: sp.csr_array, labels: Int[np.ndarray, " S"]
-    ) -> None:
-        self._owners, self.size, self._dtype = owners, int(labels.max()) + 1, rows.dtype
-        # A pair is repeated until it does leave, which keeps rare exits well conditioned.
-        lengths, targets = np.diff(rows.indptr), labels.astype(rows.indices.dtype)[rows.indices]
-        data = np.where(targets == np.repeat(owners, lengths), 0, rows.data.astype(float))
-        self._rows = sp.csr_array((data, targets, rows.indptr.copy()), (len(owners), self.size))
-        self._rows.eliminate_zeros()
-        self._lengths, self._outflow = lengths, self._rows @ np.ones(self.size)
-        self._rows.data /= np.repeat(self._outflow, np.diff(self._rows.indptr))
-        self._backwards = state_graph(owners, self._rows, simple=False).T.tocsr()
-        self.steps = 0
-
-    def settle(self, lower: Vector, upper: Vector, tol: float, max_steps: int) -> Settled:
-        """Bounds for each node, from those of the end components (NaN for other nodes)."""
-        limit = magnitude_limit(self._dtype)
-        ends = np.clip([lower, upper], -limit, limit)
-        low, high, choice = self._settle(ends[0], ends[1], tol, max_steps)
-        # Where the clipping narrowed a bound, nothing is known of the nodes that lead there.
-        if (upper > limit).any():
-            high[highest_reachable(self._backwards, upper) > limit] = np.inf
-        if (lower < -limit).any():
-            low[self._worst_gain(choice, lower) < -limit] = -np.inf
-        return Settled(low, high, choice)
-
-    def _settle(self, lower: Vector, upper: Vector, tol: float, max_steps: int) -> Settled:
-        ceiling = highest_reachable(self._backwards, upper)
-        floor = -highest_reachable(self._backwards, -lower)
-        # No choice matters where staying is the best, or where all reachable gains are equal.
-        stops = lower >= ceiling - tol / 2
-        is_open = ~stops & (ceiling - floor > tol / 2)
-        counts = np.bincount(self._owners, minlength=self.size)
-        choice = np.where(np.isnan(lower), np.cumsum(counts) - counts, STOP)
-        low, high = np.fmax(floor, lower), ceiling
-        if not is_open.any():
-            return Settled(low, high, choice)
-
-        terminal = np.where(is_open, lower, low)
-        below = Stopping(self._owners, self._rows, is_open, terminal)
-        x = np.where(is_open, ceiling, low)
-        choice[is_open] = below.greedy(x)
-        penalty, gap = _FIRST_PENALTY * tol, np.inf
-        for _ in range(_PENALTIES):
-            choice, x, holds = self._bound(below, -1, choice, x, terminal, penalty, max_steps)
-            low = np.maximum(x, floor) if holds else np.full(self.size, -np.inf)
-            if (undecided := is_open & (low < ceiling - tol / 2)).any():
-                gains = np.where(undecided, upper, ceiling)
-                above = Stopping(self._owners, self._rows, undecided, gains)
-                start = np.where(undecided, x, ceiling)
-                _, y, holds = self._bound(above, 1, choice, start, gains, penalty, max_steps)
-                high = np.minimum(high, y) if holds else high
-            before, gap = gap, (high - low).max()
-            if gap <= tol:
-                return Settled(low, high, choice)
-            if not gap < before / 2 or self.steps >= max_steps or not penalty:
-                break
-            penalty *= min(1e-2, tol / gap / 8)
-        return Settled(np.maximum(low, self._worst_gain(choice, lower)), high, choice)
-
-    def _bound(
-        self,
-        problem: Stopping,
-        side: int,
-        choice: Choice,
-        x: Vector,
-        terminal: Vector,
-        penalty: float,
-        max_steps: int,
-    ) -> tuple[Choice, Vector, bool]:
-        """From a guess, an upper (`side` 1) or a lower (-1) bound, and whether it is proved."""
-        nodes, numbers, choice, x = problem.nodes, problem.row_numbers, choice.copy(), x.copy()
-        rows, owners = self._rows[numbers], self._owners[numbers]
-        _, error = self._drift(numbers, rows, x)
-        for attempt in range(_ATTEMPTS):
-            room = 8 ** max(attempt - 1, 0) * (
-                1.25 * error + 4 * noise(abs(x)[owners], rows @ abs(x))
-            )
-            problem.steps = self.steps
-            choice[nodes], x[nodes] = problem.optimise(
-                choice[nodes], side * (penalty + room), penalty / 2, max_steps
-            )
-            self.steps = problem.steps
-            checked: Bool[np.ndarray, " m"] | slice
-            if side > 0:
-                x, checked = np.fmax(x, terminal), slice(None)
-            else:
-                x, checked = np.where(choice == STOP, terminal, x), choice[owners] == numbers
-            drift, error = self._drift(numbers, rows, x)
-            if not (abs(x) <= 2 * magnitude_limit(float)).all():
-                break
-            if (side * drift + error <= 0)[checked].all():
-                return choice, x, True
-        return choice, np.nan_to_num(x, posinf=0, neginf=0), False
-
-    def _drift(
-        self, numbers: Int[np.ndarray, " m"], rows: sp.csr_array, x: Vector
-    ) -> tuple[RowVector, RowVector]:
-        """sum p (x_j - x_i) for `rows`, which have these numbers, and the most that it is off."""
-        entries, lengths = entry_rows(rows), self._lengths[numbers]
-        differences = x[rows.indices] - x[self._owners[numbers]][entries]
-        terms = rows.data * differences
-        drift, size, reach = (
-            np.bincount(entries, y, len(numbers)) for y in (terms, abs(terms), abs(differences))
-        )
-        outflow = self._outflow[numbers]
-        return drift, margins.settling_margin(self._dtype, lengths, outflow, size, reach)
-
-    def _worst_gain(self, choice: Choice, lower: Vector) -> Vector:
-        """The least gain in which this choice can end."""
-        taken = choice[choice != STOP]
-        graph = state_graph(self._owners[taken], self._rows[taken], simple=False)
-        return -highest_reachable(graph.T.tocsr(), np.where(choice == STOP, -lower, np.nan))
+def _worst_gain(quotient: Quotient, choice: Choice, lower: Vector) -> Vector:
+    """The least gain in which this choice can end."""
+    taken = quotient.of_rows(choice[:-1])
+    graph = state_graph(taken.owners, taken.rows, simple=False)
+    stops = np.append(taken.pairs == STOP, False)
+    return -highest_reachable(graph.T.tocsr(), np.where(stops, -lower, np.nan))

@@ -9,11 +9,11 @@ from jaxmdp._answers import MultichainAnswer
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Scalar, Vector
 from jaxmdp._numpy_engine.bounds import round_down, round_up
-from jaxmdp._numpy_engine.graphs.digraphs import routes
 from jaxmdp._numpy_engine.graphs.end_components import end_components
 from jaxmdp._numpy_engine.multichain.component_gains import ComponentGains
-from jaxmdp._numpy_engine.multichain.settling import Quotient
-from jaxmdp._numpy_engine.multichain.stopping import STOP
+from jaxmdp._numpy_engine.multichain.settling import settle
+from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
+from jaxmdp._numpy_engine.stopping.quotient import follow_exits
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._numpy_engine.zero_durations import with_positive_durations
 from jaxmdp._problem import Problem, Settings
@@ -53,21 +53,20 @@ def solve_multichain(problem: Problem[HostModel], settings: Settings) -> Multich
 
     labels, is_inner = end_components(model.states, rows)
     inner, leaving = np.flatnonzero(is_inner), np.flatnonzero(~is_inner)
-    leaving = leaving[np.argsort(labels[model.states[leaving]], kind="stable")]
     gains = ComponentGains(model, inner, labels)
-    quotient = Quotient(labels[model.states[leaving]], rows[leaving], labels)
+    settling = Steps(max_steps)
 
     rounds: list[_Round] = []
     for _ in range(_ROUNDS):
-        gains.tighten(aim / 2, max_steps - quotient.steps)
-        ends = np.full((2, quotient.size), np.nan)
+        gains.tighten(aim / 2, max_steps - settling.taken)
+        ends = np.full((2, labels.max() + 1), np.nan)
         ends[:, gains.labels] = gains.lower, gains.upper
-        low, high, choice = quotient.settle(ends[0], ends[1], aim, max_steps - gains.steps)
+        settling.most = max_steps - gains.steps
+        low, high, exits = settle(model, leaving, labels, ends, aim, settling)
         lower, upper = round_down(low, dtype)[labels], round_up(high, dtype)[labels]
         applied = _applied(tolerance, lower, upper)
-        exits = leaving[choice[choice != STOP]]
         rounds.append(_Round(lower, upper, applied, gains.choice.copy(), exits, gains.vectors()))
-        steps = gains.steps + quotient.steps
+        steps = gains.steps + settling.taken
         if not rounds[-1].rank[0] or steps >= max_steps or aim <= applied:
             break
         aim = float(applied) / 2
@@ -114,14 +113,5 @@ def _policy(
 ) -> Int[np.ndarray, " S"]:
     states, chosen = model.states, np.empty(model.num_states, int)
     chosen[states[found.staying]] = found.staying
-    # In a component that is left, all states travel to the one with the exit.
-    is_left = np.zeros(model.num_states, bool)
-    is_left[labels[states[found.exits]]] = True
-    ways = inner[
-        (is_left & (np.bincount(labels, minlength=len(labels)) > 1))[labels[states[inner]]]
-    ]
-    if len(ways):
-        travellers, route = routes(states[ways], model.rows[ways], states[found.exits])
-        chosen[travellers] = ways[route]
-    chosen[states[found.exits]] = found.exits
+    follow_exits(model, chosen, labels, inner, found.exits)
     return model.actions[chosen]

@@ -1,0 +1,153 @@
+"""Proved bounds on the best total, in every node.
+
+A lower bound is a vector that the chosen rows do not lower, and an upper bound is one that no row
+raises. They are the solutions when each step costs a small fee, or earns it, and they are then
+checked with the rounding taken into account. Each is kept as a base plus a small correction, so
+that the rounding of large values does not add up over a long run.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool
+from scipy.sparse import csgraph
+
+from jaxmdp._numpy_engine.graphs.digraphs import state_graph
+from jaxmdp._numpy_engine.graphs.end_components import end_components
+from jaxmdp._numpy_engine.graphs.routes import routes
+from jaxmdp._numpy_engine.stopping.policy_iteration import Steps, Stopping
+from jaxmdp._numpy_engine.stopping.quotient import Choice, Quotient, Vector
+from jaxmdp._proof.overflow import magnitude_limit
+from jaxmdp._proof.tolerance import StateTolerance
+
+_FEES = 1e-5, 1e-8, 1e-13  # of the tolerance; the gap is about twice the fee for each expected step
+_ATTEMPTS = 4  # at one bound, with more room for rounding each time
+_FLAT = 100  # fees, or roundings: values that differ by less count as equal
+_EPS = float(np.finfo(float).eps)
+
+
+class Bracket(NamedTuple):
+    """`choice` earns `lower`."""
+
+    lower: Vector
+    upper: Vector
+    choice: Choice
+
+
+def tightened(
+    quotient: Quotient,
+    known: Bracket,
+    is_open: Bool[np.ndarray, " n"],
+    tolerance: StateTolerance,
+    steps: Steps,
+) -> Bracket:
+    """Better bounds in the open nodes, where `known.lower` must hold for any choice.
+
+    `known.choice` is where the search begins, and it must stop.
+    """
+    if not is_open.any():
+        return known
+    below, choice = Stopping(quotient, is_open, steps), known.choice.copy()
+    nodes, x = below.nodes, np.where(is_open, 0, known.lower)
+    rewards, fee = below.part.rewards[:, 0] + below.part.rows @ x, _FEES[0] * tolerance.floor
+    start = np.searchsorted(below.numbers, choice[nodes])
+    start, x[nodes] = below.optimise(
+        start,
+        rewards - fee,
+        np.full(len(rewards), fee / 2),
+        x[nodes],
+        fraction=_FEES[0] * tolerance.fraction / 2,
+    )
+    choice[nodes] = below.numbers[start]
+    best = Bracket(np.where(is_open, -np.inf, known.lower), known.upper, choice)
+    for share in _FEES:
+        tol = tolerance.at(x, x)
+        choice, x, holds = _bound(below, -1, choice, x, share * tol)
+        if holds and (x - best.lower)[nodes].sum() >= 0:
+            best = Bracket(x, best.upper, choice)
+        is_last = share == _FEES[-1] or not steps.left
+        tol = tolerance.at(x, x)
+        if (undecided := is_open & ~(best.upper - best.lower <= tol / 2)).any():
+            above = below if (undecided == is_open).all() else Stopping(quotient, undecided, steps)
+            given = choice, np.where(undecided, x, best.upper), share * tol
+            for method in _upper_bound, _upper_bound_by_merging:
+                y = method(above, *given, np.full_like(tol, np.inf) if is_last else tol)
+                best = best._replace(upper=np.minimum(best.upper, y))
+                if tolerance.is_met(np.maximum(best.lower, known.lower), best.upper):
+                    is_last = True
+                    break
+        if is_last or not undecided.any():
+            break
+    return best._replace(lower=np.maximum(best.lower, known.lower))
+
+
+def _bound(
+    problem: Stopping,
+    side: int,
+    choice: Choice,
+    base: Vector,
+    fee: Vector,
+    limit: Vector | None = None,
+) -> tuple[Choice, Vector, bool]:
+    """From a guess, an upper (`side` 1) or a lower (-1) bound, and whether it is proved.
+
+    The search gives up once it has raised the guess by more than `limit`.
+    """
+    part, nodes, choice = problem.part, problem.nodes, choice.copy()
+    own, fees = np.searchsorted(problem.numbers, choice[nodes]), fee[part.owners]
+    most = np.inf if limit is None else limit[nodes]
+    base = np.nan_to_num(base, posinf=0, neginf=0)
+    drift, error = part.drift(base)
+    advantage, y = part.rewards[:, max(side, 0)] + drift, np.zeros_like(base)
+    room, holds = fees + 1.25 * error, False
+    for attempt in range(_ATTEMPTS):
+        own, y[nodes] = problem.optimise(
+            own, advantage + side * room, fees / 2 + error / 8, base[nodes], limit=most
+        )
+        if not (abs(base) + abs(y) <= 2 * magnitude_limit(float)).all() or (y[nodes] > most).any():
+            break
+        change, more = part.drift(y)
+        excess = side * (advantage + change) + (error + more)
+        if holds := bool((excess[own if side < 0 else ...] <= 0).all()):
+            break
+        room = fees + 8**attempt * (1.25 * (error + more) + 4 * problem.noise(y[nodes]))
+    choice[nodes] = problem.numbers[own]
+    return choice, np.where(y != 0, np.nextafter(base + y, side * np.inf), base), holds
+
+
+def _upper_bound(
+    problem: Stopping, choice: Choice, base: Vector, fee: Vector, limit: Vector
+) -> Vector:
+    _, x, holds = _bound(problem, 1, choice, base, fee, limit)
+    return np.where(problem.is_open & holds, x, np.inf)
+
+
+def _upper_bound_by_merging(
+    problem: Stopping, choice: Choice, base: Vector, fee: Vector, limit: Vector
+) -> Vector:
+    """Where good rows can put off the end almost for ever, the fees add up to too much. So merge
+    the nodes that rows between equal values join: that can only raise the values."""
+    part, is_open, none = problem.part, problem.is_open, np.full_like(base, np.inf)
+    steepest = np.maximum.reduceat(abs(part.differences(base)), part.rows.indptr[:-1])
+    is_free = ~part.rewards.any(1) & (part.rows @ (1.0 - is_open) == 0)
+    is_flat = is_free & (steepest <= _FLAT * (fee + 16 * _EPS * abs(base))[part.owners])
+    if not is_flat.any():
+        return none
+    joined = state_graph(part.owners[is_flat], sp.csr_array(part.rows[is_flat]), simple=False)
+    labels = csgraph.connected_components(joined, directed=False)[1]
+    free = part.of_rows(np.flatnonzero(is_free)).merged(labels)[0]
+    labels = end_components(free.owners, free.rows)[0][labels]
+    merged, kept = part.merged(labels)
+    if (np.delete(part.rewards[:, 1], kept) > 0).any():
+        return none
+    some = np.empty(merged.size, int)  # a node in each merged one
+    some[labels] = np.arange(len(labels))
+    start = merged.first_rows()
+    taken = np.flatnonzero(problem.numbers[kept] == choice[part.owners[kept]])
+    nodes, rows = routes(merged.owners[taken], merged.rows[taken], np.flatnonzero(~is_open[some]))
+    start[nodes] = taken[rows]
+    if not np.array_equal(np.unique(merged.owners), np.flatnonzero(is_open[some])):
+        return none
+    above = Stopping(merged, is_open[some], problem.steps)
+    return _upper_bound(above, start, base[some], fee[some], limit[some])[labels]

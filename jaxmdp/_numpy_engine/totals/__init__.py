@@ -1,0 +1,1 @@
+"""Total rewards and the probabilities of reaching a target."""

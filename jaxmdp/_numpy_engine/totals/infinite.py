@@ -1,0 +1,179 @@
+"""The states whose best total is infinite, for rewards that are maximised.
+
+A policy that stays in an end component earns without end if its gain there is positive, and loses
+without end if that is negative. The graph decides, unless a component has rewards of both signs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxmdp._errors import ModelError
+from jaxmdp._models.host import HostModel
+from jaxmdp._numpy_engine.graphs.digraphs import can_reach
+from jaxmdp._numpy_engine.graphs.end_components import end_components, reach_surely
+from jaxmdp._numpy_engine.graphs.routes import routes
+from jaxmdp._numpy_engine.multichain.component_gains import ComponentGains
+from jaxmdp._numpy_engine.multichain.solve import solve_multichain
+from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
+from jaxmdp._numpy_engine.stopping.quotient import Labels
+from jaxmdp._numpy_engine.transitions import sparse_rows
+from jaxmdp._problem import Problem, Settings
+
+States = Bool[np.ndarray, " S"]
+Pairs = Bool[np.ndarray, " L"]
+Chosen = Int[np.ndarray, " S"]  # a pair for each state
+
+_GAIN_TOLERANCES = 1e-2, 1e-6, 1e-12, 0.0  # of the smallest reward, until the signs are known
+
+
+class Undecided(Exception):
+    """The steps were used up before it was known which totals are finite."""
+
+
+class Components(NamedTuple):
+    labels: Labels
+    is_inner: Pairs
+
+    @classmethod
+    def among(cls, model: HostModel, allowed: Pairs) -> "Components":
+        """The maximal end components of the `allowed` pairs."""
+        labels, is_inner = np.arange(model.num_states), allowed.copy()
+        if allowed.any():
+            rows = sparse_rows(model.rows)
+            part = rows if allowed.all() else rows[np.flatnonzero(allowed)]
+            labels, is_inner[allowed] = end_components(model.states[allowed], part)
+        return cls(labels, is_inner)
+
+    def states_with(self, model: HostModel, pairs: Pairs | bool = True) -> States:
+        """Those of the components that have one of these as an inner pair."""
+        has_one = np.zeros(len(self.labels), bool)
+        has_one[self.labels[model.states[self.is_inner & pairs]]] = True
+        return has_one[self.labels]
+
+
+def head_for(model: HostModel, goals: States, allowed: Pairs, chosen: Chosen) -> States:
+    """Choose `allowed` pairs that lead to the goals. Returns the goals and the states that can."""
+    pairs, reaching = np.flatnonzero(allowed), goals.copy()
+    states, rows = routes(
+        model.states[pairs], sparse_rows(model.rows)[pairs], np.flatnonzero(goals)
+    )
+    chosen[states], reaching[states] = pairs[rows], True
+    return reaching
+
+
+def repeat_for_ever(model: HostModel, among: Components, wanted: Pairs, chosen: Chosen) -> States:
+    """Choose pairs that come back to a `wanted` one for ever. Returns the states that can."""
+    goals, pairs = np.zeros(model.num_states, bool), np.flatnonzero(wanted & among.is_inner)
+    goals[model.states[pairs]], chosen[model.states[pairs]] = True, pairs
+    return head_for(model, goals, among.is_inner, chosen)
+
+
+def infinite_states(
+    model: HostModel, free: Components, stops: States, chosen: Chosen, steps: Steps
+) -> tuple[States, States]:
+    """Where the total is +inf, with pairs in `chosen` that earn it; and where it is -inf.
+
+    `free` are the end components of the pairs without a reward, and `stops` the states where a run
+    may stay for ever.
+    """
+    states, rows, rewards = model.states, sparse_rows(model.rows), model.rewards
+    earning = doubtful = np.zeros(model.num_states, bool)
+    if (rewards > 0).any():
+        earning = repeat_for_ever(model, Components.among(model, rewards >= 0), rewards > 0, chosen)
+        if not (rewards < 0).any():
+            return head_for(model, earning, rewards >= 0, chosen), doubtful
+        earning, doubtful = _by_gain(model, free, earning, chosen, steps)
+    safe, is_safe = reach_surely(states, rows, stops | earning)
+    if not (earning | doubtful).any():
+        return earning, ~safe
+    is_safe |= stops[states] & (rows @ (1.0 - safe) == 0)
+    plus, minus = head_for(model, earning, is_safe, chosen), ~safe
+    if (gambling := can_reach(states, rows, earning) & ~plus).any():
+        plus, minus = _by_expected_gain(model, plus, minus, gambling, chosen, steps)
+    if (doubtful := doubtful & ~plus).any():
+        raise _no_limit(doubtful.argmax(), "go round for ever among rewards and losses")
+    return plus, minus
+
+
+def _no_limit(state: np.integer, how: str) -> ModelError:
+    return ModelError(
+        f"state {state}: the total may have no limit, since a policy can {how} that cancel on "
+        "average, to within rounding; give each step a small cost, or use solve_bias_optimal or "
+        "solve_discounted"
+    )
+
+
+def _by_gain(
+    model: HostModel, free: Components, earning: States, chosen: Chosen, steps: Steps
+) -> tuple[States, States]:
+    """`earning`, with the other components of positive gain; and those where rewards may cancel."""
+    whole = Components.among(model, np.ones(len(model.states), bool))
+    undecided = whole.states_with(model, model.rewards > 0)
+    undecided &= ~whole.states_with(model, earning[model.states])
+    inner = np.flatnonzero(whole.is_inner & undecided[model.states])
+    positive, doubtful, choice = _signs(model, inner, whole.labels, steps)
+    chosen[positive] = choice[positive]
+    if (doubtful & free.states_with(model)).any():  # staying there for nothing is no such case
+        pairs = inner[doubtful[model.states[inner]]]
+        doubtful = _cancel_when_merged(model, pairs[~free.is_inner[pairs]], free.labels, steps)
+    return earning | positive, doubtful
+
+
+def _cancel_when_merged(
+    model: HostModel, pairs: Int[np.ndarray, " m"], labels: Labels, steps: Steps
+) -> States:
+    part = model.of_pairs(pairs[np.argsort(labels[model.states[pairs]], kind="stable")])
+    rows = sparse_rows(part.rows)
+    rows.indices = labels[rows.indices].astype(rows.indices.dtype)
+    part = part._replace(states=labels[part.states], rows=rows)
+    found = Components.among(part, np.ones(len(pairs), bool))
+    positive, doubtful, _ = _signs(part, np.flatnonzero(found.is_inner), found.labels, steps)
+    return (positive | doubtful)[labels]
+
+
+def _signs(
+    model: HostModel, inner: Int[np.ndarray, " m"], labels: Labels, steps: Steps
+) -> tuple[States, States, Chosen]:
+    """The states whose component has a positive gain, those where its sign is not known, and the
+    pairs that earn that gain."""
+    (positive, doubtful), chosen = np.zeros((2, len(labels)), bool), np.zeros(len(labels), int)
+    if not len(inner):
+        return positive, doubtful, chosen
+    gains, sizes = ComponentGains(model, inner, labels), abs(model.rewards[inner])
+    for fraction in _GAIN_TOLERANCES:
+        if (is_open := (gains.lower <= 0) & (gains.upper >= 0)).any():
+            gains.tighten(fraction * float(sizes[sizes > 0].min()), steps.left, is_open)
+    is_open = (gains.lower <= 0) & (gains.upper >= 0)
+    steps.taken += gains.steps
+    if is_open.any() and not steps.left:
+        raise Undecided
+    positive[gains.labels], doubtful[gains.labels] = gains.lower > 0, is_open
+    chosen[gains.states] = gains.choice
+    return positive[labels], doubtful[labels], chosen
+
+
+def _by_expected_gain(
+    model: HostModel, plus: States, minus: States, gambling: States, chosen: Chosen, steps: Steps
+) -> tuple[States, States]:
+    """Where a policy can earn without end, but only at the risk of losing without end."""
+    settings = Settings(None, np.int32(steps.left))
+    gains, rows = solve_multichain(Problem(model), settings), sparse_rows(model.rows)
+    steps.taken += int(gains.steps)
+    plus, winning = plus | (gains.lower > 0), gambling & (gains.lower > 0)
+    minus = minus & ~plus
+    upper = np.where(plus | minus, gains.upper, 0).astype(float)
+    may_pay = ~(rows @ upper < -_GAIN_TOLERANCES[1] * (rows @ abs(upper)))
+    unknown = gambling & minus & ~(upper < 0)
+    is_risky = (rows @ (plus | minus).astype(float) > 0) & ~(plus | minus)[model.states]
+    unknown[model.states[is_risky & may_pay & gambling[model.states]]] = True
+    if winning.any():  # then it matters how fast the other states earn and lose
+        unknown |= plus & ~(gains.lower > 0)
+        best = np.flatnonzero(model.actions == gains.policy[model.states])
+        chosen[plus | minus] = best[plus | minus]
+    if unknown.any():
+        if not steps.left:
+            raise Undecided
+        raise _no_limit(unknown.argmax(), "take chances of endless rewards and of endless losses")
+    return plus, minus
