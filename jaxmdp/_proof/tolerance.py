@@ -84,4 +84,5 @@ class StateTolerance(NamedTuple):
 
     def is_met(self, lower: Float[np.ndarray, " S"], upper: Float[np.ndarray, " S"]) -> bool:
         """Equal bounds meet it, also if they are infinite."""
-        return bool(((upper - lower <= self.at(lower, upper)) | (lower == upper)).all())
+        gaps = np.where(lower == upper, 0, upper - lower)
+        return bool(((gaps >= 0) & (gaps <= self.at(lower, upper))).all())

@@ -60,23 +60,35 @@ def reach_surely(
     """The states from which a policy reaches a goal with probability 1, and the pairs of the
     others among them that keep this possible.
 
-    Let the goals lead to an added state, which can go to any state. These form its end component.
+    Once the end components are nodes, a policy must keep away from the nodes that cannot be left.
     """
-    size = len(goals)
     possible = can_reach(states, rows, goals)
     is_safe = possible[states] & ~goals[states]
     if not (is_risky := is_safe & (rows @ (1.0 - possible) > 0)).any():
         return possible, is_safe
-    kept, ends = np.flatnonzero(is_safe & ~is_risky), np.flatnonzero(goals)
-    entered = np.flatnonzero(possible)
-    owners = np.concatenate([states[kept], ends, np.full(len(entered), size)])
-    part, added = rows[kept], len(ends) + len(entered)
-    targets = np.concatenate([part.indices, np.full(len(ends), size), entered])
-    starts = np.append(part.indptr, part.nnz + 1 + np.arange(added))
-    order = np.argsort(owners, kind="stable")
-    joined = sp.csr_array((np.ones(len(targets)), targets, starts), (len(owners), size + 1))
-    labels, _ = end_components(owners[order], joined[order])
-    sure = labels[:size] == labels[size]
+    kept = np.flatnonzero(is_safe & ~is_risky)
+    labels, is_inner = end_components(states[kept], rows[kept])
+    leaving = rows[kept[~is_inner]]
+    nodes, alive = labels[states[kept[~is_inner]]], np.ones(leaving.shape[0], bool)
+    columns = sp.csr_array(
+        (leaving.data, labels[leaving.indices], leaving.indptr), leaving.shape
+    ).tocsc()
+    _trim(nodes, columns, alive, labels[~goals])
+    counts = np.bincount(nodes[alive], minlength=len(goals))
+    counts[labels[goals]] = 1
+    # Where the layers are narrow, a loop of Python does the rest.
+    entered = columns.T @ (1.0 * alive) > 0
+    lost = np.flatnonzero((counts == 0) & entered).tolist()
+    left, owners, is_alive = counts.data, nodes.data, alive.data
+    starts, entering = columns.indptr.data, columns.indices.data
+    for node in lost:
+        for pair in entering[starts[node] : starts[node + 1]]:
+            if is_alive[pair]:
+                is_alive[pair] = False
+                left[owners[pair]] -= 1
+                if not left[owners[pair]]:
+                    lost.append(owners[pair])
+    sure = counts[labels] > 0
     return sure, is_safe & sure[states] & (rows @ (1.0 - sure) == 0)
 
 

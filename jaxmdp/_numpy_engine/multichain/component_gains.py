@@ -116,7 +116,8 @@ class ComponentGains:
         """The model of these of `states`. Its `places` number its pairs in the whole model."""
         model, actions = self._model, self._actions
         pairs = self._pairs[entries_of(np.append(actions.first, len(self._pairs)), members)]
-        if len(pairs) == len(model.states) and self._components.count == 1:
+        is_whole = len(pairs) == len(model.states) and len(members) == model.num_states
+        if is_whole and self._components.count == 1:
             return model._replace(places=pairs)
         part = model.of_pairs(pairs)
         rows = sparse_rows(part.rows)

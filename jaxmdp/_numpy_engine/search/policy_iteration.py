@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Choice, Vector, excess_over_sojourns
+from jaxmdp._numpy_engine.graphs.routes import towards_improvement
 from jaxmdp._numpy_engine.linear.solver import LinearSolver
 from jaxmdp._numpy_engine.search.steps import Iterate, Search, Stagnation, Stopped
+from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._proof.status import Status
 
 _ROUNDED_DAMPING = 16 * float(np.finfo(float).eps)  # below it, a linear solve may lose all accuracy
@@ -25,6 +27,7 @@ _PATIENCE_AT_ROUNDING = 3  # steps without progress, while the gap is as small a
 _PATIENCE_AFTER_ROUNDING = 12  # once it has been, or once the damping is lost in rounding
 _SWEEP_WEIGHT = 0.9  # below 1, so that a sweep damps the periodic part of v
 _FIRST_SWEEPS, _MOST_SWEEPS = 2, 1024  # after a slow step; doubled each time
+_SWEEPS_BEFORE_ROUTING = 8, 64, 512, _MOST_SWEEPS
 _REDUCTION = 1e-2  # of the residual, by a Krylov method: the policy will change anyway
 
 
@@ -63,6 +66,8 @@ class PolicyIteration:
                 else:
                     self._damping, stagnation = 1e-3 * self._damping, Stagnation()
             elif slow and not near_limit and (not soft or stagnation.steps >= _SOFT_PLATEAU):
+                if sweeps in _SWEEPS_BEFORE_ROUTING and not soft:
+                    iterate = self._routed(iterate)
                 iterate, sweeps = self._sweeps(iterate, sweeps), min(2 * sweeps, _MOST_SWEEPS)
         if near_limit or self._damping < _ROUNDED_DAMPING:
             raise Stopped(Status.PRECISION_LIMIT)
@@ -73,6 +78,28 @@ class PolicyIteration:
             self._improve(iterate)
             change = self._search.bellman.shortest * self._damped_residual(iterate)
             iterate = self._search.step(iterate.v + _SWEEP_WEIGHT * change)
+        return iterate
+
+    def _routed(self, iterate: Iterate) -> Iterate:
+        """The values of a policy that heads for the largest residuals, unless it earns less."""
+        bellman, components, before = self._search.bellman, self._search.components, self._choice
+        (v, q, top, _), residual = iterate.backup, self._damped_residual(iterate)
+        self._choice, least = self._improve(iterate).copy(), components.min(residual)
+        times = 1.0 if bellman.durations is None else bellman.durations
+        losses = (bellman.actions.spread(top) - q) * times
+        advantages = residual - components.spread(least)
+        advantages *= 1.0 if bellman.durations is None else bellman.durations[self._choice]
+        rows = sparse_rows(bellman.rows)
+        states, pairs = towards_improvement(bellman.actions, rows, losses, advantages, v)
+        if (self._choice[states] != pairs).any():
+            self._choice[states] = pairs
+            if (x := self._evaluated(iterate, self._choice)) is not None:
+                routed = self._search.step(x)
+                if (
+                    components.min(self._damped_residual(routed)) >= least - iterate.gap / 16
+                ).all():
+                    return routed
+        self._choice = before
         return iterate
 
     def _damped_residual(self, iterate: Iterate) -> Vector:
@@ -88,15 +115,15 @@ class PolicyIteration:
             self._choice = np.where(worse, actions.argmax(q, top), self._choice)
         return self._choice
 
-    def _evaluated(self, iterate: Iterate) -> Vector | None:
-        """The values of the next policy."""
+    def _evaluated(self, iterate: Iterate, choice: Choice | None = None) -> Vector | None:
+        """The values of this policy, or else of the next one."""
         bellman, (_, q, top, _) = self._search.bellman, iterate.backup
         b, sojourns = self._damped_residual(iterate), None
         if bellman.temperature is not None:
             chain = bellman.mixed_chain(bellman.maximum.softmax(q, top))
             self._prepare(chain, None)
         else:
-            choice = self._improve(iterate)
+            choice = self._improve(iterate) if choice is None else choice
             b += q[choice] - top
             sojourns = None if bellman.durations is None else bellman.durations[choice]
             last = self._prepared

@@ -97,7 +97,7 @@ def _bound(
     part, nodes, choice = problem.part, problem.nodes, choice.copy()
     own, fees = np.searchsorted(problem.numbers, choice[nodes]), fee[part.owners]
     most = np.inf if limit is None else limit[nodes]
-    base = np.nan_to_num(base, posinf=0, neginf=0)
+    x, base = base.copy(), np.nan_to_num(base, posinf=0, neginf=0)
     drift, error = part.drift(base)
     advantage, y = part.rewards[:, max(side, 0)] + drift, np.zeros_like(base)
     room, holds = fees + 1.25 * error, False
@@ -113,7 +113,8 @@ def _bound(
             break
         room = fees + 8**attempt * (1.25 * (error + more) + 4 * problem.noise(y[nodes]))
     choice[nodes] = problem.numbers[own]
-    return choice, np.where(y != 0, np.nextafter(base + y, side * np.inf), base), holds
+    x[nodes] = np.nextafter(base + y, side * np.inf)[nodes]
+    return choice, x, holds
 
 
 def _upper_bound(

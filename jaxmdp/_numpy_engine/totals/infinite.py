@@ -7,6 +7,7 @@ without end if that is negative. The graph decides, unless a component has rewar
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Bool, Int
 
 from jaxmdp._errors import ModelError
@@ -126,7 +127,7 @@ def _cancel_when_merged(
 ) -> States:
     part = model.of_pairs(pairs[np.argsort(labels[model.states[pairs]], kind="stable")])
     rows = sparse_rows(part.rows)
-    rows.indices = labels[rows.indices].astype(rows.indices.dtype)
+    rows = sp.csr_array((rows.data, labels[rows.indices], rows.indptr), rows.shape)
     part = part._replace(states=labels[part.states], rows=rows)
     found = Components.among(part, np.ones(len(pairs), bool))
     positive, doubtful, _ = _signs(part, np.flatnonzero(found.is_inner), found.labels, steps)

@@ -69,7 +69,7 @@ def solve_total(
     chain = sparse_rows(model.rows)[chosen]
     transient = ~(np.isinf(low) & (low == high))
     transient[closed_classes(state_graph(np.arange(len(low)), chain))[0]] = False
-    values = midpoint(low, high)
+    values = np.where(np.isnan(middle := midpoint(low, high)), 0, middle)
     if not converged:  # what the policy earns is a better guess, and may have all its digits
         chain = sp.diags_array(1 / chain.sum(1, dtype=float)) @ chain
         b = np.where(transient, model.rewards[chosen] + chain @ prizes, 0)
@@ -128,8 +128,6 @@ def _bounds(
     is_free = model.rewards == 0
     free = Components.among(model, is_free)
     stops = ends if must_arrive else free.states_with(model)
-    staying = np.flatnonzero(free.is_inner)[::-1]
-    chosen[states[staying]] = staying
     plus = minus = np.zeros(model.num_states, bool)
     if must_arrive and not minimize:
         whole = Components.among(model, ~ends[states])
@@ -141,7 +139,10 @@ def _bounds(
     is_finite = ~(plus | minus)
     usable = is_finite[states] & (rows @ (1.0 - is_finite) == 0)
 
-    # Bounds that hold for every policy, and the states where the best one is known.
+    for pairs in usable, usable & free.is_inner:  # the first such pair of each state
+        chosen[states[pairs][::-1]] = np.flatnonzero(pairs)[::-1]
+
+    # Bounds that hold for every policy of those pairs, and the states where the best one is known.
     def reach(goals: States, pairs: np.ndarray) -> States:
         goals[states[pairs & usable]] = True
         kept = np.flatnonzero(usable)
