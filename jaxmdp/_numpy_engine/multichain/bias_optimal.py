@@ -11,8 +11,11 @@ from jaxmdp._answers import BiasAnswer
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Choice, PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import LongRun, long_run
-from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
+from jaxmdp._numpy_engine.graphs.digraphs import closed_classes, entry_rows, state_graph
+from jaxmdp._numpy_engine.graphs.end_components import end_components
 from jaxmdp._numpy_engine.multichain.solve import solve_multichain
+from jaxmdp._numpy_engine.stopping.policy_iteration import Steps, Stopping
+from jaxmdp._numpy_engine.stopping.quotient import Quotient
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
@@ -22,12 +25,14 @@ _TIE_CUT = 1e-3  # where near ties add up to a loss of gain, or make the policie
 _TIE_CUTS = 4
 _JUMP = 0.01  # of the bias; ties within the tolerance move it by far less
 _TIED_POLICIES = 8
+_PLAIN_STEPS = 2  # that raise the bias, before which many at once would not pay
 
 
 class _Veinott:
-    def __init__(self, bellman: Bellman) -> None:
-        self._bellman, self._actions = bellman, bellman.actions
-        rows = sparse_rows(bellman.rows)
+    def __init__(self, bellman: Bellman, steps: Steps) -> None:
+        self._bellman, self._actions, self._steps = bellman, bellman.actions, steps
+        self._rows = rows = sparse_rows(bellman.rows)
+        self._bias_steps = 0
         self._entries, self._targets = entry_rows(rows), rows.indices
         self._sources = bellman.actions.owners[self._entries]
         probabilities = rows.data / np.bincount(self._entries, rows.data)[self._entries]
@@ -69,25 +74,65 @@ class _Veinott:
         if (better == choice).all():
             noise += _NOISE * abs(rewards)
             slack = tie + noise + spread(noise[choice])
-            better, tied = self._better(choice, tied, rewards + bias, slack)
+            allowed, scores = tied, rewards + bias
+            better, tied = self._better(choice, allowed, scores, slack)
+            self._bias_steps += (better != choice).any()
+            if (better != choice).any() and self._bias_steps > _PLAIN_STEPS:
+                further = self._best_until_recurrent(choice, allowed, scores, slack, found.bias)
+                better = further if (further != choice).any() else better
         if (better != choice).any() or np.count_nonzero(tied) == len(choice):
             return better
+        # The bias can now rise only by a new closed class, which lies in an end component of ties.
+        pairs = np.flatnonzero(tied)
+        tied[pairs] = end_components(self._actions.owners[pairs], self._rows[pairs])[1]
+        tied[choice] = False
+        if not tied.any():
+            return choice
         if (second := self.evaluate(choice, -found.bias)) is None:
             return None
         drift, noise = self._drift(second.bias)
         return self._better(choice, tied, drift, tie + noise + spread(noise[choice]))[0]
 
+    def _best_until_recurrent(
+        self,
+        choice: Choice,
+        allowed: Bool[np.ndarray, " L"],
+        scores: PairVector,
+        slack: PairVector,
+        bias: Vector,
+    ) -> Choice:
+        """Many steps at once, in the transient states: there the bias is a total until a stop."""
+        size, owners = len(choice), self._actions.owners
+        is_open = np.append(np.ones(size, bool), False)
+        is_open[closed_classes(state_graph(np.arange(size), self._rows[choice]))[0]] = False
+        if not is_open.any():
+            return choice
+        given = (
+            np.flatnonzero(allowed & is_open[owners]),
+            np.arange(size),
+            np.full((2, size), np.nan),
+        )
+        problem = Stopping(
+            Quotient.of(self._bellman.model, *given, with_rewards=False), is_open, self._steps
+        )
+        pairs, nodes, better = problem.part.pairs, problem.nodes, choice.copy()
+        advantages = scores[pairs] - scores[choice[owners[pairs]]]
+        by_exit = advantages / problem.part.outflows, slack[pairs] / problem.part.outflows
+        start = np.searchsorted(pairs, choice[nodes])
+        better[nodes] = pairs[problem.optimise(start, *by_exit, bias[nodes])[0]]
+        return better
+
 
 def solve_bias_optimal(problem: Problem[HostModel], settings: Settings) -> BiasAnswer:
     model, first = problem.model, solve_multichain(problem, settings)
-    status, steps = Status(first.status), int(first.steps)
+    status, steps = Status(first.status), Steps(int(settings.max_steps), int(first.steps))
     gain, bias, policy = first.gain, np.full_like(first.gain, np.nan), first.policy
     if status != Status.INVALID:
         bellman = Bellman(problem)
         lower = -first.upper if model.minimize else first.lower
         choice = np.flatnonzero(model.actions == policy[model.states])
-        choice, found, outcome, steps = _iterate(
-            bellman, choice, lower.astype(float), float(first.tol), steps, int(settings.max_steps)
+        choice, found, outcome = _iterate(
+            bellman, choice, lower.astype(float), float(first.tol), steps
         )
         status, policy = status or outcome, model.actions[choice].astype(np.int32)
         if found is not None:
@@ -95,29 +140,27 @@ def solve_bias_optimal(problem: Problem[HostModel], settings: Settings) -> BiasA
         if not np.isfinite(bias).all():
             status = status or Status.PRECISION_LIMIT
     converged = np.bool_(status == Status.CONVERGED)
-    return BiasAnswer(gain, bias, policy, np.int32(status), converged, np.int32(steps))
+    return BiasAnswer(gain, bias, policy, np.int32(status), converged, np.int32(steps.taken))
 
 
 def _iterate(
-    bellman: Bellman, choice: Choice, lower: Vector, tol: float, steps: int, max_steps: int
-) -> tuple[Choice, LongRun | None, Status, int]:
+    bellman: Bellman, choice: Choice, lower: Vector, tol: float, steps: Steps
+) -> tuple[Choice, LongRun | None, Status]:
     """`lower` is a lower bound on the optimal gain, which every policy must earn within `tol`."""
-    method, cuts, seen = _Veinott(bellman), 0, {choice.tobytes()}
+    method, cuts, seen = _Veinott(bellman, steps), 0, {choice.tobytes()}
     found = method.evaluate(choice, bellman.rewards[choice])
-    tied_policies: list[
-        LongRun
-    ] = []  # earlier policies whose gain is the same up to the model's rounding
+    tied_policies: list[LongRun] = []  # earlier ones with the same gain, up to the model's rounding
     while found is not None and cuts <= _TIE_CUTS:
-        if steps >= max_steps:
-            return choice, found, Status.STEP_LIMIT, steps
-        steps += 1
+        if not steps.left:
+            return choice, found, Status.STEP_LIMIT
+        steps.taken += 1
         if (better := method.improved(choice, found, tol * _TIE_CUT**cuts)) is None:
             break
         if (better == choice).all():
             # If one of those has a far higher bias, the model's rounding has decided the result.
             jump = tol + _JUMP * abs(found.bias).max()
             in_doubt = any((other.bias > found.bias + jump).any() for other in tied_policies)
-            return choice, found, Status.PRECISION_LIMIT if in_doubt else Status.CONVERGED, steps
+            return choice, found, Status.PRECISION_LIMIT if in_doubt else Status.CONVERGED
         is_new = better.tobytes() not in seen
         trial = method.evaluate(better, bellman.rewards[better]) if is_new else None
         if trial is not None and (trial.gain >= lower - tol - _NOISE * abs(lower)).all():
@@ -129,4 +172,4 @@ def _iterate(
             seen.add(choice.tobytes())
         else:
             cuts, seen = cuts + 1, {choice.tobytes()}
-    return choice, found, Status.PRECISION_LIMIT, steps
+    return choice, found, Status.PRECISION_LIMIT

@@ -26,8 +26,8 @@ _SOFT_PLATEAU = 4  # steps without progress, before which sweeps would only dela
 _PATIENCE_AT_ROUNDING = 3  # steps without progress, while the gap is as small as the rounding of v
 _PATIENCE_AFTER_ROUNDING = 12  # once it has been, or once the damping is lost in rounding
 _SWEEP_WEIGHT = 0.9  # below 1, so that a sweep damps the periodic part of v
-_FIRST_SWEEPS, _MOST_SWEEPS = 2, 1024  # after a slow step; doubled each time
-_SWEEPS_BEFORE_ROUTING = 8, 64, 512, _MOST_SWEEPS
+_FIRST_SWEEPS, _MOST_SWEEPS = 2, 256  # after a slow step; doubled each time
+_SWEEPS_BEFORE_ROUTING = 8, 64, _MOST_SWEEPS
 _REDUCTION = 1e-2  # of the residual, by a Krylov method: the policy will change anyway
 
 
@@ -81,26 +81,31 @@ class PolicyIteration:
         return iterate
 
     def _routed(self, iterate: Iterate) -> Iterate:
-        """The values of a policy that heads for the largest residuals, unless it earns less."""
-        bellman, components, before = self._search.bellman, self._search.components, self._choice
-        (v, q, top, _), residual = iterate.backup, self._damped_residual(iterate)
-        self._choice, least = self._improve(iterate).copy(), components.min(residual)
-        times = 1.0 if bellman.durations is None else bellman.durations
+        """Try a policy that heads for the largest residuals, and keep it where it is better."""
+        search, (v, q, top, _) = self._search, iterate.backup
+        bellman, components, choice = search.bellman, search.components, self._improve(iterate)
+        residual = self._damped_residual(iterate)
+        least = components.min(residual)
+        times = np.ones(len(q)) if bellman.durations is None else bellman.durations
         losses = (bellman.actions.spread(top) - q) * times
-        advantages = residual - components.spread(least)
-        advantages *= 1.0 if bellman.durations is None else bellman.durations[self._choice]
-        rows = sparse_rows(bellman.rows)
+        advantages = (residual - components.spread(least)) * times[choice]
+        rows, routed = sparse_rows(bellman.rows), choice.copy()
         states, pairs = towards_improvement(bellman.actions, rows, losses, advantages, v)
-        if (self._choice[states] != pairs).any():
-            self._choice[states] = pairs
-            if (x := self._evaluated(iterate, self._choice)) is not None:
-                routed = self._search.step(x)
-                if (
-                    components.min(self._damped_residual(routed)) >= least - iterate.gap / 16
-                ).all():
-                    return routed
-        self._choice = before
-        return iterate
+        routed[states] = pairs
+        if (routed == choice).all() or (x := self._evaluated(iterate, routed)) is None:
+            return iterate
+        trial = search.step(x)
+        # Each vector bounds the damped problem's values from below, once it has this constant.
+        gained = components.min(
+            self._damped_residual(trial) + trial.backup.q[routed] - trial.backup.top
+        )
+        leak = self._damping * self._unit + bellman.criterion.ending
+        wins = trial.v + components.spread(gained - least) / leak > v
+        self._choice = np.where(wins, routed, choice)
+        if wins.all() or not wins.any():
+            return trial if wins.all() else iterate
+        x = self._evaluated(iterate, self._choice)
+        return iterate if x is None else search.step(x)
 
     def _damped_residual(self, iterate: Iterate) -> Vector:
         return iterate.residual - self._damping * self._unit * (iterate.v - self._anchor)
