@@ -44,14 +44,24 @@ class LongRun(NamedTuple):
 
 
 def long_run(
-    chain: Rows, rewards: Vector, initial: Vector, sojourns: Vector | None = None
+    chain: Rows,
+    rewards: Vector,
+    initial: Vector,
+    sojourns: Vector | None = None,
+    *,
+    quick: bool = False,
 ) -> LongRun | None:
-    """Per unit of time, if a step lasts `sojourns`. None if no method is accurate."""
+    """Per unit of time, if a step lasts `sojourns`. None if no method is accurate.
+
+    If `quick`, a large chain's rarest frequencies may have few digits.
+    """
     sojourns = np.ones(len(rewards)) if sojourns is None else sojourns
-    return on_rooted_chain(chain, lambda rooted: rooted.long_run(rewards, initial, sojourns))
+    return on_rooted_chain(chain, lambda rooted: rooted.long_run(rewards, initial, sojourns), quick)
 
 
-def on_rooted_chain(chain: Rows, compute: Callable[["RootedChain"], T]) -> T | None:
+def on_rooted_chain(
+    chain: Rows, compute: Callable[["RootedChain"], T], quick: bool = False
+) -> T | None:
     """`compute`, with roots that are visited often, by the first method that is accurate."""
     moves = without_diagonal(chain)[0]
     recurrent, classes = closed_classes(sparse_rows(chain))
@@ -59,7 +69,7 @@ def on_rooted_chain(chain: Rows, compute: Callable[["RootedChain"], T]) -> T | N
     for _ in range(_FIRST_STEPS):
         guess += chain.T @ guess
     roots = recurrent[classes.argmax(guess[recurrent])]
-    for method in _methods(moves):
+    for method in _methods(moves, quick):
         with suppress(Unsolvable):
             for _ in range(_ROOT_CHOICES):
                 rooted = RootedChain(moves, roots, recurrent, classes, method)
@@ -86,14 +96,14 @@ def until_exit(chain: Rows, inside: Bool[np.ndarray, " S"], b: Vector, *, left: 
     return np.where(inside, np.nan, x)
 
 
-def _methods(moves: Rows) -> tuple[Method, ...]:
+def _methods(moves: Rows, quick: bool = False) -> tuple[Method, ...]:
     """Elimination where it is cheap, and also where nothing else is accurate."""
     size = moves.shape[0]
     if isinstance(moves, np.ndarray):
         is_cheap = size <= _CHEAP_DENSE_STATES
     else:
         pattern = sp.eye_array(size, format="csr") + moves
-        is_cheap = SparseLU(pattern).work <= _CHEAP_WORK + 64 * pattern.nnz
+        is_cheap = SparseLU(pattern).work <= _CHEAP_WORK / (64 if quick else 1) + 64 * pattern.nnz
     return (Elimination, Refinement) if is_cheap else (Refinement, Elimination)
 
 

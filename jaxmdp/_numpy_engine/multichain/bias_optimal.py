@@ -41,7 +41,7 @@ class _Veinott:
 
     def evaluate(self, choice: Choice, rewards: Vector) -> LongRun | None:
         uniform = np.full(len(choice), 1 / len(choice))
-        found = long_run(self._bellman.transitions.chain(choice), rewards, uniform)
+        found = long_run(self._bellman.transitions.chain(choice), rewards, uniform, quick=True)
         return found if found is not None and np.isfinite(found.bias).all() else None
 
     def _drift(self, x: Vector) -> tuple[PairVector, PairVector]:

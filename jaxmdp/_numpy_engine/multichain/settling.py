@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.graphs.digraphs import highest_reachable, state_graph
-from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._numpy_engine.graphs.routes import routes
 from jaxmdp._numpy_engine.stopping.bounds import Bracket, tightened
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
 from jaxmdp._numpy_engine.stopping.quotient import STOP, Choice, Labels, Quotient, Vector
@@ -38,10 +38,17 @@ def settle(
     ceiling[-1] = floor[-1] = 0
     # No choice matters where staying is the best, or where all reachable gains are equal.
     is_open = ~(lower >= ceiling - tol / 2) & (ceiling - floor > tol / 2)
+    is_best = ~is_open & (ceiling >= ceiling[is_open].min(initial=np.inf))
+    is_best[-1] = False
     choice = quotient.first_rows()
     if is_open.any():
-        hopes = quotient.rewards[:, 1] + quotient.rows @ ceiling
-        choice[is_open] = Segments.of(quotient.owners).argmax(hopes)[is_open[:-1]]
+        # Head for the best gain within reach, by rows that keep it so.
+        best = np.maximum.reduceat(ceiling[quotient.rows.indices], quotient.rows.indptr[:-1])
+        useful = np.flatnonzero(is_open[quotient.owners] & (best >= ceiling[quotient.owners]))
+        nodes, rows = routes(
+            quotient.owners[useful], quotient.rows[useful], np.flatnonzero(is_best)
+        )
+        choice[nodes] = useful[rows]
     known = Bracket(np.where(is_open, floor, np.fmax(floor, lower)), ceiling, choice)
     low, high, choice = tightened(quotient, known, is_open, StateTolerance(tol), steps)
     if (high - low).max() > tol:

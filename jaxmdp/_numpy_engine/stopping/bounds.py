@@ -57,7 +57,7 @@ def tightened(
         rewards - fee,
         np.full(len(rewards), fee / 2),
         x[nodes],
-        fraction=_FEES[0] * tolerance.fraction / 2,
+        leak=_FEES[0] * tolerance.fraction,
     )
     choice[nodes] = below.numbers[start]
     best = Bracket(np.where(is_open, -np.inf, known.lower), known.upper, choice)

@@ -1,6 +1,7 @@
 """Policy iteration for a problem in which a policy either stops or loses without end."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool
@@ -41,7 +42,7 @@ class Stopping:
         self.part = quotient.of_rows(self.numbers)
         self.options = Segments.of(self.part.owners)
         self._rows, self._exits = self.part.rows[:, self.nodes], self.part.rows @ (1.0 - is_open)
-        self._linear, self._prepared = LinearSolver(), np.zeros(0, int)
+        self._linear, self._prepared = LinearSolver(), (b"", 0.0)
 
     def noise(self, x: Vector) -> RowVector:
         """A bound on the rounding of each row's advantage, apart from its reward."""
@@ -54,20 +55,21 @@ class Stopping:
         threshold: RowVector,
         base: Vector,
         *,
-        fraction: float = 0.0,
+        leak: float = 0.0,
         limit: Vector | float = np.inf,
     ) -> tuple[Choice, Vector]:
         """Improve a choice, and give its values, which are corrections to `base`.
 
-        It ends when no row's advantage exceeds `threshold` plus a `fraction` of the value plus
-        rounding, or when a value exceeds its `limit`.
+        Each step costs the fraction `leak` of the value. It ends when no row's advantage exceeds
+        `threshold` plus half of that plus rounding, or when a value exceeds its `limit`.
         """
         options, sweeps, seen = self.options, _FIRST_SWEEPS, set()
-        x = self._evaluate(choice, rewards, threshold)
+        evaluate = partial(self._evaluate, rewards=rewards, threshold=threshold, leak=leak)
+        x = evaluate(choice)
         # A poor linear solve may make the choices cycle.
         while (key := hash(choice.tobytes())) not in seen and not (x > limit).any():
             seen.add(key)
-            least_gain = threshold + self.noise(x) + fraction * options.spread(abs(x))
+            least_gain = threshold + self.noise(x) + leak / 2 * options.spread(abs(x))
             before, ahead, is_slow = choice, x, False
             for _ in range(min(sweeps, self.steps.left)):
                 self.steps.taken += 1
@@ -78,29 +80,31 @@ class Stopping:
                     break
                 advantages = top - q[choice]
                 choice = np.where(better, options.argmax(net, top), choice)
-                ahead = q[choice]
+                ahead = q[choice] - leak * q[choice]
             if choice is before:
                 break
-            x = self._evaluate(choice, rewards, threshold)
-            if is_slow and self.steps.left:
+            x = evaluate(choice)
+            if is_slow and sweeps in (_FIRST_SWEEPS, _MOST_SWEEPS) and self.steps.left:
                 self.steps.taken += 1
                 losses = options.spread(options.max(q)) - q
                 nodes, rows = towards_improvement(options, self._rows, losses, advantages, base + x)
                 routed = choice.copy()
                 routed[nodes] = rows
                 # The better of two policies in each node is at least as good as both.
-                wins = self._evaluate(routed, rewards, threshold) > x + least_gain[routed]
+                wins = evaluate(routed) > x + least_gain[routed]
                 if (wins & (routed != choice)).any():
                     choice = np.where(wins, routed, choice)
-                    x = self._evaluate(choice, rewards, threshold)
+                    x = evaluate(choice)
             sweeps = min(2 * sweeps, _MOST_SWEEPS)  # each sweep propagates values by one edge
         return choice, x
 
-    def _evaluate(self, choice: Choice, rewards: RowVector, threshold: RowVector) -> Vector:
+    def _evaluate(
+        self, choice: Choice, rewards: RowVector, threshold: RowVector, leak: float
+    ) -> Vector:
         chain, b = self._rows[choice], rewards[choice]
-        if not np.array_equal(choice, self._prepared):
-            self._linear.prepare(chain, self._exits[choice] + _LEAK)
-            self._prepared = choice
+        if (key := (choice.tobytes(), leak)) != self._prepared:
+            self._linear.prepare(chain, self._exits[choice] + leak + _LEAK)
+            self._prepared = key
         x, residual = np.zeros(len(b)), b
         for _ in range(1 + _REFINEMENTS):
             allowed = threshold[choice] / 2 + 16 * _EPS * (abs(x) + chain @ abs(x))
@@ -110,5 +114,5 @@ class Stopping:
             if (change := self._linear.solve(residual, reduction)) is None:
                 break
             x += change
-            residual = b + chain @ x - x
+            residual = b + chain @ x - x - leak * x
         return x
