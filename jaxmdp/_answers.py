@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmdp._proof.arrays import AnyArray, namespace
-from jaxmdp._proof.status import Status, reported_upper
+from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance, midpoint
 
 Numbers = Float[AnyArray, "*batch"]
@@ -22,7 +22,8 @@ class Answer(NamedTuple):
 
     `estimate`, `lower` and `upper` are for what the criterion optimises: the gain, or each state's
     value. One backup of `lower_values` proves `lower`, and one of `upper_values` proves `upper`.
-    If the solve has converged, both are `values`.
+    Where rounding allows it, both are `values`. A float32 model may need them in float64, and then
+    they are rounded here.
     """
 
     estimate: Float[AnyArray, "..."]
@@ -46,7 +47,6 @@ class SearchResult(NamedTuple):
 
     lower: Numbers
     upper: Numbers
-    own_upper: Numbers  # that of `lower_values`; inf if it must not count as converged
     tolerance: Tolerance
     status: Counts
     steps: Counts
@@ -57,10 +57,13 @@ class SearchResult(NamedTuple):
     upper_values: Vectors
     slow: Flags
 
+    def is_met(self) -> Flags:
+        return self.tolerance.is_met(self.lower, self.upper)
+
     def as_answer(self, minimize: Bool[AnyArray, ""] | bool) -> Answer:
         """For the gain. An invalid member gets NaN, and -1 for its policy."""
         xp, valid = namespace(self.values), self.status != int(Status.INVALID)
-        upper = reported_upper(self.tolerance, self.lower, self.own_upper, self.upper)
+        upper, converged = self.upper, valid & self.is_met()
         all_valid = xp is np and valid.all()
 
         def blank(x: AnyArray, filler: float = np.nan) -> AnyArray:
@@ -78,8 +81,8 @@ class SearchResult(NamedTuple):
             gain := midpoint(*bounds),
             *bounds,
             tol=blank(self.tolerance.at(self.lower, upper)),
-            status=self.status,
-            converged=self.status == int(Status.CONVERGED),
+            status=xp.where(converged, np.int32(Status.CONVERGED), self.status),
+            converged=converged,
             steps=blank(self.steps, 0),
             policy=blank(self.policy, -1),
             probabilities=None if self.probabilities is None else blank(self.probabilities),

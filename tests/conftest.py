@@ -82,6 +82,12 @@ def one_by_one(monkeypatch):
 
 
 @pytest.fixture
+def input_not_kept(monkeypatch):
+    """A float32 model has only its rounded numbers, as a large or a transformed one does."""
+    monkeypatch.setattr("jaxmdp._models.host_batch._KEPT_NUMBERS", 0)
+
+
+@pytest.fixture
 def compilations():
     """A list that gets an entry for each program that XLA compiles from now on."""
     events = []

@@ -25,7 +25,7 @@ def run_job(
 ) -> PyTree:
     """The `arguments` have their batch axes marked. The results have no derivative."""
     arrays, arguments = problem.model._arrays(), (problem.marked(), *arguments)
-    if not is_traced((arrays[1:], arguments)):
+    if not is_traced((arrays.structure, arrays.numbers, arguments)):
         return Run(job, arrays, arguments, report).results()
     numbers = mark_fields(arrays.numbers, *arrays.core_ndims)
     operands, leaves = Operands.of(arrays.structure, numbers, *arguments)

@@ -57,7 +57,7 @@ class BestSoFar(NamedTuple):
     ) -> "BestSoFar":
         lower, upper = certified.lower, certified.upper
         tolerance = criterion.raised_tolerance(self.tolerance, iterate.v, lower, upper)
-        # Only one vector's own bounds count as converged, because that vector is the proof.
+        # The search ends when one vector's own bounds meet the tolerance, so `certify` confirms it.
         met = tolerance.is_met(lower, upper)
         closer = iterate.gap + iterate.margin <= self.iterate.gap + self.iterate.margin
         higher, tighter = lower >= self.certified.lower, upper <= self.upper
@@ -80,11 +80,11 @@ class BestSoFar(NamedTuple):
         return self._replace(status=jnp.where(stop, int(status), self.status))
 
     def result(self) -> SearchResult:
-        policy, probabilities, lower, own_upper = self.certified
+        policy, probabilities, lower, _ = self.certified
         vectors = self.iterate.v, self.lower_values, self.upper_values
         progress = self.tolerance, self.status, self.steps
         return SearchResult(
-            lower, self.upper, own_upper, *progress, policy, probabilities, *vectors, self.slow
+            lower, self.upper, *progress, policy, probabilities, *vectors, self.slow
         )
 
 

@@ -13,7 +13,7 @@ from jaxmdp._jax.reductions import tree_sum
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings, timing
 from jaxmdp._models.base import MDP
-from jaxmdp._models.host_batch import Form, ModelArrays, Numbers
+from jaxmdp._models.host_batch import Form, ModelArrays, Numbers, in_full_precision
 from jaxmdp._models.tables.base import Lookup, replace_invalid
 from jaxmdp._models.tables.dense import DenseTable
 from jaxmdp._models.tables.dense_rows import row_sums
@@ -119,7 +119,8 @@ class DenseMDP(MDP):
         mdp = object.__new__(cls)
         with misreadings.silenced():
             mdp._store(p, r, tables.get("mask"), minimize, times.durations, dtype=dtype)
-        return mdp._with(_duration_errors=times.duration_errors, _reward_errors=times.reward_errors)
+        vars(mdp).update(_duration_errors=times.duration_errors, _reward_errors=times.reward_errors)
+        return mdp
 
     def _replace(self, fields: dict[str, Any]) -> Self:
         # With new rewards the rows need no new check, unless a missing action can come back.
@@ -129,6 +130,9 @@ class DenseMDP(MDP):
         mdp = self._with()
         others = self.mask, self.minimize, self.durations
         mdp._store(self.transitions, fields["rewards"], *others, rows_checked=True)
+        if self._given is not None:
+            given = self._given.rows, inputs.numbers("rewards", fields["rewards"]), self.durations
+            vars(mdp)["_given"] = in_full_precision(mdp.dtype, *given)
         return mdp
 
     def _store(
@@ -162,6 +166,7 @@ class DenseMDP(MDP):
                 rewards=inputs.to_device(rewards, r, dtype),
                 mask=None if mask is None else inputs.to_device(mask, allowed, bool),
                 minimize=bool(minimize),
+                _given=in_full_precision(dtype, p, r, sojourns),
                 durations=None
                 if sojourns is None
                 else inputs.to_device(durations, sojourns, dtype),
@@ -197,7 +202,9 @@ class DenseMDP(MDP):
 
     def _arrays(self) -> ModelArrays:
         numbers = Numbers(self.transitions, self.rewards, self.mask, *self._times())
-        return ModelArrays(Form(self.num_states, self._pair_shape, self.minimize), None, numbers)
+        return ModelArrays(
+            Form(self.num_states, self._pair_shape, self.minimize), None, numbers, self._given
+        )
 
     def _known_pairs(self) -> Bool[np.ndarray, "*batch S A"] | None:
         return _known_pairs(self.mask, self.minimize, self.rewards)

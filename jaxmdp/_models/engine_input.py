@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from jaxtyping import Array, Float, Shaped
 
-from jaxmdp._models.host_batch import ModelArrays
+from jaxmdp._models.host_batch import ModelArrays, Numbers
 from jaxmdp._models.tables.base import Lookup, Table
 from jaxmdp._models.timing import Times
 
@@ -16,6 +16,7 @@ class EngineInput(ABC):
     durations: Float[Array, "..."] | None = None
     _duration_errors: Float[Array, "..."] | None = None
     _reward_errors: Float[Array, "..."] | None = None
+    _given: Numbers | None = None  # the input in float64; no transformation of JAX keeps it
 
     @property
     @abstractmethod

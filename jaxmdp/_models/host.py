@@ -1,6 +1,7 @@
 """One model, or a block of members, as NumPy and SciPy arrays."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -38,6 +39,7 @@ class HostModel(NamedTuple):
     reward_errors: Float[np.ndarray, " L"] | None = None  # where the rewards had to be computed
     durations: Float[np.ndarray, " L"] | None = None
     duration_errors: Float[np.ndarray, " L"] | None = None  # relative, where they were computed
+    as_given: Callable[[], "HostModel"] | None = None  # in float64, if the input has been kept
 
     @property
     def num_states(self) -> int:
@@ -47,11 +49,14 @@ class HostModel(NamedTuple):
     def dtype(self) -> np.dtype:
         return self.rewards.dtype
 
+    def most_precise(self) -> "HostModel":
+        return self if self.as_given is None else self.as_given()
+
     def of_pairs(self, pairs: Int[np.ndarray, " m"]) -> "HostModel":
         """The model of just these pairs."""
         fields = self._asdict().items()
         by_pair = {n: x[pairs] for n, x in fields if isinstance(x, np.ndarray | sp.csr_array)}
-        return self._replace(**by_pair)
+        return self._replace(**by_pair, as_given=None)
 
     def to_user(self, pairs: Float[np.ndarray, "L *B"], missing: float = 0) -> np.ndarray:
         """A number for each pair in the shape of the user's rewards."""

@@ -1,6 +1,7 @@
 """Cut a batch of any kind of model into the members, or blocks of members, of the NumPy engine."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxmdp._models import inputs, sparse_inputs
 from jaxmdp._models.host import HostModel, Rows
 from jaxmdp._proof.arrays import AnyArray
+
+_KEPT_NUMBERS = 2**22
 
 Members = int | slice  # of the flattened batch
 
@@ -43,12 +46,26 @@ class Numbers(NamedTuple):
     reward_errors: Float[AnyArray, "..."] | None = None
 
 
+def in_full_precision(dtype: np.dtype, rows: Any, rewards: Any, durations: Any) -> Numbers | None:
+    """Float64 copies of the input of a small float32 model, unless a part is already rounded."""
+    arrays = [x for x in (rows, rewards, durations) if x is not None]
+    if dtype != np.float32 or rows is None or sum(x.size for x in arrays) > _KEPT_NUMBERS:
+        return None
+    if all(
+        isinstance(x, np.ndarray) and (x.itemsize >= 8 or x.dtype.kind in "iub") for x in arrays
+    ):
+        rows, rewards, *times = (x.astype(np.float64) for x in arrays)
+        return Numbers(rows, rewards, None, *times)
+    return None
+
+
 class ModelArrays(NamedTuple):
     """A model as plain arrays, which may be traced. A dense one has no `structure`."""
 
     form: Form
     structure: Structure | None
     numbers: Numbers
+    given: Numbers | None = None  # from `in_full_precision`
 
     @property
     def core_ndims(self) -> list[int]:
@@ -91,6 +108,7 @@ class HostBatch:
     """Concrete arrays, with the pairs sorted by state and action."""
 
     def __init__(self, arrays: ModelArrays, batch: tuple[int, ...]) -> None:
+        self._arrays, self._batch = arrays, batch
         self.form = form = arrays.form
         fields = zip(Numbers._fields, arrays.numbers, arrays.core_ndims, strict=True)
         self._numbers = {name: FlatBatch(x, k, batch) for name, x, k in fields if x is not None}
@@ -119,12 +137,23 @@ class HostBatch:
         self._states, self._actions, self._pattern = states, actions, (indices, indptr)
         self._width = max(1, int(np.diff(indptr).max()))
 
+    @cached_property
+    def _as_given(self) -> "HostBatch":
+        form, structure, numbers, given = self._arrays
+        assert given is not None
+        numbers = numbers._replace(
+            rows=given.rows, rewards=given.rewards, durations=given.durations
+        )
+        return HostBatch(ModelArrays(form, structure, numbers), self._batch)
+
     def member(self, index: int) -> HostModel:
         """Without its missing pairs."""
         numbers = {name: x[index].ravel() for name, x in self._numbers.items()}
         model, exists = self._model(self._stacked(self._rows[index][None]), numbers)
         if not exists.all():
             model = model.of_pairs(np.flatnonzero(exists))
+        if self._arrays.given is not None:
+            model = model._replace(as_given=lambda: self._as_given.member(index))
         rows = model.rows
         if isinstance(rows, np.ndarray):
             return model

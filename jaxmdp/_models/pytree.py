@@ -51,7 +51,7 @@ class BatchedPytree:
     def _with(self, **fields: Any) -> Self:
         """A copy with other fields, unchecked."""
         mdp = object.__new__(type(self))
-        vars(mdp).update(vars(self) | fields)
+        vars(mdp).update(vars(self) | {"_given": None} | fields)
         return mdp
 
     def _marked(self) -> Self:

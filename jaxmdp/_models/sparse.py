@@ -12,7 +12,7 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import take
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings, sparse_inputs, sparse_rates
-from jaxmdp._models.host_batch import Form, ModelArrays, Numbers
+from jaxmdp._models.host_batch import Form, ModelArrays, Numbers, in_full_precision
 from jaxmdp._models.sparse_storage import SparseStorage
 from jaxmdp._models.tables.base import Lookup
 from jaxmdp._models.tables.sparse import SparseTable, sparse_lookup
@@ -98,7 +98,8 @@ class SparseMDP(SparseStorage):
         )
         mdp = cls._on_pattern(pattern)
         vars(mdp).update(mdp._checked(p, r, times.durations, dtype, bool(minimize), copy=False))
-        return mdp._with(_duration_errors=times.duration_errors, _reward_errors=times.reward_errors)
+        vars(mdp).update(_duration_errors=times.duration_errors, _reward_errors=times.reward_errors)
+        return mdp
 
     @classmethod
     def _without_copy(
@@ -221,6 +222,8 @@ class SparseMDP(SparseStorage):
             fields["durations"] = (
                 None if sojourns is None else inputs.to_device(durations, sojourns, dtype)
             )
+            rows = self._given.rows if p is None and self._given is not None else p
+            fields["_given"] = in_full_precision(dtype, rows, r, sojourns)
             if p is None and dtype != self.dtype:
                 p = self._data()
             return fields if p is None else fields | self._stored_rows(p, dtype, copy)
@@ -254,7 +257,7 @@ class SparseMDP(SparseStorage):
     def _arrays(self) -> ModelArrays:
         form = Form(self.num_states, self._pair_shape, self.minimize)
         numbers = Numbers(self._data(), self.rewards, None, *self._times())
-        return ModelArrays(form, self._csr_structure(), numbers)
+        return ModelArrays(form, self._csr_structure(), numbers, self._given)
 
     def _with_actions(self, actions: Int[Any, "*#batch S"]) -> Self:
         xp = inputs.namespace_for(actions, self._structure())

@@ -9,6 +9,7 @@ from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Scalar, Vector
 from jaxmdp._numpy_engine.bounds import Bounds, bounds, round_down, round_up
 from jaxmdp._problem import Problem
+from jaxmdp._proof import margins
 from jaxmdp._proof.tolerance import Tolerance
 
 
@@ -42,9 +43,19 @@ def prove(bellman: Bellman, v: Vector, backup: Backup | None = None) -> Proof:
         stored = np.where(finite, stored, 0)
     if backup is None or not (backup.v == stored).all():
         backup = bellman(stored.astype(float, copy=False))
+    return _proof(bellman, backup, stored, 0.0)
+
+
+def prove_unrounded(bellman: Bellman, v: Vector, dtype: np.dtype) -> Proof:
+    """From `v` itself, so that `certify` cannot confirm it. The results are in `dtype`."""
+    room = margins.unrounded_proof_error(dtype, bellman.criterion.ending, abs(v).max())
+    return _proof(bellman, bellman(v), v.astype(dtype), room)
+
+
+def _proof(bellman: Bellman, backup: Backup, stored: Vector, room: Scalar | float) -> Proof:
     found = bounds(bellman, backup, bellman.whole)
-    lower = round_down(np.array([found.low.min(0), found.outer_low.min(0)]), bellman.dtype)
-    upper = round_up(np.array([found.high.max(0), found.outer_high.max(0)]), bellman.dtype)
+    lower = round_down(np.array([found.low.min(0), found.outer_low.min(0)]) - room, stored.dtype)
+    upper = round_up(np.array([found.high.max(0), found.outer_high.max(0)]) + room, stored.dtype)
     return Proof(stored, found, lower[0], upper[0], lower[1], upper[1])
 
 

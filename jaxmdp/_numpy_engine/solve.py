@@ -8,8 +8,9 @@ from jaxmdp._answers import SearchResult
 from jaxmdp._iteration.methods import Method
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
-from jaxmdp._numpy_engine.certify import Proof, invalid_bounds, prove
+from jaxmdp._numpy_engine.certify import Proof, invalid_bounds, prove, prove_unrounded
 from jaxmdp._numpy_engine.search import controller
+from jaxmdp._numpy_engine.search.more_digits import vectors_in_float64
 from jaxmdp._numpy_engine.search.steps import Report, Search, first_vector
 from jaxmdp._numpy_engine.zero_durations import with_positive_durations
 from jaxmdp._problem import Problem, Settings
@@ -45,7 +46,7 @@ def _invalid(problem: Problem[HostModel]) -> SearchResult:
     nan, _, *policy = invalid_bounds(problem)
     progress = Tolerance(nan, nan), np.int32(Status.INVALID), np.int32(0)
     v = np.full(problem.model.num_states, nan)
-    return SearchResult(nan, nan, nan, *progress, policy[0], policy[1], v, v, v, np.False_)
+    return SearchResult(nan, nan, *progress, policy[0], policy[1], v, v, v, np.False_)
 
 
 def _try_proof(bellman: Bellman, tolerance: Tolerance, backup: Backup) -> tuple[Proof, float]:
@@ -61,7 +62,7 @@ def _search(
     report: Report | None,
     after: SearchResult | None,
 ) -> SearchResult:
-    criterion, unknown = bellman.problem.criterion, bellman.dtype.type(np.inf)
+    unknown = bellman.dtype.type(np.inf)
     tolerance, whole = bellman.tolerance(settings.tol), bellman.whole
     try_proof = partial(_try_proof, bellman, tolerance)
     search = Search(bellman, whole, tolerance, int(settings.max_steps), try_proof, report)
@@ -76,7 +77,17 @@ def _search(
         if status != Status.CONVERGED:
             proofs += [prove(bellman, v) for v in search.best_vectors()]
             proofs += [] if after is None else [prove(bellman, after.values)]
+    found = _result(search, proofs, status)
+    if status == Status.PRECISION_LIMIT and not found.is_met():
+        for operator, v in vectors_in_float64(search):
+            proofs.append(prove_unrounded(operator, v, bellman.dtype))
+            if (found := _result(search, proofs, status)).is_met():
+                break
+    return found
 
+
+def _result(search: Search, proofs: list[Proof], status: Status) -> SearchResult:
+    criterion = search.bellman.problem.criterion
     closest = highest = lowest = min(proofs, key=lambda proof: proof.upper - proof.lower)
     if criterion.bounds_combine:
         highest = max(proofs, key=lambda proof: proof.lower)
@@ -84,11 +95,10 @@ def _search(
     return SearchResult(
         highest.lower,
         lowest.upper,
-        lowest.upper if status == Status.CONVERGED else unknown,
-        criterion.raised_tolerance(tolerance, closest.v, closest.lower, closest.upper),
+        criterion.raised_tolerance(search.tolerance, closest.v, closest.lower, closest.upper),
         np.int32(status),
         np.int32(search.steps),
-        *highest.policy(bellman.model),
+        *highest.policy(search.bellman.model),
         values=closest.v,
         lower_values=highest.v,
         upper_values=lowest.v,

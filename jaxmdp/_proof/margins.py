@@ -109,6 +109,13 @@ def value_margin(dtype: FloatType, shift: States, value: States) -> States:
     return unit_roundoff(dtype) * (8 * abs(shift) + 3 * abs(value)) + underflow(dtype, 0, 0)
 
 
+def unrounded_proof_error(
+    dtype: FloatType, ending: Scalar | float, largest_value: Scalar
+) -> Scalar:
+    """Of a residual, from storing a discount in `dtype`, and the vector behind the final bounds."""
+    return 6 * unit_roundoff(dtype) * ending * largest_value
+
+
 def rate_error(dtype: FloatType, size: Pairs) -> Pairs:
     """Of q, where each probability may have been computed as a rate over the sum of its row."""
     return 10 * unit_roundoff(dtype) * size

@@ -31,6 +31,10 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def numpy_path(request):
-    """The NumPy engine's tests run on blocks of members, and again on the code for one model."""
+    """The NumPy engine's tests run on blocks of members, and again on the code for one model.
+
+    The second time, the margins of a float32 model must cover the rounding of its input.
+    """
     if getattr(request, "param", None) == "members":
         request.getfixturevalue("one_by_one")
+        request.getfixturevalue("input_not_kept")

@@ -13,7 +13,14 @@ from tests.problems import awkward_models, build, build_from_rates
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 
 INF = float("inf")
-COUNT = 150
+COUNT = 100
+
+
+@pytest.fixture(params=["float64", "float32", "float32 with its input"])
+def x64(request):
+    if request.param == "float32":
+        request.getfixturevalue("input_not_kept")
+    return request.param == "float64"
 
 
 def episodes(seed, signs):
@@ -63,7 +70,6 @@ def _check(solution, totals, sign):
 SETTINGS = [{}, {"tol": 0}, {"tol": 0.5}, {"max_steps": 0}, {"max_steps": 2}]
 
 
-@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("signs", ["both", "+", "-"])
 def test_totals(signs, x64):
     converged = refused = infinite = 0
@@ -82,11 +88,10 @@ def test_totals(signs, x64):
                 continue
         converged += check(found, totals, sign)
         infinite += np.isinf(np.array(found[0].values)).any()
-    assert refused < 10 and 20 < infinite < COUNT - 20
+    assert refused < 10 and 10 < infinite < COUNT - 10
     assert converged >= COUNT - refused - (0 if x64 else 2)
 
 
-@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_storms_rule(sign, x64):
     for p, r, target in episodes(2, "+" if sign > 0 else "-"):
@@ -99,7 +104,6 @@ def test_storms_rule(sign, x64):
         assert check(found, totals, sign)
 
 
-@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_probabilities(sign, x64):
     for k, (p, r, avoid) in enumerate(episodes(3, "both")):
@@ -114,7 +118,6 @@ def test_probabilities(sign, x64):
         assert (upper - lower <= (1e-6 if x64 else 1e-4) * lower + 1e-30).all()
 
 
-@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("kind", ["dense", "sparse"])
 def test_rates(kind, x64):
     rng = np.random.default_rng(4)

@@ -32,7 +32,6 @@ def solve_block(
     found = SearchResult(
         lower,
         upper,
-        np.where(converged, upper, np.inf),
         problem.criterion.raised_tolerance(search.tolerance, proof.v, lower, upper),
         np.where(converged, np.int32(Status.CONVERGED), np.int32(Status.STEP_LIMIT)),
         search.steps,

@@ -25,7 +25,7 @@ _TIE_CUT = 1e-3  # where near ties add up to a loss of gain, or make the policie
 _TIE_CUTS = 4
 _JUMP = 0.01  # of the bias; ties within the tolerance move it by far less
 _TIED_POLICIES = 8
-_PLAIN_STEPS = 2  # that raise the bias, before which many at once would not pay
+_PLAIN_WORK = 256  # steps times states, before which many steps at once would not pay
 
 
 class _Veinott:
@@ -77,7 +77,7 @@ class _Veinott:
             allowed, scores = tied, rewards + bias
             better, tied = self._better(choice, allowed, scores, slack)
             self._bias_steps += (better != choice).any()
-            if (better != choice).any() and self._bias_steps > _PLAIN_STEPS:
+            if (better != choice).any() and self._bias_steps * len(choice) > _PLAIN_WORK:
                 further = self._best_until_recurrent(choice, allowed, scores, slack, found.bias)
                 better = further if (further != choice).any() else better
         if (better != choice).any() or np.count_nonzero(tied) == len(choice):

@@ -11,6 +11,7 @@ from jaxmdp._numpy_engine.bellman import Backup, Bellman
 from jaxmdp._numpy_engine.bounds import Bounds, bounds
 from jaxmdp._numpy_engine.graphs.digraphs import entries_of
 from jaxmdp._numpy_engine.search import controller
+from jaxmdp._numpy_engine.search.more_digits import vectors_in_float64
 from jaxmdp._numpy_engine.search.steps import Search
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._numpy_engine.transitions import sparse_rows
@@ -81,7 +82,11 @@ class ComponentGains:
         status = controller.run(search, self._vectors[0, members], method="auto")
         if status != Status.CONVERGED:
             for v in search.best_vectors():
-                record(bellman(v))
+                excess = record(bellman(v))[1]
+        if status == Status.PRECISION_LIMIT and excess > 0:
+            for _, v in vectors_in_float64(search):
+                if record(bellman(v))[1] <= 0:
+                    break
         self.steps += search.steps
         return status
 

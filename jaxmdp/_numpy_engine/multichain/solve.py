@@ -39,17 +39,18 @@ class _Round(NamedTuple):
 
 
 def solve_multichain(problem: Problem[HostModel], settings: Settings) -> MultichainAnswer:
-    model, _ = with_positive_durations(problem.model)
-    bellman, dtype = Bellman(Problem(model)), model.dtype
+    stored, _ = with_positive_durations(problem.model)
+    bellman, dtype = Bellman(Problem(stored)), stored.dtype
     tol, max_steps = settings.tol, int(settings.max_steps)
     if not (bellman.is_valid() and (tol is None or tol >= 0)):
-        return _invalid(model)
+        return _invalid(stored)
+    model = stored if stored.as_given is None else with_positive_durations(stored.as_given())[0]
     tolerance, minimize = bellman.tolerance(tol), model.minimize
     aim = float(tolerance.floor)
     if tol is None:
         aim = max(aim, float(tolerance.fraction * bellman.typical_reward) / 16)
     rewards, rows = bellman.sign * model.rewards, sparse_rows(model.rows)
-    model = model._replace(rows=rows, rewards=rewards, minimize=False)
+    model = model._replace(rows=rows, rewards=rewards, minimize=False, as_given=None)
 
     labels, is_inner = end_components(model.states, rows)
     inner, leaving = np.flatnonzero(is_inner), np.flatnonzero(~is_inner)

@@ -83,8 +83,9 @@ class Search(Generic[Proof]):
         report: Report | None = None,
     ) -> None:
         self.bellman, self.components, self.max_steps = bellman, components, max_steps
+        self.tolerance = tolerance
         self._fraction, self._floor = float(tolerance.fraction), float(tolerance.floor)
-        self._prove, self._report = prove, report
+        self._prove, self.report = prove, report
         self.steps = 0
         self.proof: Proof | None = None  # the latest
         self.aim = self._floor  # the gap at which a proof is tried next
@@ -115,8 +116,8 @@ class Search(Generic[Proof]):
         ):
             if name not in self._best or score <= self._best[name][0]:
                 self._best[name] = score if score < np.inf else np.inf, backup.v
-        if self._report:
-            self._report(self.steps, float(gap / criterion.unit))
+        if self.report:
+            self.report(self.steps, float(gap / criterion.unit))
 
         at_limit = gap == np.inf
         if gap <= min(tol, self._next_proof) and not at_limit:

@@ -45,7 +45,7 @@ def solve_total(
     if not (Bellman(problem).is_valid() and (tol is None or tol >= 0)):
         return _invalid(problem.model)
     sign, steps = -1 if minimize else 1, Steps(int(settings.max_steps))
-    model = _absorbing(problem.model, criterion, sign)
+    model = _absorbing(problem.model.most_precise(), criterion, sign)
     if must_arrive and (sign * model.rewards < 0).any():
         pair = (sign * model.rewards).argmin()
         raise ModelError(
