@@ -31,7 +31,8 @@ def in_parallel(
 ) -> Generator[U, None, None]:
     """`map` on a thread for each core, or `most`. Closing the iterator drops the items not yet
     begun."""
-    if min(len(items), most) <= 1 or (count := cores()) <= 1:
+    is_exiting = not threading.main_thread().is_alive()  # then a pool takes no work
+    if min(len(items), most) <= 1 or (count := cores()) <= 1 or is_exiting:
         yield from map(function, items)
         return
     running = threading.Semaphore(most)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
-from jaxmdp._models import toolbox
+from jaxmdp._models import misreadings, toolbox
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.sparse_inputs import canonical
@@ -43,7 +43,7 @@ def from_quantecon(ddp: Any) -> DenseMDP | SparseMDP:
     return SparseMDP(ddp.s_indices, ddp.a_indices, sparse.csr_array(ddp.Q), ddp.R)
 
 
-def from_gymnasium(env: Any, *, episodic: bool = False) -> SparseMDP:
+def from_gymnasium(env: Any, *, episodic: bool | None = None) -> SparseMDP:
     """Convert a toy-text environment into one that starts again whenever an episode ends.
 
     A terminating move pays its reward and leads straight to the start distribution, so the gain is
@@ -53,7 +53,8 @@ def from_gymnasium(env: Any, *, episodic: bool = False) -> SparseMDP:
         env: Its `unwrapped.P[state][action]` lists (probability, next state, reward, terminated),
             and its `unwrapped.initial_state_distrib` is the start distribution.
         episodic: Let a terminating move lead to one added state, the last, whose only action
-            stays there and earns 0. The total reward is then that of one episode.
+            stays there and earns 0. The total reward is then that of one episode. If it is left
+            out and an episode can end, a `UserWarning` says that episodes are restarted.
     """
     env = getattr(env, "unwrapped", env)
     if not hasattr(env, "P"):
@@ -70,6 +71,12 @@ def from_gymnasium(env: Any, *, episodic: bool = False) -> SparseMDP:
     if (outside := ~ends & ((successor < 0) | (successor >= shape[1]))).any():
         state, action = pairs[pair[outside][0]]
         raise ModelError(f"P[{state}][{action}] leads to {successor[outside][0]}, which P lacks")
+    if episodic is None and (ends & (probability > 0)).any():
+        misreadings.warn(
+            f"{type(env).__name__} starts again when an episode ends, so a discounted or total "
+            "reward counts all later episodes too. Pass episodic=True for the reward of one "
+            "episode, or episodic=False to keep the restarts, as for the gain"
+        )
     if episodic:
         end = shape[1]
         pair, pairs = np.append(pair, len(pairs)), np.vstack([pairs, [end, 0]])

@@ -116,12 +116,13 @@ def make(name, **options):
     [("FrozenLake-v1", {"is_slippery": False}, 1 / 6), ("CliffWalking-v1", {}, -1)],
 )
 def test_gymnasium_gains(name, options, gain):
-    mdp = interop.from_gymnasium(make(name, **options))
+    mdp = interop.from_gymnasium(make(name, **options), episodic=False)
     assert jaxmdp.solve(mdp).gain == pytest.approx(gain, rel=1e-6)
 
 
 def test_gymnasium_outcomes_add_up_and_episodes_restart():
-    _, _, matrix, rewards = interop.from_gymnasium(make("FrozenLake-v1"))._pairs()
+    with pytest.warns(UserWarning, match="starts again when an episode ends.*episodic=True"):
+        _, _, matrix, rewards = interop.from_gymnasium(make("FrozenLake-v1"))._pairs()
     np.testing.assert_allclose(matrix.toarray()[0, [0, 4]], [2 / 3, 1 / 3])
     beside_goal = 14 * 4 + 2
     np.testing.assert_allclose(matrix.toarray()[beside_goal, [0, 10, 14]], 1 / 3)
@@ -147,7 +148,7 @@ def test_the_best_episode_of_cliff_walking_has_13_steps():
 def test_taxi_restarts_from_its_start_distribution():
     name = max(n for n in pytest.importorskip("gymnasium").registry if n.startswith("Taxi"))
     env = make(name).unwrapped
-    _, _, matrix, rewards = interop.from_gymnasium(env)._pairs()
+    _, _, matrix, rewards = interop.from_gymnasium(env, episodic=False)._pairs()
     assert (rewards == 20).sum() == 4
     for row in matrix[rewards == 20].toarray():
         np.testing.assert_allclose(row, env.initial_state_distrib)
@@ -167,4 +168,4 @@ def test_taxi_restarts_from_its_start_distribution():
 )
 def test_gymnasium_faults(env, cause):
     with pytest.raises(ModelError, match=cause):
-        interop.from_gymnasium(env)
+        interop.from_gymnasium(env, episodic=False)

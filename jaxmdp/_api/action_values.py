@@ -22,9 +22,10 @@ def action_values(
 ) -> Float[Array, "..."]:
     """r + discount * P values, in the shape of the rewards (`[..., S, A]` for a `FunctionMDP`).
 
-    A missing action has -inf (costs: +inf). Works under `jit`, `vmap` and `grad`.
+    A missing action has -inf (costs: +inf). Works under `jit`, `vmap` and `grad`. For a `SparseMDP`
+    the result is a list of pairs, so `argmax(-1)` gives no policy.
     """
-    arguments.in_discrete_time(mdp, "action_values")
+    arguments.in_discrete_time(mdp, "action_values", counts_steps=True)
     given = Batched(arguments.state_vector("values", values, mdp), 1)
     problem = Problem(mdp, arguments.discount(discount, mdp, may_be_one=True))
     if engines.is_concrete(problem, given) and engines.uses_numpy("auto", problem, given):

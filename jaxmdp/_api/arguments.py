@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Callable
+from itertools import groupby
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,15 +28,38 @@ def model(mdp: Any) -> None:
         )
 
 
-def in_discrete_time(mdp: MDP, user: str) -> None:
-    """For a `user` that has no meaning with durations."""
-    model(mdp)
-    if mdp._has_durations:
-        raise ModelError(
-            f"{user} takes a model in discrete time, and this one has durations; pass "
-            "mdp.uniformized(), which has the same gain and the same policies that earn it. Its "
-            "steps last the shortest duration, so those are what a discount or horizon then counts"
+def stages(mdp: Any, count: Any, name: str) -> list[tuple[MDP, int]]:
+    """Each model, with the number of stages in a row that have it. `name` is that of `count`."""
+    if not isinstance(mdp, list | tuple):
+        model(mdp)
+        return [(mdp, inputs.positive_int(name, count, ValueError, or_zero=True))]
+    if not mdp or (count is not None and inputs.positive_int(name, count, ValueError) != len(mdp)):
+        raise ValueError(
+            f"there are {len(mdp)} models, but {name} is {count}; give one for each stage"
         )
+    for stage, other in enumerate(mdp):
+        model(other)
+        for field in "num_states", "minimize", "dtype":
+            if (own := getattr(other, field)) != (first := getattr(mdp[0], field)):
+                raise ModelError(
+                    f"stage {stage}: {field} is {own}, but {first} in stage 0; make them alike"
+                )
+    runs = (list(run) for _, run in groupby(mdp, id))
+    return [(run[0], len(run)) for run in runs]
+
+
+def in_discrete_time(mdp: MDP, user: str, *, counts_steps: bool = False) -> None:
+    """For a `user` that has no meaning with durations. A discount or a horizon `counts_steps`."""
+    model(mdp)
+    if not mdp._has_durations:
+        return
+    remedy = "pass mdp.uniformized(), which has the same gain and the same policies that earn it"
+    if counts_steps:
+        remedy = (
+            "a discount or a horizon in continuous time is not supported. solve and solve_total "
+            "take this model; to count decisions and not time, pass mdp.replace(durations=None)"
+        )
+    raise ModelError(f"{user} takes a model in discrete time, and this one has durations; {remedy}")
 
 
 def checked(
@@ -56,8 +80,11 @@ def _require(name: str, array: Any, fine: Callable[[np.ndarray], np.ndarray], ne
     return array
 
 
-def state_vector(name: str, value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
-    """A number for each state. One that is not finite makes its member invalid."""
+def state_vector(
+    name: str, value: Any, mdp: MDP, *, may_forbid: bool = False
+) -> Float[Array, "*batch S"]:
+    """A number for each state. One that is not finite makes its member invalid, unless it is the
+    reward of a missing action and `may_forbid`."""
     misreadings.check_labels(by_pair=False, **{name: value})
     array = inputs.numbers(name, value, ValueError)
     if array.shape[-1:] != (mdp.num_states,):
@@ -66,7 +93,9 @@ def state_vector(name: str, value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
             f"not {array.shape}"
         )
     if array.ndim == 1:  # in a batch, the row of an invalid member is rightly NaN
-        _require(name, array, np.isfinite, "finite")
+        missing = inputs.missing_reward(mdp.minimize) if may_forbid else np.nan
+        need = f"finite, or {missing} to forbid the state" if may_forbid else "finite"
+        _require(name, array, lambda x: np.isfinite(x) | (x == missing), need)
     return inputs.to_device(value, array, mdp.dtype)
 
 
@@ -115,7 +144,7 @@ def discount(value: Any, mdp: MDP, *, may_be_one: bool) -> Discount:
     if not may_be_one:
         need = (
             "at least 0 and less than 1. Without a discount, use solve for the average reward, or "
-            "solve_total for the total"
+            "solve_total or solve_bias_optimal for the total"
         )
     factor = _checked(
         "discount", value, lambda x: (x >= 0) & ((x < 1) | may_be_one & (x == 1)), need
@@ -158,11 +187,8 @@ def refuse_invalid(policy: Policy, invalid: Bool[Array, "*batch S"]) -> None:
         return
     if policy.actions is not None:
         inputs.check_policy(policy.actions, ~np.asarray(invalid))
-    elif (index := inputs.first_fault(np.asarray(invalid))) is not None:
-        raise ValueError(
-            f"{inputs.member_prefix(index[:-1])}state {index[-1]}: the policy's probabilities must "
-            "be at least 0, sum to 1, and be 0 where the action does not exist"
-        )
+    else:
+        inputs.check_probabilities(np.asarray(invalid))
 
 
 def settings(mdp: MDP, tol: Any, max_steps: Any, init: Any = None) -> Settings:

@@ -1,6 +1,8 @@
 """Sample paths of a policy."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,19 +11,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxmdp._api import arguments, engines
-from jaxmdp._batched import Batched
+from jaxmdp._batched import Batched, mark_fields
 from jaxmdp._jax.arrays import require_room
 from jaxmdp._jax.tasks import Task
+from jaxmdp._jax.tracing import is_traced
 from jaxmdp._jax_engine.simulate import rollout
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem
-from jaxmdp._results import Rollout
+from jaxmdp._results import FiniteHorizonSolution, Rollout
 
 
 def simulate(
-    mdp: MDP,
-    policy: Int[ArrayLike, "*#batch S"] | Float[ArrayLike, "..."],
+    mdp: MDP | Sequence[MDP],
+    policy: Int[ArrayLike, "*#batch S"] | Float[ArrayLike, "..."] | FiniteHorizonSolution,
     num_steps: int,
     key: PRNGKeyArray,
     *,
@@ -30,7 +33,9 @@ def simulate(
     """Follow a policy for `num_steps` decisions. Works under `jit` and `vmap`.
 
     Args:
-        policy: as in `evaluate`: an action for each state, or a probability for each pair.
+        mdp: one model, or a list with a model for each step.
+        policy: as in `evaluate`: an action for each state, or a probability for each pair. A
+            `FiniteHorizonSolution` is followed stage by stage, by any `probabilities` that it has.
         num_steps: not traced.
         key: a `jax.random.key`, or an array of them, which gives a path for each. The members of
             a batch get independent paths.
@@ -39,10 +44,35 @@ def simulate(
     Raises:
         MemoryError: if the paths cannot fit in memory.
     """
-    arguments.model(mdp)
-    num_steps = inputs.positive_int("num_steps", num_steps, ValueError, or_zero=True)
+    runs, key = arguments.stages(mdp, num_steps, "num_steps"), _typed(key)
+    if isinstance(policy, FiniteHorizonSolution) and (most := policy.policy.shape[-2]) < num_steps:
+        raise ValueError(f"num_steps is {num_steps}, but the plan has {most} stages; take no more")
+    if len(runs) == 1:
+        return _path(runs[0][0], policy, slice(0, runs[0][1]), key, initial_state)
+    batch = inputs.broadcast_batch(**{f"stage {k}": x.batch_shape for k, x in enumerate(mdp)})  # type: ignore[arg-type]
+    paths, first = [], 0
+    state: Any = jnp.broadcast_to(
+        start := _start(initial_state, runs[0][0]).value, np.broadcast_shapes(start.shape, batch)
+    )
+    for model, length in runs:
+        own = jax.vmap(jax.random.fold_in, (0, None))(key.ravel(), first).reshape(key.shape)
+        paths.append(_path(model, policy, slice(first, first + length), own, state))
+        state, first = paths[-1].states[..., -1], first + length
+    later = (dataclasses.replace(path, states=path.states[..., 1:]) for path in paths[1:])
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), paths[0], *later)
+
+
+def _path(mdp: MDP, policy: Any, steps: slice, key: Array, initial_state: Any) -> Rollout:
+    num_steps, ndim = steps.stop - steps.start, len(mdp._pair_shape)
+    if is_plan := isinstance(policy, FiniteHorizonSolution):
+        soft = policy.probabilities
+        policy = (
+            policy.policy[..., steps, :]
+            if soft is None
+            else soft[(..., steps, *[slice(None)] * ndim)]
+        )
     followed = arguments.policy(policy, mdp)
-    given, key = (followed.marked(mdp._pair_shape), _start(initial_state, mdp)), _typed(key)
+    given = mark_fields(followed, 1 + is_plan, ndim + is_plan, 0), _start(initial_state, mdp)
     batch = engines.batch_shape(Problem(mdp), *given, Batched(key, 0))
     require_room(
         math.prod(batch) * num_steps * (8 + 4 * mdp.dtype.itemsize),
@@ -52,9 +82,23 @@ def simulate(
     if key.shape != batch:
         members = np.arange(math.prod(batch), dtype=np.uint32)
         key = jax.vmap(jax.random.fold_in)(jnp.broadcast_to(key, batch).ravel(), members)
-    options = ("num_steps", num_steps), ("generator", jax.random.key_impl(key))
+    options = (
+        ("num_steps", num_steps),
+        ("generator", jax.random.key_impl(key)),
+        ("is_plan", is_plan),
+    )
     bits = Batched(jax.random.key_data(key.reshape(batch)), 1)
     path, invalid_states = mdp._map(Task(rollout, options), *given, bits)
+    if (
+        is_plan
+        and not is_traced(invalid_states)
+        and (index := inputs.first_fault(np.asarray(invalid_states)))
+    ):
+        raise ValueError(
+            f"{inputs.member_prefix(index[:-2])}stage {steps.start + index[-2]}, "
+            f"state {index[-1]}: the plan takes an action that does not exist there; is it "
+            "another model's?"
+        )
     arguments.refuse_invalid(followed, invalid_states)
     return path
 

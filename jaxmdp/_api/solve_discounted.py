@@ -34,7 +34,7 @@ def solve_discounted(
         tol: the gap `upper - lower` to reach in every state. By default 1e-6 of the largest
             value's size (float32: 1e-4).
     """
-    arguments.in_discrete_time(mdp, "solve_discounted")
+    arguments.in_discrete_time(mdp, "solve_discounted", counts_steps=True)
     criterion = arguments.discount(discount, mdp, may_be_one=False)
     settings = arguments.settings(mdp, tol, max_steps, init)
     problem = Problem(mdp, criterion, arguments.temperature(temperature, mdp))

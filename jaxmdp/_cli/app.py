@@ -34,6 +34,10 @@ Minimize = Annotated[
 Normalize = Annotated[
     bool | None, Option("--normalize", help="Divide each row of probabilities by its sum.")
 ]
+Episodic = Annotated[
+    bool | None,
+    Option("--episodic", help="A state with no rows, or chances that are all 0, end the run."),
+]
 Float32 = Annotated[bool | None, Option("--float32", help="Compute in float32, not float64.")]
 Policy = Annotated[
     str | None,
@@ -79,6 +83,7 @@ def solve(
     rewards: Rewards = None,
     minimize: Minimize = None,
     normalize: Normalize = None,
+    episodic: Episodic = None,
     discount: Annotated[
         float | None, Option(metavar="D", help="Optimise the total, discounted by D a step.")
     ] = None,
@@ -88,6 +93,24 @@ def solve(
     bias_optimal: Annotated[
         bool | None,
         Option("--bias-optimal", help="Optimise the gain, then the bias: a total at zero gain."),
+    ] = None,
+    total: Annotated[
+        bool | None, Option("--total", help="Optimise the total, until a target or for ever.")
+    ] = None,
+    reach: Annotated[
+        bool | None,
+        Option("--reach", help="Maximise the chance of reaching the target, unless --minimize."),
+    ] = None,
+    target: Annotated[
+        list[str] | None,
+        Option(metavar="STATES", help="Where the run ends: a label of the file, or states."),
+    ] = None,
+    avoid: Annotated[
+        list[str] | None, Option(metavar="STATES", help="With --reach, where the run fails.")
+    ] = None,
+    must_arrive: Annotated[
+        bool | None,
+        Option("--must-arrive", help="As in PRISM and Storm, a total that may miss is infinite."),
     ] = None,
     policy: Policy = None,
     tol: Annotated[
@@ -103,9 +126,12 @@ def solve(
     """Print the gain or the values of one model, their bounds and an optimal policy."""
     from jaxmdp._cli import commands, config
 
-    source = dict(rewards=rewards, minimize=minimize, normalize=normalize, float32=float32)
+    source = dict(
+        rewards=rewards, minimize=minimize, normalize=normalize, episodic=episodic, float32=float32
+    )
     criterion = dict(discount=discount, horizon=horizon, bias_optimal=bias_optimal)
-    settings = dict(criterion, policy=policy, tol=tol, max_steps=max_steps)
+    ends = dict(total=total, reach=reach, target=target, avoid=avoid, must_arrive=must_arrive)
+    settings = dict(criterion | ends, policy=policy, tol=tol, max_steps=max_steps)
     job = config.from_arguments(file, source, config.Solve, settings)
     raise Exit(commands.solve(job, as_json, out))
 
@@ -133,8 +159,11 @@ def simulate(
     rewards: Rewards = None,
     minimize: Minimize = None,
     normalize: Normalize = None,
+    episodic: Episodic = None,
     policy: Policy = None,
-    num_steps: Annotated[int | None, Option(help="Decisions to take. By default, 1,000.")] = None,
+    num_steps: Annotated[
+        int | None, Option(help="Decisions to take. By default, 1,000, or a plan's.")
+    ] = None,
     seed: Annotated[int | None, Option(help="Of the random numbers. By default, 0.")] = None,
     initial_state: Annotated[
         str | None, Option(metavar="STATE", help="By default the file's, or else the first state.")
@@ -147,7 +176,9 @@ def simulate(
     """Write one random path of a policy, by default one with the optimal gain."""
     from jaxmdp._cli import commands, config
 
-    source = dict(rewards=rewards, minimize=minimize, normalize=normalize, float32=float32)
+    source = dict(
+        rewards=rewards, minimize=minimize, normalize=normalize, episodic=episodic, float32=float32
+    )
     settings = dict(policy=policy, num_steps=num_steps, seed=seed, initial_state=initial_state)
     job = config.from_arguments(file, source, config.Simulate, settings)
     raise Exit(commands.simulate(job, out or Path("results", file.stem, "path.csv")))
@@ -159,6 +190,7 @@ def compare(
     rewards: Rewards = None,
     minimize: Minimize = None,
     normalize: Normalize = None,
+    episodic: Episodic = None,
     num_steps: Annotated[int | None, Option(help="For each method. By default, 1,000.")] = None,
     tol: Annotated[float | None, Option(help="The gap to reach. By default, 1e-6.")] = None,
     float32: Float32 = None,
@@ -170,7 +202,9 @@ def compare(
     """Compare classic value iteration with the modified iteration."""
     from jaxmdp._cli import commands, config
 
-    source = dict(rewards=rewards, minimize=minimize, normalize=normalize, float32=float32)
+    source = dict(
+        rewards=rewards, minimize=minimize, normalize=normalize, episodic=episodic, float32=float32
+    )
     job = config.from_arguments(file, source, config.Compare, dict(tol=tol, num_steps=num_steps))
     commands.compare(job, plot or Path("results", file.stem, "comparison.png"))
 
@@ -182,9 +216,10 @@ def convert(
     rewards: Rewards = None,
     minimize: Minimize = None,
     normalize: Normalize = None,
+    episodic: Episodic = None,
 ) -> None:
     """Write a model in another format, with its names."""
     from jaxmdp._cli import commands, config
 
-    source = dict(rewards=rewards, minimize=minimize, normalize=normalize)
+    source = dict(rewards=rewards, minimize=minimize, normalize=normalize, episodic=episodic)
     commands.convert(config.from_arguments(file, source), out)

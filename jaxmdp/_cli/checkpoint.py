@@ -1,6 +1,7 @@
 """Saving the work of a run as it goes, and picking it up again."""
 
 import hashlib
+import re
 import time
 import zipfile
 from dataclasses import replace
@@ -16,7 +17,11 @@ from jaxmdp._cli.terminal import note
 from jaxmdp._files.atomic import atomic_write
 
 # Left out of the digest, so that checkpoints from a release without these keys keep their names.
-_AVERAGE = ", discount=None, horizon=None, bias_optimal=False, policy=None"
+_LATER_DEFAULTS = (
+    ", discount=None, horizon=None, bias_optimal=False, policy=None",
+    ", total=False, reach=False, target=None, avoid=None, must_arrive=False",
+    ", episodic=False",
+)
 
 
 class Checkpoint:
@@ -69,7 +74,7 @@ def _digest(problem: Problem) -> str:
     if isinstance(task, Solve):
         task = replace(task, policy=None)
     job = (version, source, task, sorted(config.parameters.items()), config.grid)
-    digest = hashlib.sha256(repr(job).replace(_AVERAGE, "").encode())
+    digest = hashlib.sha256(re.sub("|".join(_LATER_DEFAULTS), "", repr(job)).encode())
     if problem.policy is not None:
         digest.update(problem.policy.tobytes())
     for path in problem.model_files:

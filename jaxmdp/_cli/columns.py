@@ -13,6 +13,8 @@ def answer(problem: Problem, results: Results) -> dict[str, Float[np.ndarray, "M
     return {
         "average": {"gain": results.gain, **bounds},
         "discount": {"value": results.gain, **bounds},
+        "total": {"value": results.gain, **bounds},
+        "reach": {"value": results.gain, **bounds},
         "horizon": {"value": results.gain},
         "bias_optimal": {"gain": results.gain, "bias": results.values},
     }[problem.config.criterion]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,9 +17,10 @@ from jaxmdp._cli.problem import Problem, build, build_for_task
 from jaxmdp._cli.results import Results
 from jaxmdp._cli.settings import jax_settings
 from jaxmdp._cli.terminal import InputError, interruptible, note, progress, show
-from jaxmdp._cli.work import compute
+from jaxmdp._cli.work import compute, difference_from_storm
 
 SOLVED, NOT_CONVERGED = 0, 1
+_PATH_STEPS = 1000
 _BYTES_PER_STEP = 48  # of a simulated path
 
 
@@ -28,13 +30,14 @@ def solve(config: Config, as_json: bool, out: Path | None) -> int:
         if out:
             outputs.prepare(problem, out, [".csv"])
         results = compute(problem)
+        remark = difference_from_storm(problem, results)
     if out:
         outputs.write_policies(out, problem, results)
     if as_json:
         print(report.as_json(problem, results))
     else:
         show(*report.summary(problem, results))
-    return _finish(problem, results, [out] if out else [])
+    return _finish(problem, results, [out] if out else [], remark)
 
 
 def run(config: Config, folder: Path, checkpoint_every: float) -> int:
@@ -43,7 +46,7 @@ def run(config: Config, folder: Path, checkpoint_every: float) -> int:
         return SOLVED
     if isinstance(config.task, Simulate):
         return simulate(config, folder / "path.csv")
-    table = "values.csv" if config.criterion in ("discount", "horizon") else "gains.csv"
+    table = "gains.csv" if config.criterion in ("average", "bias_optimal") else "values.csv"
     writers = {
         folder / table: outputs.write_members,
         folder / "policies.csv": outputs.write_policies,
@@ -55,11 +58,12 @@ def run(config: Config, folder: Path, checkpoint_every: float) -> int:
             outputs.prepare(problem, path)
         checkpoint = Checkpoint(folder, problem, checkpoint_every)
         results = compute(problem, checkpoint)
+        remark = difference_from_storm(problem, results)
     for path, write in writers.items():
         write(path, problem, results)
     checkpoint.remove()
     show(*report.summary(problem, results))
-    return _finish(problem, results, list(writers))
+    return _finish(problem, results, list(writers), remark)
 
 
 def simulate(config: Config, out: Path) -> int:
@@ -80,11 +84,21 @@ def simulate(config: Config, out: Path) -> int:
                 note("no optimal policy was found; write one with `jaxmdp solve`, and use --policy")
                 return NOT_CONVERGED
             policy = results.policy[0]
-        need = task.num_steps * _BYTES_PER_STEP
-        _memory.require(need, f"a path of {task.num_steps:,} steps", "lower num_steps")
+        followed: Any = policy
+        num_steps = task.num_steps or (len(policy) if policy.ndim > 1 else _PATH_STEPS)
+        if policy.ndim > 1:
+            if num_steps > len(policy):
+                raise InputError(
+                    f"{task.policy}: the plan has {len(policy):,} stages, so a path cannot have "
+                    f"{num_steps:,} steps; lower num_steps, or leave it out"
+                )
+            followed = jaxmdp.FiniteHorizonSolution(values=None, policy=policy, probabilities=None)  # type: ignore[arg-type]
+        _memory.require(
+            num_steps * _BYTES_PER_STEP, f"a path of {num_steps:,} steps", "lower num_steps"
+        )
         with interruptible():
             key = jax.random.key(task.seed)
-            path = jaxmdp.simulate(model, policy, task.num_steps, key, initial_state=start)
+            path = jaxmdp.simulate(model, followed, num_steps, key, initial_state=start)
             path = jax.tree.map(np.asarray, path)
     outputs.write_path(out, problem, path)
     show(*report.path_summary(problem, path))
@@ -122,8 +136,10 @@ def convert(config: Config, out: Path) -> None:
     _announce([out])
 
 
-def _finish(problem: Problem, results: Results, written: list[Path]) -> int:
+def _finish(problem: Problem, results: Results, written: list[Path], remark: str) -> int:
     _announce(written)
+    if remark:
+        note(remark)
     for complaint in report.complaints(problem, results):
         note(complaint)
     return SOLVED if results.solved else NOT_CONVERGED

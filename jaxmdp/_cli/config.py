@@ -24,15 +24,31 @@ _MOST_CHOICES = 30  # that a message lists
 # No-break spaces come with text copied from a web page. Those in quotes are part of a name.
 _ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[^\S \t\n]""")
 
-_CRITERIA = "horizon", "discount", "bias_optimal"
+_CRITERIA = "horizon", "discount", "bias_optimal", "total", "reach"
 # Keys of [solve] that make no sense together, and why.
 _CLASHES = {
     ("bias_optimal", "discount"): "the bias is a total without a discount",
     ("bias_optimal", "horizon"): "the bias is a total without an end",
+    **{
+        (key, other): "each says what to optimise"
+        for at, key in enumerate(_CRITERIA)
+        for other in _CRITERIA[max(at + 1, 3) :]
+    },
     ("horizon", "tol"): "backward induction has no tolerance",
     ("horizon", "max_steps"): "backward induction takes one step for each decision",
     **{(key, "method"): '"anchored" is for the average reward' for key in _CRITERIA},
 }
+
+# Keys of [solve] that mean something only beside one of some others.
+_NEEDS = (
+    ("reach", ("target",)),
+    ("target", ("total", "reach")),
+    ("avoid", ("reach",)),
+    ("must_arrive", ("total",)),
+    ("must_arrive", ("target",)),
+)
+
+StateNames = str | int | list[str | int]
 
 _Table = TypeVar("_Table", bound="Task | Source | _Range")
 
@@ -77,6 +93,17 @@ def _text() -> Any:
     )
 
 
+def _states() -> Any:
+    def is_name(x: object) -> bool:
+        return type(x) is int or (isinstance(x, str) and x.strip() != "")
+
+    return _key(
+        None,
+        "a label, a state's name or number, or a list of those",
+        lambda x: (len(x) > 0 and all(map(is_name, x))) if isinstance(x, list) else is_name(x),
+    )
+
+
 @dataclass(frozen=True)
 class Solve:
     """The table [solve]: the criterion, its solver's arguments, and any policy to evaluate."""
@@ -90,6 +117,11 @@ class Solve:
     horizon: int | None = _count(None, MAX_STEPS)
     bias_optimal: bool = _flag(False)
     policy: str | None = _text()
+    total: bool = _flag(False)
+    reach: bool = _flag(False)
+    target: StateNames | None = _states()  # noqa: RUF009 (this is a field, not a default)
+    avoid: StateNames | None = _states()  # noqa: RUF009
+    must_arrive: bool = _flag(False)
 
 
 @dataclass(frozen=True)
@@ -117,7 +149,7 @@ class Compare:
 class Simulate:
     """The table [simulate]: one path of a policy, by default one with the optimal gain."""
 
-    num_steps: int = _count(1000, MAX_STEPS)
+    num_steps: int | None = _count(None, MAX_STEPS)
     seed: int = _count(0, 2**31 - 1, low=0)
     initial_state: str | int | None = _key(
         None, "a state's name in quotes, or its number", lambda x: type(x) in (str, int)
@@ -138,6 +170,7 @@ class Source:
     minimize: bool | None = _flag(None)
     normalize: bool = _flag(False)
     float32: bool = _flag(False)
+    episodic: bool = _flag(False)
 
 
 @dataclass(frozen=True)
@@ -163,6 +196,11 @@ class Config:
     def criterion(self) -> str:
         """The key of [solve] that says what to optimise, or else "average"."""
         return next((key for key in _CRITERIA if _is_set(self.task, key)), "average")
+
+    @property
+    def ends(self) -> bool:
+        """Whether the criterion is about a run until it ends."""
+        return self.criterion in ("total", "reach")
 
     def grid_point(self, member: int) -> dict[str, Any]:
         """The parameters of a member. The grid's last parameter changes fastest."""
@@ -203,7 +241,7 @@ def from_arguments(
         task=_with_options(config.task, settings),
     )
     _check_criterion(config.task, _option, "")
-    for name in ("rewards", "minimize", "normalize"):
+    for name in ("rewards", "normalize", "episodic", *["minimize"] * (config.criterion != "reach")):
         if config.source.example and getattr(config.source, name) != getattr(Source, name):
             raise InputError(f"{path}: {name} applies to a file, not to an example; remove it")
     return config
@@ -220,6 +258,14 @@ def _with_options(table: _Table, options: Mapping[str, Any] | None) -> _Table:
             for key, other in pair, pair[::-1]:
                 if key in given and key in _CRITERIA:
                     defaults[other] = getattr(Solve, other)
+        if given.keys() & set(_CRITERIA):  # and the keys that only served the old one
+            kept = replace(table, **defaults | given)
+            served = {
+                "target": kept.total or kept.reach,
+                "avoid": kept.reach,
+                "must_arrive": kept.total,
+            }
+            defaults |= {key: getattr(Solve, key) for key, is_used in served.items() if not is_used}
     return replace(table, **defaults | given)
 
 
@@ -243,10 +289,15 @@ def _check_criterion(task: Task, spell: Callable[[str], str], place: str) -> Non
     if not isinstance(task, Solve):
         return
     _check_clashes([key for key in _keys(Solve) if _is_set(task, key)], spell, place)
+    for key, others in _NEEDS:
+        if _is_set(task, key) and not any(_is_set(task, other) for other in others):
+            raise InputError(
+                f"{spell(key)}{place} needs {' or '.join(map(spell, others))}; add that"
+            )
     if task.discount == 1 and not task.horizon:
         raise InputError(
             f"{spell('discount')}{place} must be less than 1 unless there is a {spell('horizon')}; "
-            f"leave it out for the average reward, or use {spell('bias_optimal')} for the total"
+            f"leave it out for the average reward, or use {spell('total')} for the total"
         )
 
 

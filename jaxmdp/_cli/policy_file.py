@@ -1,49 +1,88 @@
-"""Reading a policy from a table such as `jaxmdp solve --out` writes."""
+"""States and actions by name: in an option, or in a table such as `jaxmdp solve --out` writes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-from jaxmdp._cli.config import check_name
+from jaxmdp._cli.config import StateNames, check_name
 from jaxmdp._cli.terminal import InputError
 from jaxmdp._files.tables.sheets import sheets_of
 from jaxmdp._files.tables.titles import positions_of
 from jaxmdp._files.text.lines import spreadsheet_safe
 from jaxmdp._files.text.names import clean
+from jaxmdp._files.text.numbers import is_index
 from jaxmdp._models.base import MDP
 from jaxmdp._models.labels import Labels
 
 Names = dict[str, list[int]]
 
 
-def read_policy(path: Path, model: MDP, labels: Labels) -> Int[np.ndarray, " S"]:
-    """The action of each state, which the table gives by name. Other columns are ignored."""
-    states = _by_name((labels.state_name(state), state) for state in range(model.num_states))
-    policy, offered = np.full(model.num_states, -1, np.int32), _offered(model, labels)
-    for place, state_name, action_name in _rows(path):
+def read_policy(path: Path, model: MDP, labels: Labels) -> Int[np.ndarray, "*N S"]:
+    """The action of each state, which the table gives by name. If states recur and there is a
+    column `stage`, it is a plan. Other columns are ignored."""
+    states, offered = _state_names(model, labels), _offered(model, labels)
+    stages: dict[int, dict[int, int]] = {}
+    rows = list(_rows(path))
+    is_plan = len({row[2] for row in rows}) < len(rows) and len({row[1] for row in rows}) > 1
+    for place, stage, state_name, action_name in rows:
         try:
-            state = _look_up(state_name, states, "state")
-            if policy[state] >= 0:
+            if is_plan and not is_index(stage):
+                raise InputError(f"the stage {stage!r} is not a whole number from 0")
+            state, policy = (
+                _look_up(state_name, states, "state"),
+                stages.setdefault(int(stage) if is_plan else 0, {}),
+            )
+            if state in policy:
                 raise InputError(f"state {state_name!r} is given twice; keep one row for each")
             actions = _by_name((labels.action_name(state, a), a) for a in offered[state])
             policy[state] = _look_up(action_name, actions, "action", f" in state {state_name!r}")
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-    if policy.min() < 0:
-        name = labels.state_name(policy.argmin())
-        raise InputError(f"{path}: has no row for state {name!r}; give every state an action")
+    keys = range(max(1, len(stages)))
+    for key in keys:
+        if len(given := stages.get(key, {})) < model.num_states:
+            name = labels.state_name(next(s for s in range(model.num_states) if s not in given))
+            where = f" at stage {key}" * is_plan
+            raise InputError(
+                f"{path}: has no row for state {name!r}{where}; give every state an action"
+            )
+    plan = np.array([[stages[key][s] for s in range(model.num_states)] for key in keys], np.int32)
     try:
-        model.with_policy(policy)
+        for actions_of_stage in np.unique(plan, axis=0):
+            model.with_policy(actions_of_stage)
     except ValueError as error:
         raise InputError(f"{path}: {error}; choose another") from None
-    return policy
+    return plan if is_plan else plan[0]
+
+
+def state_set(
+    names: StateNames, model: MDP, labels: Labels, state_labels: Mapping[str, Any]
+) -> Bool[np.ndarray, " S"]:
+    """Each name is a label, a state, or several of those with commas between them."""
+    mask, states = np.zeros(model.num_states, bool), _state_names(model, labels)
+    for text in map(clean, map(str, names if isinstance(names, list) else [names])):
+        is_whole = text in state_labels or text in states or "=" in text
+        for name in [text] if is_whole else map(clean, text.split(",")):
+            if name in state_labels:
+                mask[np.asarray(state_labels[name], int)] = True
+                continue
+            if name not in states:
+                check_name(
+                    name, [*state_labels, *states], "label or state" if state_labels else "state"
+                )
+            mask[_look_up(name, states, "state")] = True
+    return mask
+
+
+def _state_names(model: MDP, labels: Labels) -> Names:
+    return _by_name((labels.state_name(state), state) for state in range(model.num_states))
 
 
 def state_number(name: str, model: MDP, labels: Labels) -> int:
-    names = _by_name((labels.state_name(state), state) for state in range(model.num_states))
-    return _look_up(name, names, "state")
+    return _look_up(name, _state_names(model, labels), "state")
 
 
 def _look_up(name: str, names: Names, kind: str, place: str = "") -> int:
@@ -70,17 +109,20 @@ def _offered(model: MDP, labels: Labels) -> list[Iterable[int]]:
     return list(np.split(pairs.actions, np.flatnonzero(np.diff(pairs.states)) + 1))
 
 
-def _rows(path: Path) -> Iterator[tuple[str, str, str]]:
-    """The place, state and action of each row below the header."""
+def _rows(path: Path) -> Iterator[tuple[str, str, str, str]]:
+    """The place, any stage, the state and the action of each row below the header."""
     for sheet in sheets_of(path):
         for header, cells in zip(*sheet.top, strict=True):
             found = positions_of(cells)
             if found.keys() >= {"state", "action"}:
                 columns = found["state"][0], found["action"][0]
+                stages = [k for k, cell in enumerate(cells) if clean(cell).lower() == "stage"]
+                stages = [k for k in stages if k not in columns]
                 for block in sheet.blocks():
                     for line, row in zip(*block, strict=True):
                         state, action = (clean("".join(row[k : k + 1])) for k in columns)
                         if line > header and (state or action):
-                            yield f"{sheet.prefix} {line}", state, action
+                            stage = clean("".join(row[stages[0] :][:1])) if stages else ""
+                            yield f"{sheet.prefix} {line}", stage, state, action
                 return
     raise InputError(f"{path}: a policy needs the columns state and action; add that header")

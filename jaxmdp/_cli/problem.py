@@ -4,7 +4,7 @@ import inspect
 import math
 import reprlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,11 +12,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from jaxmdp import _files, examples
-from jaxmdp._cli.config import Compare, Config, Iterate, check_name
-from jaxmdp._cli.policy_file import read_policy
+from jaxmdp._cli.config import Compare, Config, Iterate, Simulate, check_name
+from jaxmdp._cli.policy_file import read_policy, state_set
 from jaxmdp._cli.terminal import InputError, interruptible
 from jaxmdp._errors import ModelError
 from jaxmdp._models.base import MDP
@@ -32,7 +32,7 @@ class Problem:
 
     A grid over an example that takes no arrays is built one member at a time. Then `model` is its
     first member, and `build_member` makes the one with a given number. `policy` is one that the
-    user gave, for all members.
+    user gave, for all members; a plan has an axis of stages.
     """
 
     config: Config
@@ -40,7 +40,10 @@ class Problem:
     labels: Labels
     model_files: tuple[Path, ...] = ()
     build_member: Callable[[int], MDP] | None = None
-    policy: Int[np.ndarray, " S"] | None = None
+    policy: Int[np.ndarray, "*N S"] | None = None
+    state_labels: Mapping[str, Any] | None = None  # those of a file of PRISM or Storm
+    target: Bool[np.ndarray, " S"] | None = None
+    avoid: Bool[np.ndarray, " S"] | None = None
 
     @property
     def inputs(self) -> tuple[Path, ...]:
@@ -63,12 +66,16 @@ class Problem:
 
     @property
     def quantity(self) -> str:
-        kind = {"discount": "discounted", "horizon": "total"}.get(self.config.criterion, "average")
+        if self.config.criterion == "reach":
+            return "chance of reaching the target"
+        kinds = {"discount": "discounted", "horizon": "total", "total": "total"}
+        kind = kinds.get(self.config.criterion, "average")
         return f"{kind} {'cost' if self.model.minimize else 'reward'}{self.unit}"
 
     @property
     def unit(self) -> str:
-        return " per unit of time" if self.model._has_durations else ""
+        is_rate = self.model._has_durations and not self.config.ends
+        return " per unit of time" if is_rate else ""
 
 
 @interruptible()
@@ -104,25 +111,46 @@ def build_for_task(config: Config, *, batch: bool = False) -> Problem:
                 f"{config.path}: the model has durations, and {type(task).__name__.lower()} takes "
                 "only discrete time; `jaxmdp solve` gives its gain per unit of time"
             )
-        if config.criterion != "average":
+        if config.criterion != "average" and not config.ends:
             raise InputError(
                 f"{config.path}: the model has durations, and {config.criterion} takes only "
                 "discrete time; leave that out to get the gain per unit of time"
             )
+    for key in "target", "avoid":
+        if (names := getattr(task, key, None)) is not None:
+            try:
+                mask = state_set(names, problem.model, problem.labels, problem.state_labels or {})
+            except InputError as error:
+                raise InputError(f"{config.path}: {key}: {error}") from None
+            if key == "target" and not mask.any():
+                raise InputError(
+                    f"{config.path}: no state has the label {names}; choose another target"
+                )
+            problem = replace(problem, **{key: mask})  # type: ignore[arg-type]
     if path := getattr(task, "policy", None):
-        return replace(problem, policy=read_policy(Path(path), problem.model, problem.labels))
+        problem = replace(
+            problem, policy=(policy := read_policy(Path(path), problem.model, problem.labels))
+        )
+        if policy.ndim > 1 and not isinstance(task, Simulate):
+            raise InputError(
+                f"{path}: is a plan with {len(policy)} stages, which only `jaxmdp simulate` "
+                "follows; give one action for each state"
+            )
     return problem
 
 
 def _file(config: Config) -> Problem:
     source = config.source
-    model, labels, paths = _files.read(
+    is_reach = config.criterion == "reach"  # then `minimize` is about the chance
+    model, labels, paths, state_labels = _files.read(
         str(source.file),
         rewards=source.rewards,
-        minimize=source.minimize,
+        minimize=None if is_reach else source.minimize,
         normalize=source.normalize,
+        episodic=source.episodic,
+        needs_rewards=not is_reach,
     )
-    return Problem(config, model, labels, tuple(map(Path, paths)))
+    return Problem(config, model, labels, tuple(map(Path, paths)), state_labels=state_labels)
 
 
 def _example(config: Config) -> Problem:

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmdp._cli import columns
-from jaxmdp._cli.config import Solve
+from jaxmdp._cli.config import Solve, StateNames
 from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.results import NO_STATUS, Results
 from jaxmdp._proof.status import Status
-from jaxmdp._results import Rollout
+from jaxmdp._results import Rollout, gaps
 
 _MAX_ROWS = 20
 _DIGITS = 10
@@ -37,6 +37,8 @@ def describe_model(problem: Problem) -> str:
     if problem.is_batch:
         sizes.insert(0, _counted(problem.num_members, "model"))
     goal = "minimising costs" if model.minimize else "maximising rewards"
+    if problem.config.criterion == "reach":
+        goal = f"{'minimising' if source.minimize else 'maximising'} the chance of reaching"
     return f"{source.example or source.file}: {', '.join(sizes)}, {goal}{problem.unit}"
 
 
@@ -45,11 +47,19 @@ def describe(problem: Problem) -> str:
     line, task = describe_model(problem), problem.config.task
     if isinstance(task, Solve):
         line += f" over {_counted(task.horizon, 'decision')}" if task.horizon else ""
+        line += " in total" * task.total + " until" * (task.total and task.target is not None)
+        line += "" if task.target is None else f" {_names(task.target)}"
+        line += "" if task.avoid is None else f", avoiding {_names(task.avoid)}"
+        line += ", which must be reached" * task.must_arrive
         line += "" if task.discount is None else f", discounted by {task.discount}"
         line += ", with the best bias" if task.bias_optimal and not task.policy else ""
     if policy := getattr(task, "policy", None):
         line += f", following {policy}"
     return line
+
+
+def _names(names: StateNames) -> str:
+    return " or ".join(map(str, names if isinstance(names, list) else [names]))
 
 
 def summary(problem: Problem, results: Results) -> list[str]:
@@ -93,7 +103,7 @@ def as_json(problem: Problem, results: Results) -> str:
     """One model's solution. Lists are in the order of the states."""
     labels, status = problem.labels, results.status[0]
     document: dict[str, object] = {
-        name: np.ma.masked_invalid(numbers[0]).tolist()
+        name: _json_numbers(numbers[0], with_infinities=problem.config.ends)
         for name, numbers in columns.answer(problem, results).items()
     }
     document["status"] = None if status == NO_STATUS else Status(status).name
@@ -103,11 +113,18 @@ def as_json(problem: Problem, results: Results) -> str:
     document["policy"] = _typed([labels.action_name(*pair) for pair in enumerate(policy)])
     if labels.states:
         document["states"] = _typed(labels.states)
-    if problem.model._has_durations:
+    if problem.unit:
         document["per_unit_of_time"] = True
     if labels.initial:
         document["initial"] = labels.initial
     return json.dumps(document, allow_nan=False)
+
+
+def _json_numbers(numbers: Float[np.ndarray, "..."], with_infinities: bool) -> object:
+    """JSON has only finite numbers. An infinite total is an answer, and so a string."""
+    if with_infinities:
+        return [str(x) if math.isinf(x) else None if math.isnan(x) else x for x in numbers.tolist()]
+    return np.ma.masked_invalid(numbers).tolist()
 
 
 def _typed(names: Sequence[str]) -> Sequence[str | int]:
@@ -161,7 +178,7 @@ def _headlines(problem: Problem, answer: Answer) -> Iterator[str]:
         for name in names:
             yield f"{name:9}{_spread(answer[name], unit)}"
         if lower is not None and upper is not None:
-            yield f"bounds   at most {(upper - lower).max():.1e} apart in each state"
+            yield f"bounds   at most {gaps(lower, upper).max():.1e} apart in each state"
 
 
 def _batch(problem: Problem, results: Results) -> Iterator[str]:
@@ -170,7 +187,7 @@ def _batch(problem: Problem, results: Results) -> Iterator[str]:
         tally = (f"{n:,} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
         yield f"status   {', '.join(tally)}"
     if "lower" in (answer := _readable(problem, columns.answer(problem, results))):
-        yield f"bounds   at most {(answer['upper'] - answer['lower']).max():.1e} apart"
+        yield f"bounds   at most {gaps(answer['lower'], answer['upper']).max():.1e} apart"
     yield f"steps    at most {results.steps.max():,}"
     if results.is_by_state:
         yield f"from     state {problem.labels.state_name(problem.start)}"

@@ -8,6 +8,7 @@ clock, so a resumed run ends with the same numbers as one that was never interru
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -52,6 +53,8 @@ def compute(problem: Problem, checkpoint: Checkpoint | None = None) -> Results:
                     _iterate_leg(group, task, results, rows)
                 elif task.horizon:
                     _solve_horizon(group, task, results, rows)
+                elif problem.config.ends:
+                    _solve_total(problem, group, results, rows)
                 elif task.bias_optimal:
                     _solve_bias(group, task, results, rows)
                 else:
@@ -150,6 +153,39 @@ def _solve_bias(group: MDP, task: Solve, results: Results, rows: Rows) -> None:
     for name in ("gain", "policy", "status", "steps"):
         getattr(results, name)[rows] = _by_row(getattr(solution, name), group)
     results.values[rows], results.finished[rows] = _by_row(solution.bias, group), True
+
+
+@interruptible()
+def _solve_total(problem: Problem, group: MDP, results: Results, rows: Rows) -> None:
+    task = problem.config.task
+    assert isinstance(task, Solve)
+    solver: Callable[..., Any] = partial(jaxmdp.solve_total, must_arrive=task.must_arrive)
+    if task.reach:
+        minimize = bool(problem.config.source.minimize)
+        solver = partial(jaxmdp.solve_reachability, avoid=problem.avoid, minimize=minimize)
+    solution = solver(group, problem.target, tol=task.tol, max_steps=task.max_steps)
+    for name in ("lower", "upper", "policy", "status", "steps"):
+        getattr(results, name)[rows] = _by_row(getattr(solution, name), group)
+    results.gain[rows], results.finished[rows] = _by_row(solution.values, group), True
+
+
+def difference_from_storm(problem: Problem, results: Results) -> str:
+    """A remark, if the file is PRISM's or Storm's and their rule gives other totals."""
+    task = problem.config.task
+    if not (isinstance(task, Solve) and task.total and task.target is not None) or task.must_arrive:
+        return ""
+    if problem.state_labels is None or problem.model._on_host().rewards.min() < 0:
+        return ""
+    config = replace(problem.config, task=replace(task, must_arrive=True))
+    theirs = compute(replace(problem, config=config))
+    if not (differs := theirs.lower[0] > results.upper[0]).any():
+        return ""
+    state = problem.start if differs[problem.start] else differs.argmax()
+    return (
+        "note: PRISM and Storm give a policy that may miss the target an infinite total. With "
+        f"--must-arrive, their rule, {differs.sum():,} of the totals would differ: state "
+        f"{problem.labels.state_name(state)} would have {theirs.gain[0, state]:.10g}"
+    )
 
 
 @interruptible()

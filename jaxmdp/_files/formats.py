@@ -1,7 +1,7 @@
 """Loading and saving, in the format that a file's extension names."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 from jaxmdp._errors import ModelError
 from jaxmdp._files.atomic import PathLike, atomic_write
 from jaxmdp._files.compressed import COMPRESSED, plain_name
+from jaxmdp._files.endings import named_endings
 from jaxmdp._files.limits import check_file
 from jaxmdp._files.matlab import MatReader
 from jaxmdp._files.model_checkers.drn import DrnReader, write_drn
@@ -21,13 +22,14 @@ from jaxmdp._files.reader import Options, Reader
 from jaxmdp._files.tables.table import TableReader, write_table
 from jaxmdp._files.text.columns import quoted
 from jaxmdp._files.text.names import first_unusable
+from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.labels import Labels, by_state
 from jaxmdp._models.sparse import SparseMDP
 
 Source = PathLike | Any  # or a table of pandas, polars or Arrow
 
-_READERS: dict[str, Callable[[Path], Reader]] = {
+_READERS: dict[str, Callable[[Path, bool], Reader]] = {
     ".npz": NpzReader,
     **dict.fromkeys((".csv", ".tsv", ".txt", ".xlsx", ".xlsm"), TableReader),
     ".drn": DrnReader,
@@ -50,6 +52,7 @@ class Loaded(NamedTuple):
     model: MDP
     labels: Labels
     paths: tuple[Path, ...]
+    state_labels: Mapping[str, Any] | None = None  # in a file of PRISM or Storm
 
 
 def load(
@@ -58,6 +61,7 @@ def load(
     rewards: Source | None = None,
     minimize: bool | None = None,
     normalize: bool = False,
+    episodic: bool = False,
 ) -> MDP:
     """Read a model from a file or a data frame.
 
@@ -70,6 +74,8 @@ def load(
             not found by its name. The name of a state label gives 1 in its states and 0 elsewhere.
         minimize: Whether the rewards are costs. None follows the file, and else maximises.
         normalize: Divide each row of probabilities by its sum, whatever positive number that is.
+        episodic: Let a state with no rows end the run: it stays for ever and earns nothing. A pair
+            whose chances are all 0 earns its reward and leads to such a state, which is added last.
 
     Returns:
         A `DenseMDP` for dense arrays in .npz or .mat, and otherwise a `SparseMDP`. Its states and
@@ -78,13 +84,16 @@ def load(
     Raises:
         ModelError: The file is missing, ambiguous or wrong. The message says where and why.
     """
-    reader = _open(path)
+    reader = _open(path, episodic)
     return reader.model(_options(reader, rewards, minimize, normalize))
 
 
-def load_labels(path: Source) -> Labels:
+def load_labels(path: Source, *, episodic: bool = False) -> Labels:
     """Read the names of the states and actions of the model that `load` gives for this file."""
-    return _open(path).labels
+    if not episodic:
+        return _open(path, False).labels
+    with misreadings.silenced():
+        return read(path, normalize=True, episodic=True, needs_rewards=False).labels
 
 
 def read(
@@ -93,11 +102,15 @@ def read(
     rewards: PathLike | None = None,
     minimize: bool | None = None,
     normalize: bool = False,
+    episodic: bool = False,
+    needs_rewards: bool = True,
 ) -> Loaded:
     """`load` and `load_labels` in one pass."""
-    reader = _open(path)
-    options = _options(reader, rewards, minimize, normalize)
-    return Loaded(reader.model(options), reader.labels, tuple(reader.paths))
+    reader = _open(path, episodic)
+    options = _options(reader, rewards, minimize, normalize)._replace(needs_rewards=needs_rewards)
+    model = reader.model(options)
+    labels = named_endings(reader.labels, model.num_states) if episodic else reader.labels
+    return Loaded(model, labels, tuple(reader.paths), getattr(reader, "state_labels", None))
 
 
 def _options(
@@ -112,9 +125,9 @@ def _options(
     return Options(None, minimize, normalize, rewards)
 
 
-def _open(source: Source) -> Reader:
+def _open(source: Source, episodic: bool) -> Reader:
     if not isinstance(source, str | os.PathLike):
-        return TableReader(source)
+        return TableReader(source, episodic)
     path = Path(source)
     check_file(path)
     suffix = plain_name(path).suffix.lower()
@@ -125,7 +138,7 @@ def _open(source: Source) -> Reader:
         )
     if path.suffix.lower() in COMPRESSED and suffix not in _MAY_BE_COMPRESSED:
         raise ModelError(f"{path}: a compressed {suffix} file cannot be read; unpack it first")
-    return _READERS[suffix](path)
+    return _READERS[suffix](path, episodic)
 
 
 def save(path: PathLike, mdp: MDP, *, labels: Labels | None = None) -> None:

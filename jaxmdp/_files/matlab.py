@@ -13,15 +13,17 @@ import scipy.io
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
+from jaxmdp._files.endings import padded, with_endings
 from jaxmdp._files.labels import numerals
 from jaxmdp._files.limits import CHUNK, check_fits, check_unpacked
 from jaxmdp._files.reader import Options, choose_rewards
 from jaxmdp._files.tables.titles import positions_of, sense_of_title, warn_of_unused_arrays
 from jaxmdp._files.text.columns import listed
-from jaxmdp._files.text.transitions import is_rounded, with_normalize_hint
+from jaxmdp._files.text.transitions import is_rounded, with_option_hint
 from jaxmdp._models import misreadings, toolbox
 from jaxmdp._models.base import MDP
 from jaxmdp._models.labels import Labels
+from jaxmdp._models.sparse import SparseMDP
 
 _GROWTH = 24  # MATLAB may store a double in one byte, and it is copied twice
 _COMPRESSED = 15  # the type of an element that holds a zlib stream
@@ -31,8 +33,8 @@ _PACKED_CHUNK = 1 << 12  # unpacks to at most 4 MB
 class MatReader:
     """Reads the transitions at once, and the variable of rewards when it is chosen."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.paths = path, [path]
+    def __init__(self, path: Path, episodic: bool = False) -> None:
+        self.path, self.paths, self._episodic = path, [path], episodic
         with self._reading(), path.open("rb") as file:
             check_unpacked(path, file, _unpacked(file), _GROWTH)
             self._found = {name: rest for name, *rest in scipy.io.whosmat(path)}
@@ -58,6 +60,8 @@ class MatReader:
             if name == options.rewards
             or (sense_of_title(name) and (shape != (1, 1) or size == 1 or kind == "cell"))
         ]
+        if len(names) != 1 and options.rewards is None and not options.needs_rewards:
+            return self._model(np.zeros(size), options, False)
         if not names and options.rewards is None:
             raise ModelError(
                 f"{self.path}: has no variable R among {listed(self._found)}; "
@@ -69,7 +73,7 @@ class MatReader:
             (other for other in self._found if not sense_of_title(other) and other != name),
             "pass --minimize (minimize=) for costs, and use a table or .npz for durations",
         )
-        rewards, matrices = self._read(name), self._matrices
+        rewards = self._read(name)
         # MATLAB drops the last axis of [S, S, 1].
         if isinstance(rewards, list) or (*rewards.shape, 1)[:3] == (size, size, count):
             rewards = self._per_action(name, rewards)
@@ -80,18 +84,23 @@ class MatReader:
                 f"{self.path}: {name} has the shape {rewards.shape}; with {size} states and "
                 f"{count} actions it must be [S, A], [S, S, A] or a cell for each action"
             )
+        return self._model(rewards, options, options.sense(sense_of_title(name) == "cost"))
+
+    def _model(self, rewards: Any, options: Options, minimize: bool) -> MDP:
+        matrices = self._matrices
         if options.normalize:
             sums = [np.asarray(matrix.sum(axis=1), float) for matrix in matrices]
             scales = [sparse.diags_array(1 / np.where(own > 0, own, 1)) for own in sums]
             matrices = [scale @ matrix for scale, matrix in zip(scales, matrices, strict=True)]
-        minimize = options.sense(sense_of_title(name) == "cost")
         try:
             with misreadings.silenced():
+                if self._episodic and any((abs(x).sum(axis=1) == 0).any() for x in matrices):
+                    states, actions, rows, paid = toolbox.pairs_of(matrices, rewards)
+                    pairs = with_endings(states, actions, rows, add_end=True)
+                    return SparseMDP(*pairs, padded(paid, pairs, 0), minimize=minimize)
                 return toolbox.model_of(matrices, rewards, minimize)
         except ModelError as error:
-            raise ModelError(
-                f"{self.path}, counting from 0: {with_normalize_hint(error)}"
-            ) from None
+            raise ModelError(f"{self.path}, counting from 0: {with_option_hint(error)}") from None
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -13,12 +13,13 @@ from numpy.lib import format as npy
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
+from jaxmdp._files.endings import OPTION, padded, with_endings
 from jaxmdp._files.labels import numerals
 from jaxmdp._files.limits import check_fits
 from jaxmdp._files.reader import Options
 from jaxmdp._files.tables.titles import warn_of_unused_arrays
 from jaxmdp._files.text.columns import listed, quoted
-from jaxmdp._files.text.transitions import with_normalize_hint
+from jaxmdp._files.text.transitions import with_option_hint
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.dense import DenseMDP
@@ -54,8 +55,8 @@ _COPIES = 3  # as read, as converted, and on the device
 class NpzReader:
     """Reads a dense or a sparse archive, and ignores the keys that it does not know."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.paths = path, [path]
+    def __init__(self, path: Path, episodic: bool = False) -> None:
+        self.path, self.paths, self._episodic = path, [path], episodic
         try:
             with zipfile.ZipFile(path) as archive:
                 self.arrays = self._read(archive)
@@ -86,9 +87,11 @@ class NpzReader:
         build = self._dense_model if self.dense else self._sparse_model
         try:
             with misreadings.silenced() if "format_version" in self.arrays else nullcontext():
+                if self._episodic and (ended := self._episodic_model(minimize, options.normalize)):
+                    return ended
                 return self._with_times(build(minimize, options.normalize))
         except ModelError as error:
-            raise self._fault(with_normalize_hint(error)) from None
+            raise self._fault(with_option_hint(error)) from None
 
     def _fault(self, cause: str) -> ModelError:
         return ModelError(f"{self.path}: {cause}")
@@ -212,10 +215,10 @@ class NpzReader:
             self.arrays[key] for key in ("states", "actions", "indptr", "indices", "data")
         )
         num_states, pairs = self._scalar("num_states"), states.size
-        if not 0 < num_states <= pairs:
+        if not 0 < num_states <= pairs + self._episodic * indices.size:
             raise self._fault(
                 f"claims {num_states} states, but has {pairs} state-action pairs; "
-                "every state needs one"
+                f"every state needs one, unless you pass {OPTION}"
             )
         if (states.shape, actions.shape, indptr.shape) != ((pairs,), (pairs,), (pairs + 1,)):
             raise self._fault("states, actions and indptr must have the shapes [L], [L], [L + 1]")
@@ -255,6 +258,36 @@ class NpzReader:
             return True
         states = self.arrays["states"].clip(0, len(counts) - 1)
         return bool((self.arrays["actions"] < counts[states]).all())
+
+    def _episodic_model(self, minimize: bool, normalize: bool) -> MDP | None:
+        """None if nothing ends the run."""
+        arrays, size, missing = self.arrays, self._num_states, inputs.missing_reward(minimize)
+        data, rewards = arrays["transitions" if self.dense else "data"], arrays["rewards"]
+        if (data.ndim, rewards.ndim) != ((3, 2) if self.dense else (1, 1)):
+            raise ModelError(f"{OPTION} takes one model, not a batch; give its ends a self-loop")
+        if self.dense:
+            states, actions = np.indices(data.shape[:2]).reshape(2, -1)
+            rows = sparse.csr_array(data.reshape(-1, size).astype(float))
+        else:
+            states, actions = arrays["states"], arrays["actions"]
+            parts = data.astype(float), arrays["indices"], arrays["indptr"]
+            rows = sparse.csr_array(parts, (len(states), size))
+        tables = [arrays.get(key, np.ones(rewards.shape)) for key in ("mask", "durations")]
+        if {x.size for x in (rewards, *tables)} != {
+            len(states)
+        } or not 0 <= states.min() <= states.max() < size:
+            return None  # the model says what is wrong
+        kept = np.flatnonzero((rewards.ravel() != missing) & (tables[0].ravel() != 0))
+        rows, sums = rows[kept], abs(rows[kept]).sum(1)
+        if normalize:
+            rows = sparse.csr_array(sparse.diags_array(1 / _divisors(sums)) @ rows)
+        pairs = with_endings(states[kept], actions[kept], rows, not sums.all())
+        if len(pairs[0]) == len(kept):
+            return None
+        durations = padded(tables[1].ravel()[kept], pairs, 1) if "durations" in arrays else None
+        return SparseMDP(
+            *pairs, padded(rewards.ravel()[kept], pairs, 0), minimize=minimize, durations=durations
+        )
 
     def _dense_model(self, minimize: bool, normalize: bool) -> MDP:
         transitions, mask = self.arrays["transitions"], self.arrays.get("mask")

@@ -18,6 +18,7 @@ class Options(NamedTuple):
     minimize: bool | None
     normalize: bool
     reward_frame: Any = None  # a data frame that was given as `rewards`
+    needs_rewards: bool = True  # if not, they are zero unless it is clear which are meant
 
     def sense(self, stated: bool) -> bool:
         """Whether to minimise, given what the file says."""
@@ -25,7 +26,11 @@ class Options(NamedTuple):
 
 
 class Reader(Protocol):
-    """A parsed file. Its labels need no choice of rewards; `paths` grows as files are read."""
+    """A parsed file. Its labels need no choice of rewards; `paths` grows as files are read.
+
+    Its constructor takes the source and `episodic`. A format of PRISM or Storm also has
+    `state_labels`, the states of each label.
+    """
 
     paths: list[Path]
 
@@ -35,12 +40,16 @@ class Reader(Protocol):
     def model(self, options: Options) -> MDP: ...
 
 
+class NoChoice(ModelError):
+    """The file has no rewards or several kinds, and none was chosen."""
+
+
 def choose_rewards(
     source: Path | str, names: Collection[str], choice: str | None, hint: str = ""
 ) -> str:
     """The reward model that was chosen, or else the only one. `hint` ends a refusal."""
     if choice is None and len(names) > 1:
-        raise ModelError(
+        raise NoChoice(
             f"{source}: has several reward models; "
             f"choose one of {listed(names)} with --rewards (rewards=){hint}"
         )

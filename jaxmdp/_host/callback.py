@@ -13,7 +13,9 @@ from jaxtyping import Array, PyTree, Shaped
 from jaxmdp._batched import mark_fields
 from jaxmdp._host.jobs import Job, Run
 from jaxmdp._iteration.methods import Report
+from jaxmdp._jax.internals import cpu_callback
 from jaxmdp._jax.operands import Leaves, Operands
+from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models.base import MDP
 from jaxmdp._models.host_batch import Form, ModelArrays
@@ -48,8 +50,9 @@ def _through_callback(job: Job, form: Form, operands: Operands, leaves: Leaves) 
         lambda x: jax.ShapeDtypeStruct(batch + x.shape[1:], x.dtype), callback.run(empty)
     )
     shapes = jax.eval_shape(partial(jax.tree.map, _to_words), results)
-    words = jax.pure_callback(
-        callback, shapes, [*map(_to_words, leaves)], vmap_method="expand_dims"
+    given = callback, shapes, [*map(_to_words, leaves)]
+    words = by_platform(
+        lambda: cpu_callback(*given), lambda: jax.pure_callback(*given, vmap_method="expand_dims")
     )
     return jax.tree.map(lambda x, like: _from_words(x, like.dtype), words, results)
 

@@ -1,9 +1,12 @@
 """JAX's experimental or barely public names. This file and `interpreter` follow its versions."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend.core import get_opaque_trace_state
 
@@ -40,3 +43,16 @@ def setting(name: str) -> Any:
 
 def reset_compilation_cache() -> None:
     compilation_cache.reset_cache()
+
+
+def cpu_callback(callback: Callable[[list[Any]], Any], shapes: Any, arrays: list[Any]) -> Any:
+    """`jax.pure_callback` with `vmap_method="expand_dims"`, which itself can deadlock on a CPU: it
+    copies its arguments on the threads that the callbacks occupy."""
+
+    def fill(_: object, outputs: Any, buffers: list[Any]) -> None:
+        results = callback(
+            [np.asarray(x).copy() for x in buffers]
+        )  # the buffers end with this call
+        jax.tree.map(lambda output, x: np.copyto(np.asarray(output), x), outputs, results)
+
+    return buffer_callback(fill, shapes, vmap_method="expand_dims")(arrays)

@@ -20,23 +20,35 @@ def run(
     terminal: Float[Array, " S"] | None,
     *,
     horizon: int,
+    forbids: bool,  # whether `terminal` may be infinite
     scan: Callable[..., Any] = lax.scan,
 ) -> FiniteHorizonSolution:
     mdp = problem.model
     bellman = Bellman(problem).normalised(mdp.dtype)
     last = jnp.zeros(mdp.num_states, mdp.dtype) if terminal is None else terminal
 
-    def stage(v: Float[Array, " S"], _: Array) -> tuple[Array, tuple[Array, Array, Array | None]]:
-        q, values, _ = bellman(v)
-        return values, (bellman.sign * values, bellman.greedy(q), bellman.probabilities(q))
+    # Where no policy is sure to avoid a forbidden end, v holds any finite number.
+    doomed = (bellman.sign * last == -jnp.inf) if forbids else None
+    start = bellman.sign * (last if doomed is None else jnp.where(doomed, 0, last))
 
-    _, (values, policy, soft) = scan(stage, bellman.sign * last, jnp.zeros(horizon, jnp.int8))
+    def stage(carry: tuple[Array, Array | None], _: Array) -> tuple[Any, Any]:
+        (q, v, _), doomed = bellman(carry[0]), carry[1]
+        if doomed is not None:  # the large number keeps the rarest move from underflowing
+            risky = bellman.table.expect(2.0**20 * doomed.astype(v.dtype)) > 0
+            doomed = ~bellman.max_over_actions(bellman.exists & ~risky)
+            v = bellman.maximum(
+                q := jnp.where(risky & ~bellman.table.broadcast_to_pairs(doomed), -jnp.inf, q)
+            )
+        values = bellman.sign * (v if doomed is None else jnp.where(doomed, -jnp.inf, v))
+        return (v, doomed), (values, bellman.greedy(q), bellman.probabilities(q))
+
+    _, (values, policy, soft) = scan(stage, (start, doomed), jnp.zeros(horizon, jnp.int8))
     solution = FiniteHorizonSolution(
         values=jnp.concatenate([values[::-1], last[None]]),
         policy=policy[::-1],
         probabilities=None if soft is None else soft[::-1],
     )
-    valid = bellman.is_valid() & jnp.isfinite(last).all()
+    valid = bellman.is_valid() & jnp.isfinite(start).all()
     return blank_unless(valid, (problem, terminal), solution)
 
 

@@ -1,5 +1,6 @@
 """`simulate` for one member."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -30,13 +31,15 @@ def rollout(
     *,
     num_steps: int,
     generator: Any,
-) -> tuple[Rollout, Bool[Array, " S"]]:
+    is_plan: bool,  # the policy has a first axis for the steps
+) -> tuple[Rollout, Bool[Array, "*N S"]]:
     """A path, and the states in which the policy does not fit the model."""
-    lookup, bellman, (actions, probabilities, _) = mdp._lookup(), Bellman(Problem(mdp)), policy
+    lookup, bellman = mdp._lookup(), Bellman(Problem(mdp))
 
     def one_step(
-        state: Array, uniforms: Float[Array, " 2"]
-    ) -> tuple[Array, tuple[Array, Array, Array]]:
+        state: Array, given: tuple[Float[Array, " 2"], Policy | None]
+    ) -> tuple[Array, Any]:
+        uniforms, (actions, probabilities, _) = given[0], given[1] or policy
         pairs = lookup.pairs(state)
         if actions is not None:
             pair = pairs[((lookup.action(pairs) == actions[state]) & (pairs >= 0)).argmax()]
@@ -50,7 +53,7 @@ def rollout(
 
     random = jax.random.wrap_key_data(key, impl=generator)
     uniforms = jax.random.uniform(random, (num_steps, 2), mdp.dtype)
-    path: Any = lax.scan(one_step, start, uniforms)[1]
+    path: Any = lax.scan(one_step, start, (uniforms, policy if is_plan else None))[1]
     states, pairs, rewards = path
     result = Rollout(
         states=jnp.concatenate([start[None], states]),
@@ -59,6 +62,7 @@ def rollout(
         durations=None if mdp.durations is None else mdp.durations.ravel()[pairs],
     )
     is_sound = bellman.is_valid(zero_durations=True)
-    invalid = is_sound & invalid_states(bellman, policy)
+    check = partial(invalid_states, bellman)
+    invalid = is_sound & (jax.vmap(check)(policy) if is_plan else check(policy))
     valid = is_sound & ~invalid.any() & (start >= 0) & (start < mdp.num_states)
     return blank_unless(valid, mdp, result), invalid

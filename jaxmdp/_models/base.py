@@ -3,12 +3,15 @@
 from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.arrays import convert
 from jaxmdp._jax.internals import known_value
+from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.engine_input import EngineInput
@@ -66,13 +69,23 @@ class MDP(BatchedPytree, EngineInput):
                 vars(mdp)["_had_zero_durations"] = self._has_zero_durations()
         return mdp
 
-    def with_policy(self, policy: Int[ArrayLike, "*#batch S"]) -> "MDP":
+    def with_policy(self, policy: Int[ArrayLike, "*#batch S"] | Float[ArrayLike, "..."]) -> "MDP":
         """The model in which each state has only the action that `policy` gives it.
 
         Any solver then evaluates the policy, with bounds. That action is numbered 0, except in a
         `SparseMDP` whose policy is batched or traced, or which is itself an argument of `jit`:
         there all pairs are kept, and the other actions are marked as missing.
+
+        Floating numbers shaped like the rewards are a probability for each pair. Each state then
+        has the mean of its pairs, and the new model stands for those means as they are stored.
         """
+        array, shape = inputs.numbers("policy", policy, ValueError), self._pair_shape
+        if jnp.issubdtype(array.dtype, jnp.floating) and array.shape[-len(shape) :] == shape:
+            misreadings.check_labels(by_pair=len(shape) == 1, policy=policy)
+            inputs.broadcast_batch(model=self.batch_shape, policy=array.shape[: -len(shape)])
+            with np.errstate(all="ignore"), misreadings.silenced():
+                mix = with_implicit_promotion(self._with_probabilities)
+                return mix(convert(array, self.dtype) if is_traced(array) else array)
         actions = inputs.policy_actions(policy, self.num_states)
         inputs.broadcast_batch(model=self.batch_shape, policy=actions.shape[:-1])
         return self._with_actions(actions)
@@ -93,6 +106,9 @@ class MDP(BatchedPytree, EngineInput):
 
     @abstractmethod
     def _with_actions(self, actions: Int[Any, "*#batch S"]) -> "MDP": ...
+
+    @abstractmethod
+    def _with_probabilities(self, probabilities: Float[Any, "..."]) -> "MDP": ...
 
     def _uniformized(self) -> "MDP":
         raise NotImplementedError

@@ -11,7 +11,7 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import pad_axis
 from jaxmdp._jax.reductions import tree_sum
 from jaxmdp._jax.tracing import is_traced
-from jaxmdp._models import inputs, misreadings, timing
+from jaxmdp._models import inputs, misreadings, mixture, timing
 from jaxmdp._models.base import MDP
 from jaxmdp._models.host_batch import Form, ModelArrays, Numbers, in_full_precision
 from jaxmdp._models.tables.base import Lookup, replace_invalid
@@ -229,6 +229,23 @@ class DenseMDP(MDP):
         else:
             inputs.check_policy(actions, in_range[..., 0])
         return self._with(**{n: inputs.to_device(None, x, x.dtype) for n, x in fields.items()})
+
+    def _with_probabilities(self, probabilities: Float[Any, "*#batch S A"]) -> Self:
+        given = probabilities, self.transitions, self.rewards, self.durations, self.mask
+        xp, (weights, p, r, durations, mask) = mixture.in_float64(*given)
+        exists = (r != inputs.missing_reward(self.minimize)) & (True if mask is None else mask)
+        weights = mixture.normalised(weights, exists, lambda x: x.sum(-1), lambda x: x[..., None])
+        p = xp.where(exists[..., None], p, 1)
+        p = mixture.weighted(p / p.sum(-1, keepdims=True), weights[..., None]).sum(
+            -2, keepdims=True
+        )
+        r, durations = (
+            None if x is None else (weights * xp.where(exists, x, 0)).sum(-1, keepdims=True)
+            for x in (r, durations)
+        )
+        mdp = object.__new__(type(self))
+        mdp._store(p, r, None, self.minimize, durations, dtype=self.dtype)
+        return mdp
 
     def _uniformized(self) -> Self:
         leaves = (

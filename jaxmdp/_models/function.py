@@ -16,7 +16,7 @@ from jaxmdp._jax.arrays import convert, pad_axis
 from jaxmdp._jax.internals import outside_traces
 from jaxmdp._jax.snapshot import Snapshot, take_snapshot
 from jaxmdp._jax.tracing import hashable, is_traced
-from jaxmdp._models import inputs, misreadings
+from jaxmdp._models import inputs, misreadings, mixture
 from jaxmdp._models.base import MDP
 from jaxmdp._models.host_batch import Form, ModelArrays, Numbers, Structure
 from jaxmdp._models.tables.base import Lookup
@@ -214,6 +214,17 @@ class FunctionMDP(MDP):
             inputs.check_policy(actions, (self._inspected()[0] & chosen).any(1))
         return self.replace(step=_step_of_policy, params=(self, actions), num_actions=1)
 
+    def _with_probabilities(self, probabilities: Float[Any, "S A"]) -> Self:
+        if probabilities.ndim > 2:
+            raise ModelError("a FunctionMDP takes one policy; use jax.vmap for a batch")
+        exists, sums = _existence_and_sums(self)
+        weights = mixture.normalised(
+            probabilities, exists, lambda x: x.sum(-1), lambda x: x[:, None]
+        )
+        params = self, (weights / jnp.where(exists, sums, 1)).astype(self.dtype)
+        sizes = {"num_actions": 1, "num_events": self.num_actions * self.num_events}
+        return self.replace(step=_step_of_mixture, params=params, **sizes)
+
     def _lookup(self) -> Lookup:
         def outcomes(pair: Array) -> tuple[Array, ...]:
             state, action = jnp.divmod(pair, self.num_actions)
@@ -261,6 +272,24 @@ def _step_of_policy(
     exists = (action >= 0) & (action < mdp.num_actions)
     p, reward = (jnp.where(exists, convert(jnp.asarray(x), mdp.dtype), 0) for x in (p, reward))
     return following, p, reward
+
+
+def _step_of_mixture(
+    params: tuple[FunctionMDP, Array], state: Array, _: Array, event: Array
+) -> tuple[Any, Any, Any]:
+    mdp, weights = params
+    action, event = jnp.divmod(event, mdp.num_events)
+    following, p, reward = mdp._pure_step(mdp.params, state, action, event, *mdp._captured)
+    p, reward = (convert(jnp.asarray(x), mdp.dtype) for x in (p, reward))
+    return following, mixture.weighted(p, weights[state, action]), reward
+
+
+@jax.jit
+def _existence_and_sums(mdp: FunctionMDP) -> tuple[Bool[Array, "S A"], Float[Array, "S A"]]:
+    table, states = mdp._table(), jnp.arange(mdp.num_states, dtype=jnp.int32)
+    count = max(1, LISTED_EVENTS // (mdp.num_actions * mdp.num_events))
+    sums = lax.map(lambda s: table.outcomes(s[None])[1].sum(0)[:, 0], states, batch_size=count)
+    return -jnp.inf != table.rewards_and_validity().rewards.T, sums
 
 
 def _parameter(leaf: Any) -> Array:

@@ -156,7 +156,7 @@ def row_sums(
 
 
 def are_near_one(sums: Float[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
-    return np.abs(sums - 1) <= ROW_SUM_TOLERANCE + STORAGE_SLACK
+    return abs(sums - 1) <= ROW_SUM_TOLERANCE + STORAGE_SLACK
 
 
 def check_rows(
@@ -217,7 +217,8 @@ def policy_actions(policy: Any, num_states: int) -> Int[Any, "*batch S"]:
     if array.shape[-1:] != (num_states,) or jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(
             f"the policy has shape {array.shape} and type {array.dtype}; it must be integers "
-            f"[..., {num_states}], an action for each state. evaluate takes probabilities"
+            f"[..., {num_states}], an action for each state, or floating numbers shaped like the "
+            "rewards, a probability for each pair"
         )
     if not is_traced(array):
         array = np.clip(array.astype(np.int64), -(2**31), 2**31 - 1)
@@ -230,6 +231,15 @@ def check_policy(actions: Int[Any, "*#batch S"], exists: Bool[Any, "*batch S"]) 
         raise ValueError(
             f"{member_prefix(index[:-1])}state {index[-1]}: the policy takes action "
             f"{np.broadcast_to(actions, exists.shape)[index]}, which does not exist there"
+        )
+
+
+def check_probabilities(invalid: Bool[Any, "*batch S"]) -> None:
+    """`invalid` marks the states in which a randomised policy does not fit the model."""
+    if not is_traced(invalid) and (index := first_fault(np.asarray(invalid))) is not None:
+        raise ValueError(
+            f"{member_prefix(index[:-1])}state {index[-1]}: the policy's probabilities must be at "
+            "least 0, sum to 1, and be 0 where the action does not exist"
         )
 
 

@@ -121,6 +121,9 @@ class _Sharded(MDP):
     def _with_actions(self, actions: Any) -> MDP:
         return self._like_this(self._whole()._with_actions(actions))
 
+    def _with_probabilities(self, probabilities: Any) -> MDP:
+        return self._like_this(self._whole()._with_probabilities(probabilities))
+
     def _uniformized(self) -> MDP:
         return self._like_this(self._whole()._uniformized())
 

@@ -1,6 +1,7 @@
 """Models given as a list of state-action pairs and a sparse matrix."""
 
 import math
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ from jaxtyping import Array, Float, Int, Shaped
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import take
 from jaxmdp._jax.tracing import is_traced
-from jaxmdp._models import inputs, misreadings, sparse_inputs, sparse_rates
+from jaxmdp._models import inputs, misreadings, mixture, sparse_inputs, sparse_rates
 from jaxmdp._models.host_batch import Form, ModelArrays, Numbers, in_full_precision
+from jaxmdp._models.sparse_pattern import Pattern
 from jaxmdp._models.sparse_storage import SparseStorage
 from jaxmdp._models.tables.base import Lookup
 from jaxmdp._models.tables.sparse import SparseTable, sparse_lookup
@@ -285,14 +287,39 @@ class SparseMDP(SparseStorage):
                 )
         return mdp._with(minimize=self.minimize, **fields)
 
-    def _uniformized(self) -> Self:
+    def _pattern_to_change(self, user: str) -> Pattern:
         if is_traced(self._structure()):
             raise ModelError(
-                "uniformized() changes the structure of a SparseMDP, which cannot be traced; "
+                f"{user} changes the structure of a SparseMDP, which cannot be traced; "
                 "let the jitted function refer to the model, and pass it only numbers"
             )
-        arrays = self._data(), self.rewards, self.durations
-        pattern, p, r = sparse_rates.uniformized(self._host_pattern(), *arrays, self.minimize)
+        return self._host_pattern()
+
+    def _with_probabilities(self, probabilities: Float[Any, "*#batch L"]) -> Self:
+        old = self._pattern_to_change("a randomised policy")
+        given = probabilities, self._data(), self.rewards, self.durations
+        xp, (weights, p, r, durations) = mixture.in_float64(*given)
+        exists, pairs = r != inputs.missing_reward(self.minimize), old.entry_pairs()
+        by_state = partial(mixture.added_up, places=old.states, count=self.num_states)
+        weights = mixture.normalised(weights, exists, by_state, lambda x: x[..., old.states])
+        p = xp.where(exists[..., pairs], p, 1)
+        p = p / mixture.added_up(p, pairs, len(old.states))[..., pairs]
+        pattern, places = old.of_states()
+        p = mixture.added_up(mixture.weighted(p, weights[..., pairs]), places, len(pattern.indices))
+        r, durations = (
+            None if x is None else by_state(weights * xp.where(exists, x, 0))
+            for x in (r, durations)
+        )
+        mdp = self._on_pattern(pattern)
+        vars(mdp).update(mdp._checked(p, r, durations, self.dtype, self.minimize, copy=False))
+        return mdp
+
+    def _uniformized(self) -> Self:
+        old, arrays = (
+            self._pattern_to_change("uniformized()"),
+            (self._data(), self.rewards, self.durations),
+        )
+        pattern, p, r = sparse_rates.uniformized(old, *arrays, self.minimize)
         mdp = self._on_pattern(pattern)
         return mdp._with(**mdp._checked(p, r, None, self.dtype, self.minimize, copy=False))
 

@@ -31,6 +31,19 @@ class Pattern:
             states, 0 * states, rows.indptr, rows.indices, self.num_states
         ), rows.data - 1
 
+    def of_states(self) -> tuple["Pattern", Int[np.ndarray, " nnz"]]:
+        """The pattern that joins the rows of each state, and the place there of each entry."""
+        size, kind = self.num_states, self.indices.dtype
+        keys = self.states[self.entry_pairs()].astype(np.int64) * size + self.indices
+        keys, places = np.unique(keys, return_inverse=True)
+        states, indptr = (
+            np.arange(size, dtype=np.int32),
+            np.searchsorted(keys, size * np.arange(size + 1)),
+        )
+        return Pattern(
+            states, 0 * states, indptr.astype(kind), (keys % size).astype(kind), size
+        ), places
+
     def with_diagonal(self) -> tuple["Pattern", Int[np.ndarray, " n"]]:
         """The pattern with a self-loop in each row, and each entry's index here (nnz if new)."""
         count, extra = len(self.states), len(self.indices) + 1

@@ -19,14 +19,18 @@ def model_of(P: Any, R: Any, minimize: bool) -> DenseMDP | SparseMDP:
     misreadings.check_mask("P", P)
     misreadings.check_mask("R", R)
     matrices = _per_action(P, "P")
+    if any(map(sparse.issparse, matrices)):
+        return SparseMDP(*pairs_of(matrices, R), minimize=minimize)
+    return DenseMDP(np.stack(matrices, axis=1), _toolbox_rewards(R, matrices), minimize=minimize)
+
+
+def pairs_of(matrices: list[Any], R: Any) -> tuple[Any, Any, sparse.csr_array, Any]:
+    """The states, actions, rows and rewards."""
     num_actions, num_states = len(matrices), matrices[0].shape[0]
-    rewards = _toolbox_rewards(R, matrices)
-    if not any(map(sparse.issparse, matrices)):
-        return DenseMDP(np.stack(matrices, axis=1), rewards, minimize=minimize)
+    rewards = _toolbox_rewards(R, matrices).ravel()
     states, actions = np.divmod(np.arange(num_states * num_actions), num_actions)
     stacked = sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
-    rows = stacked[actions * num_states + states]
-    return SparseMDP(states, actions, rows, rewards.ravel(), minimize=minimize)
+    return states, actions, stacked[actions * num_states + states], rewards
 
 
 def _numeric(value: Any, name: str) -> Any:

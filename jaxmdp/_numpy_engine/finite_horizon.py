@@ -25,12 +25,18 @@ def stages(
     if problem.temperature is not None:
         soft = np.full((horizon, *model.pair_shape, *valid.shape), np.nan, model.dtype)
     v = np.zeros(shape) if terminal is None else bellman.sign * terminal.astype(float)
-    if (valid := valid & np.isfinite(v).all(0)).any():
+    doomed = v == -np.inf  # no policy is sure to avoid a forbidden end; v holds any finite number
+    if (valid := valid & np.isfinite(v := np.where(doomed, 0, v)).all(0)).any():
         values[horizon] = 0 if terminal is None else terminal
         for k in reversed(range(horizon)):
             q = bellman.action_values(v)
+            if forbids := doomed.any():
+                risky = bellman.transitions.expect(1.0 * doomed) > 0
+                doomed = ~bellman.actions.max(bellman.exists & ~risky)
+                q = np.where(risky & ~bellman.actions.spread(doomed), -np.inf, q)
             v = bellman.maximum(q, top := bellman.actions.max(q))
-            values[k], policy[k] = bellman.sign * v, model.actions[bellman.actions.argmax(q, top)]
+            values[k] = bellman.sign * (np.where(doomed, -np.inf, v) if forbids else v)
+            policy[k] = model.actions[bellman.actions.argmax(q, top)]
             if soft is not None:
                 soft[k] = model.to_user(bellman.maximum.softmax(q, top))
     return (values, policy, soft), valid & np.isfinite(v).all(0)

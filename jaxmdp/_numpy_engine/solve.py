@@ -89,7 +89,7 @@ def _search(
 def _result(search: Search, proofs: list[Proof], status: Status) -> SearchResult:
     criterion = search.bellman.problem.criterion
     closest = highest = lowest = min(proofs, key=lambda proof: proof.upper - proof.lower)
-    if criterion.bounds_combine:
+    if criterion.bounds_combine and not search.tolerance.is_met(closest.lower, closest.upper):
         highest = max(proofs, key=lambda proof: proof.lower)
         lowest = min(proofs, key=lambda proof: proof.upper)
     return SearchResult(

@@ -77,6 +77,9 @@ class StateTolerance(NamedTuple):
         floor = float(np.finfo(dtype).tiny) ** 0.8  # it leaves room for what underflows
         return cls(floor, _DEFAULTS[dtype.itemsize].fraction_of_gain, by_state)
 
+    def times(self, factor: float) -> "StateTolerance":
+        return self._replace(floor=factor * self.floor, fraction=factor * self.fraction)
+
     def at(self, lower: Float[np.ndarray, " S"], upper: Float[np.ndarray, " S"]) -> np.ndarray:
         sizes = np.nan_to_num(np.maximum(lower, -upper, dtype=float), posinf=0, neginf=0)
         sizes = sizes if self.by_state else np.full_like(sizes, sizes.max())

@@ -201,7 +201,7 @@ def test_a_traced_bad_duration_makes_its_member_invalid():
     ],
 )
 def test_nothing_ignores_durations(call):
-    with pytest.raises(ModelError, match=r"uniformized\(\)"):
+    with pytest.raises(ModelError, match=r"uniformized\(\)|continuous time is not supported"):
         call(DenseMDP(P, R, durations=DURATIONS))
 
 

@@ -1,5 +1,6 @@
 """The NumPy engine under `jit`, `vmap` and derivatives."""
 
+import os
 import subprocess
 import sys
 
@@ -233,3 +234,17 @@ print(sum(hits))
     (tmp_path / "file").touch()
     runs = [subprocess.check_output([sys.executable, "-c", code, tmp_path]) for _ in range(2)]
     assert int(runs[0]) == 0 < int(runs[1]) and any((tmp_path / "new/cache").iterdir())
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs Linux")
+def test_a_callback_does_not_deadlock_on_one_core():
+    code = """
+import os
+os.sched_setaffinity(0, list(os.sched_getaffinity(0))[:1])
+import jax, numpy as np, jaxmdp
+p, r = np.full((200, 3, 200), 0.005), np.ones((200, 3))
+for _ in range(30):
+    gains = jax.vmap(lambda t: jaxmdp.solve(jaxmdp.DenseMDP(p, t * r)).gain)(np.arange(5.0))
+    assert np.allclose(gains, np.arange(5))
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

@@ -26,7 +26,7 @@ def test_every_share_has_its_digits(name):
 @pytest.mark.parametrize("name", ORDINARY | NEARLY_SPLIT)
 @pytest.mark.parametrize("memory", [10**10, 0])  # with and without factorisations
 def test_without_elimination_it_is_right_or_says_that_it_failed(name, memory, monkeypatch):
-    monkeypatch.setattr(long_run, "_methods", lambda _: (long_run.Refinement,))
+    monkeypatch.setattr(long_run, "_methods", lambda *_: (long_run.Refinement,))
     monkeypatch.setattr("jaxmdp._memory.available_bytes", lambda: memory)
     P, shares = case(name)
     found = long_run.long_run(sp.csr_array(P), REWARDS, np.full(len(P), 1 / len(P)))

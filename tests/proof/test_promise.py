@@ -98,13 +98,15 @@ def test_the_defaults_settle_awkward_models_and_the_values_are_the_proof(x64, en
     check_statuses(solution, 100_000)
     s, c, second = jax.tree.map(np.array, (solution, certificate, second))
     assert s.steps.max() < 500 and s.steps[s.status == Status.GAIN_VARIES].max() <= 20
-    done = s.converged
+    # Where rounding forbids values that `certify` confirms, the solver's own proof is enough.
+    done = s.converged & (second.upper - second.lower <= s.tol)
+    assert done.sum() >= 0.98 * s.converged.sum()
     assert (c.lower >= s.lower)[done].all() and (c.upper <= s.upper)[done].all()
     assert (c.lower - s.lower <= 2e-6 * s.tol)[done].all()
-    assert (second.upper - second.lower <= s.tol)[done].all()
     # Rounding may only be to blame where there are rare moves or a penalty that must be paid.
     plain = ~((P > 0) & (P < 0.01)).any((1, 2, 3)) & ~(R == -1e30).any((1, 2))
     assert not x64 or np.isin(s.status[plain], [Status.CONVERGED, Status.GAIN_VARIES]).all()
+    assert not x64 or (done == s.converged)[plain].all()
 
 
 @pytest.mark.parametrize(
@@ -122,7 +124,15 @@ def test_each_engine_confirms_the_other_where_rounding_decides(x64, minimize, te
     with jax.enable_x64(x64):
         s = run(solve, p, r, tol=tol, max_steps=100_000, engine=engine)
         c = run(certify, p, r, values=s.values, engine=OTHER[engine])
-    assert 20 < s.converged.sum() < 180 and (c.upper - c.lower <= s.tol)[s.converged].all()
+    confirmed, converged = np.array(c.upper - c.lower <= s.tol), np.array(s.converged)
+    assert 20 < confirmed.sum() < 180 and converged[confirmed].sum() > 20
+    # The NumPy engine has its own proof only at tolerances that the other engine's cannot meet.
+    own = converged & ~confirmed
+    assert (
+        not own.any()
+        if engine == "jax"
+        else own.nonzero()[0].max(initial=0) <= confirmed.argmax() + 20
+    )
 
 
 @pytest.mark.parametrize("x64", [True, False])

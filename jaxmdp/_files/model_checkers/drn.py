@@ -16,6 +16,7 @@ from jaxtyping import Float
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_model_text
+from jaxmdp._files.endings import OPTION
 from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Kind,
@@ -141,8 +142,8 @@ class _Header:
 class DrnReader:
     """Reads a DRN file, which holds its own reward models."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.paths = path, [path]
+    def __init__(self, path: Path, episodic: bool = False) -> None:
+        self.path, self.paths, self._episodic = path, [path], episodic
         lines = enumerate(lines_of(read_model_text(path)), 1)
         self._header = _Header(path, lines)
         self._state_rewards, self._action_rewards = _Cells(), _Cells()
@@ -150,7 +151,7 @@ class DrnReader:
         self._successors, self._starts = array("q"), array("q")
         self._state_names: list[str] = []
         self._action_names: list[list[str]] = []
-        self._state_labels: dict[str, list[int]] = defaultdict(list)
+        self.state_labels: dict[str, list[int]] = defaultdict(list)
         self._joined_rewards = ""
         self._read_body(lines)
         self._header.check_count("states", len(self._state_names))
@@ -159,7 +160,7 @@ class DrnReader:
         self.labels = Labels(
             self._state_names if named else numerals(len(self._state_names)),
             list(map(distinct_names, self._action_names)),
-            self._state_labels.get("init", ()),
+            self.state_labels.get("init", ()),
         )
         self._transitions = self._collect()
 
@@ -172,7 +173,7 @@ class DrnReader:
         names = self._header.reward_names(count)
         if names and self._joined_rewards:
             misreadings.warn(self._joined_rewards)
-        if names and not count and options.rewards in (None, *names):
+        if names and not count and options.rewards in (None, *names) and options.needs_rewards:
             misreadings.warn(f"{self.path}: no rewards were found, so every reward is 0")
 
         def read(index: int) -> Rewards:
@@ -181,7 +182,12 @@ class DrnReader:
         models = {name: partial(read, index) for index, name in enumerate(names)}
         transitions = self._transitions
         rewards = chosen_rewards(
-            self.path, transitions, models, self._state_labels, options.rewards
+            self.path,
+            transitions,
+            models,
+            self.state_labels,
+            options.rewards,
+            options.needs_rewards,
         )
         options = options._replace(minimize=options.sense(self._header.minimize))
         return exported_model(transitions, rewards, options, self._checked_exit_rates())
@@ -240,7 +246,7 @@ class DrnReader:
         if item["rate"]:
             self._exit_rates.add(line, item["rate"])
         for label in set(map("".join, _LABEL.findall(item.string, item.end()))):
-            self._state_labels[label].append(state)
+            self.state_labels[label].append(state)
 
     def _add_action(self, line: int, name: str, rewards: str) -> None:
         if not rewards and not self._joined_rewards and _JOINED_REWARDS.search(name):
@@ -255,14 +261,18 @@ class DrnReader:
     def _collect(self) -> Transitions:
         choices = np.array(list(map(len, self._action_names)), int)
         lengths = np.diff(np.array(self._starts), append=len(self._successors))
-        if not len(choices):
+        if not len(choices) or (self._episodic and not choices.any()):
             raise ModelError(f"{self.path}: no states follow @model")
         for counts, cells, cause in (
-            (choices, self._state_rewards, "this state has no action"),
-            (lengths, self._action_rewards, "this action has no successor"),
+            (
+                choices + self._episodic,
+                self._state_rewards,
+                f"this state has no action; add one, or pass {OPTION}",
+            ),
+            (lengths, self._action_rewards, "this action has no successor; add one"),
         ):
             if (row := first(counts == 0)) is not None:
-                raise ModelError(f"{self.path}, line {cells.lines[row]}: {cause}; add one")
+                raise ModelError(f"{self.path}, line {cells.lines[row]}: {cause}")
         kind = self._header.kind
         column = self._probabilities.column(self.path, "rate" if kind.has_rates else "probability")
         successors = np.array(self._successors)
@@ -278,6 +288,7 @@ class DrnReader:
             self._header.numbers(column),
             kind.has_rates,
             "if they are rates, write @type: CTMC" if kind is Kind.DTMC else "",
+            episodic=self._episodic,
         )
 
 

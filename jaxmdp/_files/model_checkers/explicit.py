@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import COMPRESSED, plain_name, read_model_text
+from jaxmdp._files.endings import OPTION
 from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Kind,
@@ -99,8 +100,8 @@ class _Indices(NamedTuple):
 class ExplicitReader:
     """Reads a .tra file, which opens with counts in PRISM and with the model's type in Storm."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.paths = path, [path]
+    def __init__(self, path: Path, episodic: bool = False) -> None:
+        self.path, self.paths, self._episodic = path, [path], episodic
         rows = _Rows(path)
         if not rows.head:
             raise ModelError(f"{path}: is empty")
@@ -125,7 +126,9 @@ class ExplicitReader:
         found = _Indices.of(columns)
         first_rows = self._check_counts(rows, columns, found)
         self._move_labels = columns["label"]
-        self.labels = self._read_labels(_action_names(columns["label"], found, first_rows))
+        self.labels = self._read_labels(
+            _action_names(columns["label"], found, first_rows, self.sizes["states"])
+        )
         advice = "they may be rates: if so, add the first line '# Transitions (CTMC)'"
         self.transitions = Transitions(
             columns["state"].places,
@@ -134,13 +137,16 @@ class ExplicitReader:
             values,
             are_rates=what == "rate",
             advice=advice if self._may_be_rates else "",
+            episodic=episodic,
         )
 
     def model(self, options: Options) -> MDP:
         transitions, choice = self.transitions, options.rewards
         files = reward_files(self.path, choice)
         models = {name: partial(self._read_rewards, own) for name, own in files.items()}
-        rewards = chosen_rewards(self.path, transitions, models, self._state_labels, choice)
+        rewards = chosen_rewards(
+            self.path, transitions, models, self.state_labels, choice, options.needs_rewards
+        )
         if self._may_be_rates and options.normalize and not is_rounded(transitions.sums).all():
             misreadings.warn(f"{self.path}: rows are far from summing to 1; {transitions.advice}")
         return exported_model(transitions, rewards, options)
@@ -152,14 +158,21 @@ class ExplicitReader:
         claimed = rows.counts(2, 3) if self.prism else None
         cut_short = claimed and claimed[-1] != len(found.states)
         dead = ~np.isin(found.successors, found.states)
-        first_rows = _check_numbering(columns, found)
+        first_rows = _check_numbering(columns, found, self._episodic)
         num_states = int(found.states.max()) + 1
+        if self._episodic:  # the number is bounded, since each state takes memory
+            num_states = max(num_states, int(found.successors.max()) + 1, *(claimed or [0])[:1])
+            if num_states > 2 * len(found.states) + 1:
+                raise ModelError(
+                    f"{self.path}: most of its {num_states} states are in no transition"
+                )
         self.sizes = {"states": num_states} | ({} if self.chain else {"choices": len(first_rows)})
-        if not cut_short and (row := first(dead)) is not None:
+        if not (cut_short or self._episodic) and (row := first(dead)) is not None:
             raise columns["successor"].fault(
                 row,
                 f"has no transitions of its own, so state {found.successors[row]} is a deadlock; "
-                "give it a self-loop, as PRISM does with -fixdl",
+                "give it a self-loop, as PRISM does with -fixdl, "
+                f"or pass {OPTION}",
             )
         if claimed:
             rows.check(claimed, self.sizes | {"transitions": len(found.states)})
@@ -168,13 +181,13 @@ class ExplicitReader:
     def _read_labels(self, actions: tuple[str, ...] | list[tuple[str, ...]]) -> Labels:
         size = self.sizes["states"]
         names = read_state_names(file, size) if (file := self._beside(".sta")) else numerals(size)
-        self._state_labels = {}
+        self.state_labels = {}
         try:
             if file := self._beside(".lab"):
-                self._state_labels = read_state_labels(file, size)
+                self.state_labels = read_state_labels(file, size)
         except ModelError as error:
             misreadings.warn(f"{error}; its labels are ignored")
-        return Labels(names, actions, sorted(set(self._state_labels.get("init", ()))))
+        return Labels(names, actions, sorted(set(self.state_labels.get("init", ()))))
 
     def _beside(self, suffix: str) -> Path | None:
         for ending in ("", *COMPRESSED):
@@ -249,31 +262,35 @@ class ExplicitReader:
         return order[starts[positions] + np.minimum(rank, listed[positions] - 1)]
 
 
-def _check_numbering(columns: dict[str, Column], found: _Indices) -> Int[np.ndarray, " L"]:
+def _check_numbering(
+    columns: dict[str, Column], found: _Indices, episodic: bool
+) -> Int[np.ndarray, " L"]:
     """Check that states, and each state's choices, count from 0; give each pair's first row."""
     order = np.lexsort((found.choices, found.states))
     state_step = np.diff(found.states[order], prepend=-1)
     choice_step = np.where(
         state_step, found.choices[order] + 1, np.diff(found.choices[order], prepend=0)
     )
-    for what, step in (("state", state_step), ("choice", choice_step)):
+    for what, step in (("state", state_step), ("choice", choice_step))[episodic:]:
         if (at := first(step > 1)) is not None:
             cause = f"skips a number; {what}s count from 0, and each needs a transition"
             if what == "state":
                 skipped = found.states[order[at]] - step[at] + 1
-                cause += f", so state {skipped} is a deadlock without a self-loop"
+                cause += (
+                    f", so state {skipped} is a deadlock; give it a self-loop, or pass {OPTION}"
+                )
             raise columns[what].fault(order[at], cause)
     return order[choice_step > 0]
 
 
 def _action_names(
-    column: Column, found: _Indices, first_rows: Int[np.ndarray, " L"]
+    column: Column, found: _Indices, first_rows: Int[np.ndarray, " L"], size: int
 ) -> tuple[str, ...] | list[tuple[str, ...]]:
     names = column.array().take(first_rows).dictionary_encode()
     known = names.dictionary.to_pylist()
     if known == [""]:
         return numerals(int(found.choices.max()) + 1)
     codes = names.indices.to_pylist()
-    starts = np.flatnonzero(found.choices[first_rows] == 0).tolist()
+    starts = np.searchsorted(found.states[first_rows], np.arange(size)).tolist()
     named = cache(lambda own: distinct_names([known[code] for code in own]))
     return [named(tuple(codes[start:stop])) for start, stop in pairwise([*starts, len(codes)])]

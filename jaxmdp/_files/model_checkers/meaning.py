@@ -79,11 +79,14 @@ def chosen_rewards(
     models: Mapping[str, Callable[[], Rewards]],
     state_labels: StateLabels,
     choice: str | None,
+    needed: bool = True,
 ) -> Rewards:
     """The reward model or the label that was chosen, or the only model, or else zeros."""
     zeros = Rewards(np.zeros(transitions.num_states), np.zeros(len(transitions.states)))
     own = sorted(set(state_labels) - {"init", "deadlock"})
     hint = f"; a label can be the reward too: {listed(own)}" if own else ""
+    if choice is None and len(models) != 1 and not needed:
+        return zeros
     if choice is None and not models:
         misreadings.warn(f"{source}: no rewards were found, so every reward is 0{hint}")
     elif choice is not None and choice not in models and choice in state_labels:

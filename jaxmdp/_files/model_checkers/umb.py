@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_bytes, tar_files
+from jaxmdp._files.endings import OPTION
 from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Rewards,
@@ -35,8 +36,8 @@ _VERSION = 1
 class UmbReader:
     """Reads the arrays in place. Every count in the index is compared with them before its use."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.paths = path, [path]
+    def __init__(self, path: Path, episodic: bool = False) -> None:
+        self.path, self.paths, self._episodic = path, [path], episodic
         self._files = tar_files(path, read_bytes(path, _GROWTH), _GROWTH)
         with self._following_the_index():
             self._index = json.loads(self._files["index.json"])
@@ -50,12 +51,19 @@ class UmbReader:
                 name: partial(self._rewards, folder, entry)
                 for name, folder, entry in self._annotations("rewards")
             }
-            state_labels = {"init": np.array(self.labels.initial)} | {
+            self.state_labels = {"init": np.array(self.labels.initial)} | {
                 name: np.flatnonzero(self._bits(f"{folder}/states/values.bin"))
                 for name, folder, _ in self._annotations("aps")
             }
             transitions, exit_rates = self._transitions, None
-            rewards = chosen_rewards(self.path, transitions, models, state_labels, options.rewards)
+            rewards = chosen_rewards(
+                self.path,
+                transitions,
+                models,
+                self.state_labels,
+                options.rewards,
+                options.needs_rewards,
+            )
             if self._system["time"] == "urgent-stochastic":
                 exit_rates = np.where(self._bits("state-is-markovian.bin"), self._exit_rates(), 0)
         return exported_model(transitions, rewards, options, exit_rates)
@@ -93,8 +101,10 @@ class UmbReader:
     def _read_transitions(self) -> None:
         size, choices, branches = (self._system[f"#{x}"] for x in ("states", "choices", "branches"))
         kind = self._system["branch-probability-type"]
-        if not 0 < size <= choices <= branches <= len(self._files["branch-to-probability.bin"]) / 8:
-            raise self._damage("its counts do not fit, or a state or a choice has no successor")
+        most_states = max(choices, len(self._files.get("state-to-choices.bin", b"")) / 8)
+        most_branches = len(self._files["branch-to-probability.bin"]) / 8
+        if not (0 < size <= most_states and 0 < choices <= branches <= most_branches):
+            raise self._damage("its counts do not fit, or a choice has no successor")
         values = self._reals("branch-to-probability.bin", kind, branches)
         successors = self._whole("branch-to-target.bin", "<i8", branches)
         places = Places(f"{self.path}, branch", np.arange(branches))
@@ -112,7 +122,14 @@ class UmbReader:
             with np.errstate(all="ignore"):
                 values = values * self._exit_rates()[states[pair]]
         self._transitions = Transitions(
-            places, self.labels, states[pair], actions[pair], successors, values, are_rates
+            places,
+            self.labels,
+            states[pair],
+            actions[pair],
+            successors,
+            values,
+            are_rates,
+            episodic=self._episodic,
         )
 
     def _bytes(self, name: str, length: int) -> bytes:
@@ -151,10 +168,12 @@ class UmbReader:
         starts = self._whole(name, "<i8", count + 1) if in_file else np.arange(count + 1)
         if starts[0] != 0 or starts[-1] != total or (starts[1:] < starts[:-1]).any():
             raise self._damage(f"{name} does not rise from 0 to {total}")
-        if (empty := first(np.diff(starts) == 0)) is not None:
-            raise ModelError(
-                f"{self.path}, {name.partition('-')[0]} {empty}: is a deadlock; give it a self-loop"
-            )
+        what = name.partition("-")[0]
+        if (empty := first(np.diff(starts) == 0)) is not None and not (
+            self._episodic and what == "state"
+        ):
+            remedy = "give it a self-loop" + f", or pass {OPTION}" * (what == "state")
+            raise ModelError(f"{self.path}, {what} {empty}: is a deadlock; {remedy}")
         return starts
 
     def _exit_rates(self) -> Float[np.ndarray, " S"]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.tables import header as headers
-from jaxmdp._files.tables.body import Table, read_under
+from jaxmdp._files.tables.body import Table, holds_numbers, read_under
 from jaxmdp._files.tables.header import LAYOUT, NOTE, Header
 from jaxmdp._files.tables.sheets import Sheet
 from jaxmdp._files.tables.titles import sense_of_name, sense_of_title
@@ -77,6 +77,8 @@ def _listed(header: Header) -> Table:
     if not grid:
         return table
     others = {title: own for title, own in table.others.items() if not NOTE.match(title)}
+    ends = _states_without_rows(grid, others)
+    grid, others = grid | ends, {title: own for title, own in others.items() if title not in ends}
     cells = np.array([list(column) for column in grid.values()], object).T
     filled = ~np.vectorize(is_blank, [bool])(cells)
     kept = filled & (cells != "0")
@@ -94,6 +96,23 @@ def _listed(header: Header) -> Table:
     }
     columns = {what: Column.of(what, places, own) for what, own in added.items()}
     return replace(table, columns=table.columns | columns)
+
+
+def _states_without_rows(grid: dict[str, Column], others: dict[str, Column]) -> dict[str, Column]:
+    """The other columns of numbers, if the probabilities sum to 1 only with them."""
+
+    def sums(columns: dict[str, Column]) -> np.ndarray:
+        return np.sum(
+            [[any_number(x) if is_number(x) else 0 for x in own] for own in columns.values()], 0
+        )
+
+    extra = {t: own for t, own in others.items() if not sense_of_title(t) and holds_numbers(own)}
+    if not extra:
+        return {}
+    known = sums(grid)
+    whole = known + sums(extra)
+    is_better = abs(whole - 1).sum() < abs(known - 1).sum() / 2
+    return extra if is_better and is_rounded(whole[whole != 0]).all() else {}
 
 
 def _joined(tables: dict[str, Table], source: str) -> Table:

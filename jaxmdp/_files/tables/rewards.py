@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import plain_name
-from jaxmdp._files.reader import choose_rewards, neighbours
+from jaxmdp._files.reader import NoChoice, choose_rewards, neighbours
 from jaxmdp._files.tables import header as headers
 from jaxmdp._files.tables.body import Table, holds_numbers, read_under
 from jaxmdp._files.tables.header import Header
@@ -105,7 +105,7 @@ def _chosen(table: Table, source: str, choice: str | None) -> Column:
     if choice is not None:
         raise ModelError(f"{choice}: no such file, sheet or column of rewards for {source}")
     others = f" among {listed(table.others)}" if table.others else ""
-    raise ModelError(
+    raise NoChoice(
         f"{source}: has no reward or cost column{others}; "
         "add one, or name a column, sheet or file of rewards with --rewards (rewards=)"
     )
@@ -217,11 +217,28 @@ class SecondTable:
         named = sense_of_title(header.sheet.title) or sense_of_name(f"{name} {header.sheet.title}")
         sense = stated or named
         doubtful = not sense or (stated, named) == ("reward", "cost")
+        table = self._without_ends(table, column.what)
+        column = _chosen(table, source, choice)
         of_pairs, durations = self._alignment(table, source, sense or "reward"), None
         if (times := _duration_column(table)) is not None:
             durations = of_pairs(_checked(times, table.numbers(times)))
         doubt = _doubt(f"{source}: this table") if doubtful else ""
         return Payoffs(of_pairs(table.numbers(column)), sense == "cost", durations, doubt, title)
+
+    def _without_ends(self, table: Table, what: str) -> Table:
+        """Without the rows of states that have no transitions, and so earn nothing."""
+        states = self._transitions.states
+        if "state" not in table.columns or len(np.unique(states)) == self._transitions.num_states:
+            return table
+        has_ended = ~np.isin(self._names["state"].find(table.columns["state"]), states)
+        column = (table.others | table.columns)[what]
+        if (row := first(has_ended & (table.numbers(column) != 0))) is not None:
+            raise column.fault(
+                row,
+                "would never be paid, since its state has no transitions; to pay it once, give the "
+                "state a transition with probability 0",
+            )
+        return table.take(np.flatnonzero(~has_ended))
 
     def _grid_header(self, sheet: Sheet) -> Header | None:
         states = set(self._names["state"].names)

@@ -8,8 +8,9 @@ from typing import IO, Any
 import numpy as np
 
 from jaxmdp._errors import ModelError
+from jaxmdp._files.endings import OPTION
 from jaxmdp._files.labels import byte_order_mark
-from jaxmdp._files.reader import Options, choose_rewards, reward_file
+from jaxmdp._files.reader import NoChoice, Options, choose_rewards, reward_file
 from jaxmdp._files.tables import rewards
 from jaxmdp._files.tables.frames import frame_sheet
 from jaxmdp._files.tables.header import LAYOUT
@@ -33,7 +34,8 @@ _TIMES = re.compile(r"(?i)duration|sojourn|\btimes?\b|\btau\b")
 class TableReader:
     """Reads a file or a data frame of transitions, with rewards in a column or a second table."""
 
-    def __init__(self, source: Path | Any) -> None:
+    def __init__(self, source: Path | Any, episodic: bool = False) -> None:
+        self._episodic = episodic
         self.path = source if isinstance(source, Path) else None
         self.paths, self.source = ([source], str(source)) if self.path else ([], _FRAME)
         sheets = sheets_of(self.path) if self.path else [frame_sheet(source, _FRAME)]
@@ -44,14 +46,19 @@ class TableReader:
         columns = self.table.columns
         if not len(columns["state"]):
             raise ModelError(f"{headers[0].place}: there are no numbers under the header")
-        self.states = Names(columns["state"])
+        self.states = Names(columns["state"], columns["next_state"] if episodic else None)
         self.actions = Names(columns["action"]) if "action" in columns else None
         self.labels = Labels(self.states.names, self.actions.names if self.actions else ["0"])
 
     def model(self, options: Options) -> MDP:
         transitions = self._transitions()
-        payoffs = self._payoffs(transitions, options)
-        if payoffs.doubt and options.minimize is None:
+        try:
+            payoffs = self._payoffs(transitions, options)
+        except NoChoice:
+            if options.needs_rewards:
+                raise
+            payoffs = rewards.Payoffs(np.zeros(len(transitions.states)), False)
+        if payoffs.doubt and options.minimize is None and options.needs_rewards:
             misreadings.warn(payoffs.doubt)
         self._warn_of_spare_sheets(options)
         minimize = options.sense(payoffs.are_costs)
@@ -75,8 +82,10 @@ class TableReader:
 
     def _transitions(self) -> Transitions:
         table, columns = self.table, self.table.columns
-        successors = self.states.find(columns["next_state"])
-        self.states.warn_of_twins(successors)
+        successors = self.states.find(
+            columns["next_state"], f" (or pass {OPTION} if it ends the run)"
+        )
+        self.states.warn_of_twins(columns["next_state"], successors)
         are_rates = "probability" not in columns
         values = table.numbers(columns["rate" if are_rates else "probability"])
         if re.search("%|percent", table.titles.get("probability", "").lower()) and values.max() > 1:
@@ -90,6 +99,7 @@ class TableReader:
             values,
             are_rates,
             "if they are rates, list them under next_state and rate",
+            episodic=self._episodic,
         )
 
     def _payoffs(self, transitions: Transitions, options: Options) -> rewards.Payoffs:

@@ -32,8 +32,11 @@ class Names:
     order of first appearance, and so does a column that has both 1 and 01.
     """
 
-    def __init__(self, column: Column) -> None:
+    def __init__(self, column: Column, others: Column | None = None) -> None:
+        """The names in `others` count too."""
         cells, codes = _distinct(column)
+        if others is not None:
+            cells = pa.concat_arrays([cells, _distinct(others)[0].cast(cells.type)])
         numbers = _whole_numbers(cells)
         self._numeric = numbers.null_count == 0
         self._column = column
@@ -45,7 +48,7 @@ class Names:
         self.names: list[str] = spellings.to_pylist()
         self.indices = np.asarray(pc.index_in(keys, self._keys), np.int64)[codes]
 
-    def find(self, column: Column) -> Int[np.ndarray, " rows"]:
+    def find(self, column: Column, alternative: str = "") -> Int[np.ndarray, " rows"]:
         """The indices of the names in another column, all of which must be known."""
         cells, codes = _distinct(column)
         keys = _whole_numbers(cells).cast(pa.int64()) if self._numeric else cells
@@ -55,20 +58,25 @@ class Names:
             close = [other for other in known if other.casefold() == name.casefold()]
             close = close or difflib.get_close_matches(name, known, 1, 0.8)
             remedy = f"did you mean {quoted(close[0])}?" if close else "add them, or correct it"
-            raise column.fault(row, f"has no transitions of its own; {remedy}")
+            raise column.fault(row, f"has no transitions of its own; {remedy}{alternative}")
         return found
 
-    def warn_of_twins(self, entered: Int[np.ndarray, " rows"]) -> None:
-        """Of states such as 1 and 01, or worn and Worn, one that nothing enters may be a slip."""
-        unentered = np.flatnonzero(np.bincount(entered, minlength=len(self.names)) == 0)
-        if self._numeric or not len(unentered):
+    def warn_of_twins(self, successors: Column, entered: Int[np.ndarray, " rows"]) -> None:
+        """Of states such as 1 and 01, or worn and Worn, one that nothing enters or that has no rows
+        may be a slip."""
+        self._warn_of_twin(self._column, self.indices, entered)
+        self._warn_of_twin(successors, entered, self.indices)
+
+    def _warn_of_twin(self, column: Column, own: np.ndarray, others: np.ndarray) -> None:
+        absent = np.flatnonzero(np.bincount(others, minlength=len(self.names)) == 0)
+        if self._numeric or not len(absent):
             return
         keys = list(map(_folded, self.names))
         counts = Counter(keys)
-        if (index := next((i for i in unentered if counts[keys[i]] > 1), None)) is not None:
+        if (index := next((i for i in absent if counts[keys[i]] > 1), None)) is not None:
             twin = next(i for i, key in enumerate(keys) if key == keys[index] and i != index)
             cause = f"is a state of its own; if it is {quoted(self.names[twin])}, write both alike"
-            misreadings.warn(str(self._column.fault(int(np.argmax(self.indices == index)), cause)))
+            misreadings.warn(str(column.fault(int(np.argmax(own == index)), cause)))
 
 
 def _folded(name: str) -> str:

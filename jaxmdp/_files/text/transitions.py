@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
+from jaxmdp._files.endings import OPTION, Pairs, padded, with_endings
 from jaxmdp._files.text.columns import Places, first, quoted
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.labels import Labels
@@ -23,7 +24,7 @@ _ROUNDING = 0.06  # the most that rounded probabilities are taken to miss 1 by
 class Transitions:
     """Transitions in the order of their file, grouped into state-action pairs.
 
-    Every state in `labels` has at least one transition, and all indices are in range.
+    All indices are in range. Unless it is `episodic`, every state in `labels` has a transition.
 
     Attributes:
         states, actions: Those of each pair, sorted by state and then action.
@@ -42,6 +43,8 @@ class Transitions:
         probabilities: Float[np.ndarray, " rows"],
         are_rates: bool = False,
         advice: str = "",
+        *,
+        episodic: bool = False,
     ) -> None:
         if are_rates:
             probabilities = np.where((states == successors) & (probabilities < 0), 0, probabilities)
@@ -59,6 +62,7 @@ class Transitions:
         )
         self.states, self.actions = np.divmod(self._keys, self._num_actions)
         self.sums = inputs.row_sums(probabilities, lambda p: np.bincount(self.pair, p))
+        self._episodic, self._ending = episodic, (self.sums == 0) & (episodic and not are_rates)
 
     def fault(self, pair: int, cause: str) -> ModelError:
         return self.places.fault(self.first_rows[pair], cause)
@@ -94,15 +98,16 @@ class Transitions:
         normalize: bool,
     ) -> SparseMDP:
         """The model with these pair rewards, once it has been checked in the file's own terms."""
-        self._check_sums(rewards != inputs.missing_reward(minimize), normalize)
+        self._check_sums((rewards != inputs.missing_reward(minimize)) & ~self._ending, normalize)
         exists = self._existing(rewards, minimize)
         data = self.probabilities
         if normalize:
-            data = data / np.where(exists, self.sums, 1)[self.pair]
-        durations = None if durations is None else durations[exists]
+            data = data / np.where(exists & ~self._ending, self.sums, 1)[self.pair]
+        pairs = self._rows(data, exists)
+        durations = None if durations is None else padded(durations[exists], pairs, 1)
         with self._in_the_file():
             return SparseMDP(
-                *self._rows(data, exists), rewards[exists], minimize=minimize, durations=durations
+                *pairs, padded(rewards[exists], pairs, 0), minimize=minimize, durations=durations
             )
 
     def model_from_rates(
@@ -115,11 +120,14 @@ class Transitions:
         """The same in continuous time."""
         totals = reward_rates if lump_rewards is None else reward_rates + lump_rewards
         exists = self._existing(totals, minimize)
+        pairs = self._rows(self.probabilities, exists)
         with self._in_the_file():
             return SparseMDP.from_rates(
-                *self._rows(self.probabilities, exists),
-                reward_rates[exists],
-                lump_rewards=None if lump_rewards is None else lump_rewards[exists],
+                *pairs,
+                padded(reward_rates[exists], pairs, 0),
+                lump_rewards=None
+                if lump_rewards is None
+                else padded(lump_rewards[exists], pairs, 0),
                 minimize=minimize,
             )
 
@@ -130,14 +138,13 @@ class Transitions:
         except ModelError as error:  # such as a reward beyond float32
             raise ModelError(f"{self.places.prefix.rpartition(',')[0]}: {error}") from None
 
-    def _rows(
-        self, data: Float[np.ndarray, " rows"], exists: Bool[np.ndarray, " L"]
-    ) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], sparse.csr_array]:
+    def _rows(self, data: Float[np.ndarray, " rows"], exists: Bool[np.ndarray, " L"]) -> Pairs:
         shape = (len(self.states), self.num_states)
         entries = sparse.coo_array((data, (self.pair, self.successors)), shape=shape)
         matrix = canonical(entries)[exists]
         matrix.eliminate_zeros()
-        return self.states[exists], self.actions[exists], matrix
+        pairs = self.states[exists], self.actions[exists], matrix
+        return with_endings(*pairs, bool(self._ending.any())) if self._episodic else pairs
 
     def _existing(self, rewards: Float[np.ndarray, " L"], minimize: bool) -> Bool[np.ndarray, " L"]:
         """The pairs that no infinite penalty forbids."""
@@ -148,7 +155,8 @@ class Transitions:
                 f"{self.describe(pair)} has the {'cost' if minimize else 'reward'} "
                 f"{rewards[pair]}; give a finite one",
             )
-        if (state := first(np.bincount(self.states, exists) == 0)) is not None:
+        is_left_bare = (np.bincount(self.states, exists) == 0) & (np.bincount(self.states) > 0)
+        if (state := first(is_left_bare)) is not None:
             pair = int(np.searchsorted(self.states, state))
             raise self.fault(
                 pair,
@@ -163,7 +171,9 @@ class Transitions:
         far = np.zeros_like(wrong)
         far[exists] = ~is_rounded(self.sums[exists])
         if (pair := first(unusable)) is not None:
-            remedy = "correct them"
+            remedy = "correct them" + f", or pass {OPTION} if this ends the run" * (
+                not self.sums[pair]
+            )
         elif (pair := first(far)) is not None:
             remedy = self._slip(pair, wrong)
             if normalize and not remedy:
@@ -219,9 +229,11 @@ def is_rounded(sums: Float[np.ndarray, "..."] | float) -> Bool[np.ndarray, "..."
     return (np.abs(sums - 1) <= _ROUNDING) | (np.abs(sums - 100) <= 1).all()
 
 
-def with_normalize_hint(error: ModelError) -> str:
-    """A model's complaint about the arrays in a file, with the option that mends rounded rows."""
+def with_option_hint(error: ModelError) -> str:
+    """A model's complaint about the arrays in a file, with the option that mends it."""
     total = re.search(r"sum to ([\d.e+-]+),", str(error))
+    if (total and not float(total[1])) or "has no action" in str(error):
+        return f"{error} (or pass {OPTION} if this ends the run)"
     return f"{error} ({NORMALIZE_HINT})" if total and is_rounded(float(total[1])) else str(error)
 
 

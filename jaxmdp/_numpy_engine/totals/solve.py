@@ -56,7 +56,7 @@ def solve_total(
     tolerance = (
         StateTolerance.default(dtype, has_one_sign) if tol is None else StateTolerance(float(tol))
     )
-    aim = StateTolerance(*(_SEARCH_FRACTION * x for x in tolerance[:2]), tolerance.by_state)
+    aim = tolerance.times(_SEARCH_FRACTION)
     prizes = np.where(criterion.target, float(sign * criterion.prize), 0)
     chosen = np.searchsorted(model.states, np.arange(model.num_states))
     try:
@@ -78,7 +78,8 @@ def solve_total(
     status = Status.PRECISION_LIMIT if steps.left else Status.STEP_LIMIT
     return TotalAnswer(
         (0 + sign * values).astype(dtype),
-        *((0 - upper, 0 - lower) if minimize else (lower, upper)),
+        0 - upper if minimize else lower,
+        0 - lower if minimize else upper,
         round_up(tolerance.at(lower, upper).max(keepdims=True), dtype)[0],
         np.int32(Status.CONVERGED if converged else status),
         np.bool_(converged),
