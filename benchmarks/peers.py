@@ -5,7 +5,7 @@ returns the gain and, where the peer keeps a clock of its own that leaves out mo
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -25,10 +25,8 @@ def lazy(model: Sparse, laziness: float) -> Sparse:
     return states, actions, ((1 - laziness) * rows + laziness * stay).tocsr(), rewards
 
 
-def storm(model: Sparse, tol: float) -> Solver:
-    """At its default precision, a relative 1e-6. It has an aperiodicity transform of its own."""
-    import stormpy
-    from stormpy.datastructures import SparseMatrixBuilder
+def _storm_model(model: Sparse, target: Sequence[int] = ()) -> Any:
+    from stormpy.datastructures import BitVector, SparseMatrixBuilder
     from stormpy.models import SparseMdp, SparseModelComponents, SparseRewardModel, StateLabeling
 
     states, _, rows, rewards = model
@@ -49,16 +47,31 @@ def storm(model: Sparse, tol: float) -> Solver:
         np.searchsorted(states, np.arange(size)).tolist(),
     )
     labels = StateLabeling(size)
-    labels.add_label("init")
-    labels.add_label_to_state("init", 0)
-    shift = min(rewards.min(), 0)  # it is given no negative rewards
-    earned = SparseRewardModel[float](
-        optional_state_action_reward_vector=(rewards - shift).tolist()
-    )
+    for label, where in ("init", [0]), ("target", list(target)):
+        labels.add_label(label)
+        labels.set_states(label, BitVector(size, where))
+    earned = SparseRewardModel[float](optional_state_action_reward_vector=rewards.tolist())
     parts = SparseModelComponents[float](
         transition_matrix=builder.build(), state_labeling=labels, reward_models={"r": earned}
     )
-    mdp, query = SparseMdp[float](parts), stormpy.parse_property('R{"r"}max=? [ LRA ]')
+    return SparseMdp[float](parts)
+
+
+def storm_until(model: Sparse, target: Sequence[int], operator: str) -> Callable[[], np.ndarray]:
+    """Each state's value for an `operator` such as Pmax or Rmin, in Storm's default, sound mode."""
+    import stormpy
+
+    mdp, query = _storm_model(model, target), stormpy.parse_property(f'{operator}=? [ F "target" ]')
+    return lambda: np.array(stormpy.model_checking(mdp, query).get_value_vector())
+
+
+def storm(model: Sparse, tol: float) -> Solver:
+    """At its default precision, a relative 1e-6. It has an aperiodicity transform of its own."""
+    import stormpy
+
+    shift = min(model[3].min(), 0)  # it is given no negative rewards
+    mdp = _storm_model((*model[:3], model[3] - shift))
+    query = stormpy.parse_property('R{"r"}max=? [ LRA ]')
 
     def solve() -> tuple[float, None]:
         result = stormpy.model_checking(mdp, query, only_initial_states=False)

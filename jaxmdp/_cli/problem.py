@@ -142,7 +142,7 @@ def build_for_task(config: Config, *, batch: bool = False) -> Problem:
 def _file(config: Config) -> Problem:
     source = config.source
     is_reach = config.criterion == "reach"  # then `minimize` is about the chance
-    model, labels, paths, state_labels = _files.read(
+    (model, labels, paths), state_labels = _files.read_with_state_labels(
         str(source.file),
         rewards=source.rewards,
         minimize=None if is_reach else source.minimize,

@@ -4,6 +4,14 @@
 two build on `text/`, which turns lines into columns, numbers and names, and those into a model.
 """
 
-from jaxmdp._files.formats import Loaded, load, load_labels, read, save, write
+from jaxmdp._files.formats import (
+    Loaded,
+    load,
+    load_labels,
+    read,
+    read_with_state_labels,
+    save,
+    write,
+)
 
-__all__ = ["Loaded", "load", "load_labels", "read", "save", "write"]
+__all__ = ["Loaded", "load", "load_labels", "read", "read_with_state_labels", "save", "write"]

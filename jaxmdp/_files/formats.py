@@ -52,7 +52,6 @@ class Loaded(NamedTuple):
     model: MDP
     labels: Labels
     paths: tuple[Path, ...]
-    state_labels: Mapping[str, Any] | None = None  # in a file of PRISM or Storm
 
 
 def load(
@@ -93,7 +92,7 @@ def load_labels(path: Source, *, episodic: bool = False) -> Labels:
     if not episodic:
         return _open(path, False).labels
     with misreadings.silenced():
-        return read(path, normalize=True, episodic=True, needs_rewards=False).labels
+        return read_with_state_labels(path, None, None, True, True, needs_rewards=False)[0].labels
 
 
 def read(
@@ -103,14 +102,25 @@ def read(
     minimize: bool | None = None,
     normalize: bool = False,
     episodic: bool = False,
-    needs_rewards: bool = True,
 ) -> Loaded:
     """`load` and `load_labels` in one pass."""
+    return read_with_state_labels(path, rewards, minimize, normalize, episodic)[0]
+
+
+def read_with_state_labels(
+    path: Source,
+    rewards: PathLike | None,
+    minimize: bool | None,
+    normalize: bool,
+    episodic: bool,
+    needs_rewards: bool = True,
+) -> tuple[Loaded, Mapping[str, Any] | None]:
+    """Also the states of each label, if the file is PRISM's or Storm's."""
     reader = _open(path, episodic)
     options = _options(reader, rewards, minimize, normalize)._replace(needs_rewards=needs_rewards)
     model = reader.model(options)
     labels = named_endings(reader.labels, model.num_states) if episodic else reader.labels
-    return Loaded(model, labels, tuple(reader.paths), getattr(reader, "state_labels", None))
+    return Loaded(model, labels, tuple(reader.paths)), getattr(reader, "state_labels", None)
 
 
 def _options(

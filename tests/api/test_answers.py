@@ -24,7 +24,7 @@ def test_with_policy_gives_bounds_on_a_policy(kind):
         with pytest.raises(ValueError, match=r"state 3: the policy takes action \d+, which"):
             mdp.with_policy(wrong)
     with pytest.raises(ValueError, match="must be integers"):
-        mdp.with_policy(np.full((6, 3), 1 / 3))
+        mdp.with_policy(np.full((6, 4), 1 / 4))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -124,14 +124,12 @@ def test_each_engine_confirms_the_other_where_rounding_decides(x64, minimize, te
     with jax.enable_x64(x64):
         s = run(solve, p, r, tol=tol, max_steps=100_000, engine=engine)
         c = run(certify, p, r, values=s.values, engine=OTHER[engine])
-    confirmed, converged = np.array(c.upper - c.lower <= s.tol), np.array(s.converged)
-    assert 20 < confirmed.sum() < 180 and converged[confirmed].sum() > 20
-    # The NumPy engine has its own proof only at tolerances that the other engine's cannot meet.
-    own = converged & ~confirmed
+        tight = run(solve, p, r, tol=0 * tol, max_steps=100_000, engine=engine)
+        least = run(certify, p, r, values=tight.values, engine=OTHER[engine])
+    # The solver's own proof is all there is only near the least gap that the other can confirm.
+    has_room = tol >= 1.5 * (least.upper - least.lower) if engine == "numpy" else s.converged
     assert (
-        not own.any()
-        if engine == "jax"
-        else own.nonzero()[0].max(initial=0) <= confirmed.argmax() + 20
+        20 < has_room.sum() < 180 and (s.converged & (c.upper - c.lower <= s.tol))[has_room].all()
     )
 
 
