@@ -50,6 +50,20 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, "jaxmdp", setattr, (_local, "is_worker", True))
 
 
+def with_subnormals(function: Callable[[], U]) -> U:
+    """Call it in our own thread. XLA's, and those that they start, read subnormals as 0."""
+    try:
+        future = _own_thread(os.getpid()).submit(function)
+    except RuntimeError:  # the process is exiting
+        return function()
+    return future.result()
+
+
+@cache
+def _own_thread(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1, "jaxmdp-callback")
+
+
 def in_chunks(function: Callable[[slice], None], array: np.ndarray) -> None:
     """Call `function` on slices that cover the first axis, with the caller's `np.errstate`."""
     if array.nbytes <= _CHUNK_BYTES:

@@ -13,13 +13,14 @@ from jaxtyping import Array, PyTree, Shaped
 from jaxmdp._batched import mark_fields
 from jaxmdp._host.jobs import Job, Run
 from jaxmdp._iteration.methods import Report
-from jaxmdp._jax.internals import cpu_callback
+from jaxmdp._jax.internals import cpu_callback, setting
 from jaxmdp._jax.operands import Leaves, Operands
 from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models.base import MDP
 from jaxmdp._models.host_batch import Form, ModelArrays
 from jaxmdp._problem import Problem
+from jaxmdp._threads import with_subnormals
 
 
 def run_job(
@@ -41,7 +42,10 @@ def _through_callback(job: Job, form: Form, operands: Operands, leaves: Leaves) 
     leaves = [
         x if k is None else jnp.expand_dims(x, range(len(batch) + k - x.ndim)) for x, k in pairs
     ]
-    callback = _Callback(job, form, operands, tuple((x.ndim, x.dtype) for x in leaves))
+    callback = _Callback(
+        job, form, operands, tuple((x.ndim, x.dtype) for x in leaves), setting("jax_enable_x64")
+    )
+    with_subnormals(int)  # its thread must be started from this one
     # A batch without members gives the shapes and types of the results.
     empty = [
         np.zeros(x.shape if k is None else (0, *x.shape[x.ndim - k :]), x.dtype) for x, k in pairs
@@ -72,6 +76,7 @@ class _Callback:
     form: Form
     operands: Operands
     types: tuple[tuple[int, Any], ...]  # each leaf's number of axes outside `vmap`, and its dtype
+    x64: bool
 
     def __call__(self, words: list[Array]) -> PyTree:
         leaves = [
@@ -82,7 +87,7 @@ class _Callback:
         def to_words(x: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray(x[..., None]).view(np.uint32) if x.itemsize == 8 else x
 
-        results = self.run(leaves, leaves[0].ndim - self.types[0][0])
+        results = with_subnormals(partial(self.run, leaves, leaves[0].ndim - self.types[0][0]))
         return jax.tree.map(lambda x: to_words(np.asarray(x)), results)
 
     def run(self, leaves: list[np.ndarray], mapped: int = 0) -> PyTree:
@@ -97,4 +102,8 @@ class _Callback:
         structure, numbers = self.operands.structure.unflatten(own)[:2]
         arguments = self.operands.marked(own)[2:]
         arrays = ModelArrays(self.form, structure, numbers)
-        return Run(self.job, arrays, arguments, raises=False).results()
+        results = Run(self.job, arrays, arguments, raises=False).results()
+        with np.errstate(over="ignore"):
+            return jax.tree.map(
+                lambda x: x if self.x64 or x.dtype != float else x.astype("f4"), results
+            )

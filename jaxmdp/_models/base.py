@@ -77,7 +77,7 @@ class MDP(BatchedPytree, EngineInput):
         there all pairs are kept, and the other actions are marked as missing.
 
         Floating numbers shaped like the rewards are a probability for each pair. Each state then
-        has the mean of its pairs, and the new model stands for those means as they are stored.
+        has the mean of its pairs, and the new model stands for those means as they are computed.
         """
         array, shape = inputs.numbers("policy", policy, ValueError), self._pair_shape
         if jnp.issubdtype(array.dtype, jnp.floating) and array.shape[-len(shape) :] == shape:

@@ -231,7 +231,8 @@ class DenseMDP(MDP):
         return self._with(**{n: inputs.to_device(None, x, x.dtype) for n, x in fields.items()})
 
     def _with_probabilities(self, probabilities: Float[Any, "*#batch S A"]) -> Self:
-        given = probabilities, self.transitions, self.rewards, self.durations, self.mask
+        own = self._given or self._arrays().numbers
+        given = probabilities, own.rows, own.rewards, own.durations, self.mask
         xp, (weights, p, r, durations, mask) = mixture.in_float64(*given)
         exists = (r != inputs.missing_reward(self.minimize)) & (True if mask is None else mask)
         weights = mixture.normalised(weights, exists, lambda x: x.sum(-1), lambda x: x[..., None])
@@ -245,7 +246,7 @@ class DenseMDP(MDP):
         )
         mdp = object.__new__(type(self))
         mdp._store(p, r, None, self.minimize, durations, dtype=self.dtype)
-        return mdp
+        return mdp if self._given else mdp._with()  # means of rounded numbers are no input to keep
 
     def _uniformized(self) -> Self:
         leaves = (

@@ -297,7 +297,8 @@ class SparseMDP(SparseStorage):
 
     def _with_probabilities(self, probabilities: Float[Any, "*#batch L"]) -> Self:
         old = self._pattern_to_change("a randomised policy")
-        given = probabilities, self._data(), self.rewards, self.durations
+        own = self._given or self._arrays().numbers
+        given = probabilities, own.rows, own.rewards, own.durations
         xp, (weights, p, r, durations) = mixture.in_float64(*given)
         exists, pairs = r != inputs.missing_reward(self.minimize), old.entry_pairs()
         by_state = partial(mixture.added_up, places=old.states, count=self.num_states)
@@ -312,7 +313,7 @@ class SparseMDP(SparseStorage):
         )
         mdp = self._on_pattern(pattern)
         vars(mdp).update(mdp._checked(p, r, durations, self.dtype, self.minimize, copy=False))
-        return mdp
+        return mdp if self._given else mdp._with()  # means of rounded numbers are no input to keep
 
     def _uniformized(self) -> Self:
         old, arrays = (

@@ -151,3 +151,16 @@ def test_continuous_time_is_refused_without_advice_that_would_mislead():
         with pytest.raises(ModelError, match="in continuous time is not supported") as error:
             call(mdp, 1)
         assert "uniformized" not in str(error.value)
+
+
+@pytest.mark.parametrize("is_kept", [True, False])
+@pytest.mark.parametrize("kind", [DenseMDP, lambda p, r: SparseMDP([0, 0], [0, 1], p[0], r[0])])
+def test_rewards_that_cancel_under_a_randomised_policy_in_float32(kind, is_kept):
+    """The bounds are for the input if that was kept, and else for the stored means."""
+    rewards = np.array([[1000.07, -999.93]], float if is_kept else "f4")
+    with jax.enable_x64(False):
+        mdp = kind(np.ones((1, 2, 1)), rewards)
+        chain = mdp.with_policy(np.full(mdp.rewards.shape, 0.5))
+        s = solve_multichain(chain)
+    exact = rewards.mean() if is_kept else chain.rewards.item()
+    assert s.converged and s.lower.item() <= exact <= s.upper.item()

@@ -14,6 +14,7 @@ from jaxmdp import (
     SparseMDP,
     Status,
     action_values,
+    solve_multichain,
     solve_reachability,
     solve_total,
 )
@@ -195,3 +196,22 @@ def test_public_cases(name, shared):
     assert s.converged or name == "haddad100_reach"
     assert (s.lower <= exact).all() and (exact <= s.upper).all()
     np.testing.assert_allclose(s.values, exact, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
+@pytest.mark.parametrize("chance", [1e-12, 1e-20])
+def test_an_infinite_total_is_earned_though_a_finite_one_cannot_be_proved(chance):
+    """State 2 can wait for ever, or pay more for a small chance of ending."""
+    p = np.eye(5)[[[1, 1], [1, 1], [3, 3], [2, 2], [4, 4]]]
+    p[0], p[2, 1] = (0, 0.1, 0.9, 0, 0), (0, 0, 0, 1 - chance, chance)
+    s = solve_total(DenseMDP(p, [[0, 0], [1, 1], [-1, -2], [-1, -1], [0, 0]]), [4])
+    assert s.lower[0] == INF and s.policy[2] == 1 and (s.converged or chance < 1e-15)
+    np.testing.assert_allclose(s.values[2], -3 / chance, 1e-6)
+
+
+def test_subnormal_numbers_count_under_jit_too():
+    with jax.enable_x64(False):
+        mdp = DenseMDP(np.float32([[[1, 1e-40]], [[0, 1]]]), np.float32([[0], [1e-40]]))
+        assert jax.jit(lambda m: solve_reachability(m, [1]))(mdp).lower[0] == 1
+        assert jax.jit(solve_total)(mdp).lower[0] == INF
+        assert jax.jit(solve_multichain)(mdp.replace(rewards=[[0], [1]])).gain[0] > 0.99

@@ -146,3 +146,18 @@ def test_the_gain_converges_in_float32_under_grad_too(name):
         s = jax.grad(gain, has_aux=True, allow_int=True)(MODELS[name]())[1]
     exact = solve(MODELS[name]())
     assert s.converged and float(s.lower) <= exact.upper and exact.lower <= float(s.upper)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_least_chance_of_a_hole_has_six_digits_however_small(seed):
+    mdp, holes = slippery_grid(50), np.random.default_rng(seed).random(2500) < 0.08
+    s = solve_reachability(mdp, holes & (np.arange(2500) < 2499), avoid=[2499], minimize=True)
+    v = np.array(s.values)
+    backed_up = backup(mdp.replace(rewards=0 * mdp.rewards), v, minimize=True)
+    np.testing.assert_allclose(backed_up[~holes], v[~holes], 2e-6)
+    assert s.converged and v[v > 0].min() < 1e-20
+
+
+def test_a_time_to_overflow_of_5e12_steps():
+    s = solve_total(queue(40, 0.2, [0.4]).replace(rewards=np.ones(40)), [39])
+    assert s.lower[0] <= sum(5 * (2 ** (k + 1) - 1) for k in range(39)) <= s.upper[0]

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from jaxtyping import Bool
 from scipy.sparse import csgraph
 
-from jaxmdp._numpy_engine.graphs.digraphs import state_graph
+from jaxmdp._numpy_engine.graphs.digraphs import can_reach, state_graph
 from jaxmdp._numpy_engine.graphs.end_components import end_components
 from jaxmdp._numpy_engine.graphs.routes import routes
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps, Stopping
@@ -21,7 +21,9 @@ from jaxmdp._numpy_engine.stopping.quotient import Choice, Quotient, Vector
 from jaxmdp._proof.overflow import magnitude_limit
 from jaxmdp._proof.tolerance import StateTolerance
 
-_FEES = 1e-5, 1e-8, 1e-13  # of the tolerance; the gap is about twice the fee for each expected step
+# Of the tolerance. The gap is about twice the fee for each expected step.
+_FEES = 1e-5, 1e-8, 1e-13, 0.0
+_ESTIMATES = 40  # each can lower a value by about the first fee
 _ATTEMPTS = 4  # at one bound, with more room for rounding each time
 _FLAT = 100  # fees, or roundings: values that differ by less count as equal
 _EPS = float(np.finfo(float).eps)
@@ -48,38 +50,67 @@ def tightened(
     """
     if not is_open.any():
         return known
-    below, choice = Stopping(quotient, is_open, steps), known.choice.copy()
-    nodes, x = below.nodes, np.where(is_open, 0, known.lower)
-    rewards, fee = below.part.rewards[:, 0] + below.part.rows @ x, _FEES[0] * tolerance.floor
-    start = np.searchsorted(below.numbers, choice[nodes])
-    start, x[nodes] = below.optimise(
-        start,
-        rewards - fee,
-        np.full(len(rewards), fee / 2),
-        x[nodes],
-        leak=_FEES[0] * tolerance.fraction,
-    )
-    choice[nodes] = below.numbers[start]
+    below = Stopping(quotient, is_open, steps)
+    nodes, choice = below.nodes, _good_choice(below, known, tolerance.times(_FEES[0]))
     best = Bracket(np.where(is_open, -np.inf, known.lower), known.upper, choice)
     for share in _FEES:
-        tol = tolerance.at(x, x)
-        choice, x, holds = _bound(below, -1, choice, x, share * tol)
+        below.is_careful = share < _FEES[1]
+        tol = tolerance.at(base := _earned(below, best.choice, known.lower), base)
+        choice, x, holds = _bound(below, -1, best.choice, base, share * tol)
         if holds and (x - best.lower)[nodes].sum() >= 0:
             best = Bracket(x, best.upper, choice)
-        is_last = share == _FEES[-1] or not steps.left
-        tol = tolerance.at(x, x)
-        if (undecided := is_open & ~(best.upper - best.lower <= tol / 2)).any():
-            above = below if (undecided == is_open).all() else Stopping(quotient, undecided, steps)
-            given = choice, np.where(undecided, x, best.upper), share * tol
-            for method in _upper_bound, _upper_bound_by_merging:
-                y = method(above, *given, np.full_like(tol, np.inf) if is_last else tol)
-                best = best._replace(upper=np.minimum(best.upper, y))
-                if tolerance.is_met(np.maximum(best.lower, known.lower), best.upper):
-                    is_last = True
-                    break
-        if is_last or not undecided.any():
+        is_last, lower = share == _FEES[-1] or not steps.left, np.maximum(best.lower, known.lower)
+        if not (
+            undecided := is_open & ~(best.upper - lower <= tolerance.at(lower, best.upper) / 2)
+        ).any():
             break
-    return best._replace(lower=np.maximum(best.lower, known.lower))
+        above = below if (undecided == is_open).all() else Stopping(quotient, undecided, steps)
+        above.is_careful = below.is_careful
+        given = best.choice, np.where(undecided, base, best.upper), share * tol
+        for method in _upper_bound, _upper_bound_by_merging:
+            y = method(above, *given, np.full_like(tol, np.inf) if is_last else tol)
+            best = best._replace(upper=np.minimum(best.upper, y))
+            if tolerance.is_met(lower, best.upper):
+                return best._replace(lower=lower)
+        if is_last:
+            break
+    return best._replace(lower=lower)
+
+
+def _earned(problem: Stopping, choice: Choice, ends: Vector) -> Vector:
+    """The values of a choice, with `ends` in the nodes that are not open."""
+    x, part = np.where(problem.is_open, 0, ends), problem.part
+    rewards, own = (
+        part.rewards[:, 0] + part.rows @ x,
+        np.searchsorted(problem.numbers, choice[problem.nodes]),
+    )
+    x[problem.nodes] = problem.evaluate(own, rewards, np.zeros(len(rewards)), 0.0)
+    return x
+
+
+def _good_choice(problem: Stopping, known: Bracket, fee: StateTolerance) -> Choice:
+    """One that stops, and is the best if each step costs a fee, which may depend on its values."""
+    nodes, choice, x = problem.nodes, known.choice.copy(), np.where(problem.is_open, 0, known.lower)
+    rewards, owners, leak = (
+        problem.part.rewards[:, 0] + problem.part.rows @ x,
+        problem.part.owners,
+        0.0,
+    )
+    if (known.lower[nodes] >= 0).all() and fee.by_state:  # then the fee is a discount
+        fee, leak = StateTolerance(fee.floor), fee.fraction
+    last_fees = np.inf
+    for _ in range(_ESTIMATES):
+        values = _earned(problem, choice, known.lower) if fee.fraction else x
+        if ((fees := fee.at(values, values)) >= last_fees / _FLAT).all():
+            break
+        own, last_fees = np.searchsorted(problem.numbers, choice[nodes]), fees
+        own, _ = problem.optimise(
+            own, rewards - fees[owners], fees[owners] / 2, x[nodes], leak=leak
+        )
+        taken = problem.part.of_rows(own)
+        stops = can_reach(taken.owners, taken.rows, ~problem.is_open)[nodes]
+        choice[nodes] = np.where(stops, problem.numbers[own], known.choice[nodes])
+    return choice
 
 
 def _bound(

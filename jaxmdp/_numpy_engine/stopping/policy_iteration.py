@@ -1,12 +1,15 @@
 """Policy iteration for a problem in which a policy either stops or loses without end."""
 
 import dataclasses
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Bool
 
 from jaxmdp._numpy_engine.graphs.routes import towards_improvement
+from jaxmdp._numpy_engine.linear.elimination import Elimination, Unsolvable
 from jaxmdp._numpy_engine.linear.solver import LinearSolver
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._numpy_engine.stopping.quotient import Choice, Quotient, RowVector, Vector
@@ -14,6 +17,7 @@ from jaxmdp._numpy_engine.stopping.quotient import Choice, Quotient, RowVector, 
 _EPS = float(np.finfo(float).eps)
 _LEAK = 8 * _EPS  # of each step, so that a policy that almost never stops still has a value
 _REFINEMENTS = 3
+_ELIMINATED_NODES = 10_000
 _MOST_SWEEPS = 1024
 _FIRST_SWEEPS = 16
 
@@ -42,7 +46,9 @@ class Stopping:
         self.part = quotient.of_rows(self.numbers)
         self.options = Segments.of(self.part.owners)
         self._rows, self._exits = self.part.rows[:, self.nodes], self.part.rows @ (1.0 - is_open)
-        self._linear, self._prepared = LinearSolver(), (b"", 0.0)
+        self._linear, self._prepared = LinearSolver(), (b"", 0.0, False)
+        self._elimination: Elimination | None = None
+        self.is_careful = False  # then elimination keeps the digits of a run that is very long
 
     def noise(self, x: Vector) -> RowVector:
         """A bound on the rounding of each row's advantage, apart from its reward."""
@@ -64,7 +70,7 @@ class Stopping:
         `threshold` plus half of that plus rounding, or when a value exceeds its `limit`.
         """
         options, sweeps, seen = self.options, _FIRST_SWEEPS, set()
-        evaluate = partial(self._evaluate, rewards=rewards, threshold=threshold, leak=leak)
+        evaluate = partial(self.evaluate, rewards=rewards, threshold=threshold, leak=leak)
         x = evaluate(choice)
         # A poor linear solve may make the choices cycle.
         while (key := hash(choice.tobytes())) not in seen and not (x > limit).any():
@@ -98,13 +104,19 @@ class Stopping:
             sweeps = min(2 * sweeps, _MOST_SWEEPS)  # each sweep propagates values by one edge
         return choice, x
 
-    def _evaluate(
+    def evaluate(
         self, choice: Choice, rewards: RowVector, threshold: RowVector, leak: float
     ) -> Vector:
         chain, b = self._rows[choice], rewards[choice]
-        if (key := (choice.tobytes(), leak)) != self._prepared:
+        if (key := (choice.tobytes(), leak, self.is_careful)) != self._prepared:
+            self._elimination = None
+            if self.is_careful and len(b) <= _ELIMINATED_NODES:
+                with suppress(Unsolvable):
+                    self._elimination = Elimination(sp.csr_array(chain), self._exits[choice] + leak)
             self._linear.prepare(chain, self._exits[choice] + leak + _LEAK)
             self._prepared = key
+        if self._elimination is not None and not self._elimination.trapped.any():
+            return self._elimination.solve(b)
         x, residual = np.zeros(len(b)), b
         for _ in range(1 + _REFINEMENTS):
             allowed = threshold[choice] / 2 + 16 * _EPS * (abs(x) + chain @ abs(x))
