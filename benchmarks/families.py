@@ -25,7 +25,7 @@ MODELS = {
     "River": families.river,
     "Cycle ratio": families.cycle_ratio,
     "Slippery grid": lambda size: families.slippery_grid(round(size**0.5)),
-    "Frozen lake": lambda size: families.lake(round(size**0.5), holes=0.05, seed=2),
+    "Frozen lake": lambda size: families.lake(round(size**0.5), holes=0.1, seed=1),
 }
 SOLVERS = {
     "solve": solve,

@@ -7,12 +7,14 @@ import pytest
 from jaxmdp import (
     DenseMDP,
     ModelError,
+    SparseMDP,
     action_values,
     evaluate,
     simulate,
     solve,
     solve_discounted,
     solve_finite_horizon,
+    solve_multichain,
 )
 from tests.oracles import finite_difference
 from tests.problems import KINDS, build

@@ -98,7 +98,7 @@ def _good_choice(problem: Stopping, known: Bracket, fee: StateTolerance) -> Choi
     )
     if (known.lower[nodes] >= 0).all() and fee.by_state:  # then the fee is a discount
         fee, leak = StateTolerance(fee.floor), fee.fraction
-    last_fees = np.inf
+    last_fees = np.full_like(x, np.inf)
     for _ in range(_ESTIMATES):
         values = _earned(problem, choice, known.lower) if fee.fraction else x
         if ((fees := fee.at(values, values)) >= last_fees / _FLAT).all():
