@@ -22,12 +22,10 @@ PAIRS = 15
 class Case(NamedTuple):
     in_transitions: bool = False
     temperature: float | None = None
-    jit: bool = True
 
 
 CASES = {
     "rewards": Case(),
-    "rewards, outside `jit`": Case(jit=False),
     "rewards, temperature 0.1": Case(temperature=0.1),
     "transitions": Case(in_transitions=True),
 }
@@ -42,8 +40,7 @@ def ratio(mdp: DenseMDP | SparseMDP, case: Case) -> float:
         return solve(mdp.replace(**{field: x}), temperature=case.temperature).gain.sum()
 
     alone, both = (
-        partial(jax.jit(f) if case.jit else f, getattr(mdp, field), mdp)
-        for f in (gain, jax.value_and_grad(gain))
+        partial(jax.jit(f), getattr(mdp, field), mdp) for f in (gain, jax.value_and_grad(gain))
     )
     assert np.isfinite(alone()) and np.isfinite(both()[1]).all()
     return statistics.median(measure.timed(both)[0] / measure.timed(alone)[0] for _ in range(PAIRS))

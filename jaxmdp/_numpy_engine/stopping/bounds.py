@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 
 from jaxmdp._numpy_engine.graphs.digraphs import can_reach, state_graph
 from jaxmdp._numpy_engine.graphs.end_components import end_components
-from jaxmdp._numpy_engine.graphs.routes import routes
+from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps, Stopping
 from jaxmdp._numpy_engine.stopping.quotient import Choice, Quotient, Vector
 from jaxmdp._proof.overflow import magnitude_limit
@@ -175,11 +175,12 @@ def _upper_bound_by_merging(
         return none
     some = np.empty(merged.size, int)  # a node in each merged one
     some[labels] = np.arange(len(labels))
-    start = merged.first_rows()
-    taken = np.flatnonzero(problem.numbers[kept] == choice[part.owners[kept]])
-    nodes, rows = routes(merged.owners[taken], merged.rows[taken], np.flatnonzero(~is_open[some]))
-    start[nodes] = taken[rows]
     if not np.array_equal(np.unique(merged.owners), np.flatnonzero(is_open[some])):
         return none
+    # Each merged node begins with the row of its member that the choice ends soonest from.
+    own, ones = np.searchsorted(problem.numbers, choice[problem.nodes]), np.ones(len(part.owners))
+    times, start = np.inf * ones, merged.first_rows()
+    times[own] = problem.evaluate(own, ones, ones / 16, 0.0)
+    start[is_open[some]] = Segments.of(merged.owners).argmax(-times[kept])
     above = Stopping(merged, is_open[some], problem.steps)
     return _upper_bound(above, start, base[some], fee[some], limit[some])[labels]

@@ -20,6 +20,7 @@ _REFINEMENTS = 3
 _ELIMINATED_NODES = 10_000
 _MOST_SWEEPS = 1024
 _FIRST_SWEEPS = 16
+_FAR = 64  # sweeps that an improvement may still need to get through all nodes
 
 
 @dataclasses.dataclass
@@ -90,7 +91,8 @@ class Stopping:
             if choice is before:
                 break
             x = evaluate(choice)
-            if is_slow and sweeps in (_FIRST_SWEEPS, _MOST_SWEEPS) and self.steps.left:
+            has_far_to_go = is_slow and _FAR * np.count_nonzero(better) < len(x)
+            if has_far_to_go and sweeps in (_FIRST_SWEEPS, _MOST_SWEEPS) and self.steps.left:
                 self.steps.taken += 1
                 losses = options.spread(options.max(q)) - q
                 nodes, rows = towards_improvement(options, self._rows, losses, advantages, base + x)

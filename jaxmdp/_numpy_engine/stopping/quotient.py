@@ -63,13 +63,11 @@ class Quotient(NamedTuple):
         some_state[labels] = np.arange(size)
         stoppers = np.flatnonzero(~np.isnan(stops[0]))
         ones = np.ones(len(stoppers), rows.indices.dtype)
-        parts = np.append(rows.data, ones), np.append(rows.indices, size * ones)
-        starts = np.append(rows.indptr, rows.nnz + ones.cumsum(dtype=ones.dtype))
+        parts = np.append(ones, rows.data), np.append(size * ones, rows.indices)  # stopping first
+        starts = np.append(np.arange(len(ones), dtype=ones.dtype), len(ones) + rows.indptr)
         whole = cls(
             np.append(some_state[stoppers], model.states[pairs]),
-            sp.csr_array((*parts, starts), (len(starts) - 1, size + 1))[
-                np.roll(np.arange(len(starts) - 1), len(stoppers))  # stopping comes first
-            ],
+            sp.csr_array((*parts, starts), (len(starts) - 1, size + 1)),
             np.vstack([stops.T[stoppers], rewards]),
             np.append(STOP * ones, pairs),
             np.append(0 * ones, np.full(len(pairs), entry_error)),
