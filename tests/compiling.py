@@ -29,7 +29,9 @@ def _options(level, *arguments, **options):
 
 
 def set_optimisation(level):
-    """LLVM's level, 0 or 1; None for the code that users get."""
+    """LLVM's level, 0 or 1; None for the code that users get, which a GPU always runs."""
+    if jax.default_backend() != "cpu":
+        return
     jax.config.update("jax_disable_most_optimizations", level == 0)
     if _HAS_OLD_EMITTER:  # JAX has no public way to switch these for all programs
         compiler.get_compile_options = _usual_options if level is None else partial(_options, level)

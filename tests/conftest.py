@@ -1,6 +1,7 @@
-"""Tests run in float64 on four CPU devices; float32 tests pass float32 arrays or turn x64 off.
+"""Tests run in float64; float32 tests pass float32 arrays or turn x64 off.
 
-They forbid JAX's implicit promotions, as users may.
+They use JAX's default device: one of four on a CPU, or a GPU. They forbid JAX's implicit
+promotions, as users may.
 """
 
 import gc
@@ -15,6 +16,7 @@ from jaxmdp._jax.platform import assuming
 from tests.compiling import optimisation, set_optimisation
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # processes share a GPU
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -52,8 +54,9 @@ def optimised():
 
 @pytest.fixture(autouse=True)
 def known_platform(request):
-    """Under `jit`, trace only the code for a CPU, unless the test is marked `any_platform`."""
-    with assuming(None if request.node.get_closest_marker("any_platform") else "cpu"):
+    """Under `jit`, trace only this platform's code, unless the test is marked `any_platform`."""
+    own = "cpu" if jax.default_backend() == "cpu" else "accelerator"
+    with assuming(None if request.node.get_closest_marker("any_platform") else own):
         yield
 
 
