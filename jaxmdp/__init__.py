@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxmdp import interop as interop
     from jaxmdp import schedules as schedules
     from jaxmdp._api.action_values import action_values as action_values
+    from jaxmdp._api.build import build as build
     from jaxmdp._api.certify import certify as certify
     from jaxmdp._api.enable_cache import enable_cache as enable_cache
     from jaxmdp._api.evaluate import evaluate as evaluate
@@ -60,6 +61,7 @@ _HOMES = {
     "shard": "_models.sharded",
     "iterate": "_api.iterate",
     "Trace": "_iteration.trace",
+    "build": "_api.build",
     "certify": "_api.certify",
     "enable_cache": "_api.enable_cache",
     "evaluate": "_api.evaluate",

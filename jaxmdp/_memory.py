@@ -1,5 +1,6 @@
 """Refuse work that cannot fit in memory before any of it is allocated. Does not import JAX."""
 
+import math
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -23,6 +24,12 @@ def require(num_bytes: float, what: str, remedy: str, *, limit: int | None = Non
     """Raise `MemoryError` if `what` needs more than `limit`, by default this machine's memory."""
     limit = available_bytes() if limit is None else limit
     if num_bytes > limit:
-        raise MemoryError(
-            f"{what} needs {num_bytes / 1e9:,.1f} GB, and there are {limit / 1e9:,.1f} GB; {remedy}"
-        )
+        more, less = in_gigabytes(num_bytes, limit)
+        raise MemoryError(f"{what} needs {more} GB, and there are {less} GB; {remedy}")
+
+
+def in_gigabytes(needed: float, available: float) -> tuple[str, str]:
+    """Rounded apart, so that they never read the same."""
+    digits = 1 if available >= 1e9 else 4
+    units = math.ceil(needed / 10 ** (9 - digits)), math.floor(available / 10 ** (9 - digits))
+    return f"{units[0] / 10**digits:,.{digits}f}", f"{units[1] / 10**digits:,.{digits}f}"

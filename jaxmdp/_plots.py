@@ -1,4 +1,4 @@
-"""Plots of bounds and gains. They draw on a figure that they are given and know no models."""
+"""Plots of bounds, gains and policies, drawn on a given figure. They know no models."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -15,6 +18,7 @@ _COLORS = ("#D55E00", "#E69F00", "#0072B2", "#56B4E9", "#CC79A7", "#009E73", "#5
 _MAX_POINTS = 2000
 _MAX_PANELS = 3
 _MAX_TICKS = 6
+_MAX_LEVELS = 16
 
 
 def draw_bounds(
@@ -110,6 +114,88 @@ def draw_states(figure: Figure, curves: Mapping[str, Float[np.ndarray, " S"]]) -
             else:
                 axes.hist(values[np.isfinite(values)], bins=50, color=_COLORS[2])
             axes.set(xlabel=name, ylabel="number of states", yscale="log", ylim=(0.5, None))
+
+
+def draw_variables(
+    figure: Figure,
+    columns: Mapping[str, np.ndarray],
+    variables: Sequence[str],
+    shown: Sequence[str],
+) -> None:
+    """A panel for each `shown` column: its points over one variable, or its map over two."""
+    _prepare(figure, 5.5 * len(shown), 4.2)
+    for axes, name in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
+        names = [*variables, name][:2]
+        is_known = np.all([columns[n] == columns[n] for n in (*variables, name)], 0)  # not NaN
+        x, y, values = (columns[n][is_known] for n in (*names, name))
+        if len(variables) == 1:
+            axes.plot(
+                _coordinates(axes.xaxis, x),
+                _coordinates(axes.yaxis, y),
+                "o",
+                color=_COLORS[2],
+                markersize=4,
+            )
+            axes.grid(alpha=0.25)
+        elif len(values):
+            _draw_map(axes, _coordinates(axes.xaxis, x), _coordinates(axes.yaxis, y), values, name)
+        axes.set(xlabel=_literal(names[0]), ylabel=_literal(names[1]))
+
+
+def _coordinates(axis: Axis, values: np.ndarray) -> Float[np.ndarray, " n"]:
+    """Numbers stand at their values, and anything else is spaced evenly."""
+    if values.dtype.kind in "fiu":
+        if _are_whole(values):
+            axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        return values.astype(float)
+    levels, codes = np.unique(values, return_inverse=True)
+    ticks = range(0, len(levels), max(1, math.ceil(len(levels) / _MAX_LEVELS)))
+    axis.set_ticks(ticks, [_literal(str(levels[k])) for k in ticks])
+    return codes.astype(float)
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and (values == np.round(values)).all())
+
+
+def _draw_map(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, name: str) -> None:
+    (xs, column), (ys, row) = (np.unique(own, return_inverse=True) for own in (x, y))
+    cells, cell = np.unique(row * len(xs) + column, return_inverse=True)
+    levels, codes = np.unique(values, return_inverse=True)
+    is_number = values.dtype.kind in "fiu"
+    is_discrete = not is_number or (len(levels) <= _MAX_LEVELS and _are_whole(levels))
+    distinct, counts = np.unique(cell * len(levels) + codes, return_counts=True)
+    style: dict[str, Any] = {}
+    if is_discrete:
+        shown, order = np.zeros(len(cells)), np.argsort(counts, kind="stable")
+        shown[distinct[order] // len(levels)] = distinct[order] % len(levels)  # the last one counts
+        colors = colormaps["viridis" if is_number else "tab10" if len(levels) <= 10 else "turbo"]
+        colors = colors if colors.N == 10 else colors.resampled(len(levels))
+        palette = ListedColormap(colors(np.arange(len(levels))))
+        style = {"cmap": palette, "vmin": -0.5, "vmax": len(levels) - 0.5}
+    else:
+        shown = np.bincount(cell, values) / np.bincount(cell)
+    marks: Any
+    if len(xs) * len(ys) > _MAX_POINTS**2:
+        marks = axes.scatter(xs[cells % len(xs)], ys[cells // len(xs)], 4, shown, **style)
+    else:
+        image = np.full((len(ys), len(xs)), np.nan)
+        image.flat[cells] = shown
+        marks = axes.pcolormesh(_edges(xs), _edges(ys), image, **style)
+    if len(distinct) > len(cells):
+        name = f"{'most common' if is_discrete else 'mean'} {name}"
+    bar = axes.figure.colorbar(marks, ax=axes, label=_literal(name))
+    if is_discrete:
+        ticks = range(0, len(levels), math.ceil(len(levels) / _MAX_LEVELS))
+        texts = [f"{levels[k]:g}" if is_number else _literal(str(levels[k])) for k in ticks]
+        bar.set_ticks(list(ticks), labels=texts)
+
+
+def _edges(centres: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n+1"]:
+    halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
+    return np.r_[
+        centres[0] - halves[0], centres[:-1] + halves[: len(centres) - 1], centres[-1] + halves[-1]
+    ]
 
 
 def _prepare(figure: Figure, width: float, height: float) -> None:

@@ -108,8 +108,9 @@ def from_stormpy(model: Any, *, rewards: str | None = None, minimize: bool = Fal
         minimize: Whether the rewards are costs.
     """
     from jaxmdp._files.model_checkers.stormpy_model import convert  # `_files` is slow to import
+    from jaxmdp._files.reader import Options
 
-    return convert(model, rewards, minimize)
+    return convert(model, Options(rewards, minimize, False))
 
 
 def _gymnasium_table(table: Any) -> tuple[np.ndarray, Float[np.ndarray, "outcomes 5"]]:

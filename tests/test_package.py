@@ -13,13 +13,13 @@ ROOT = Path(jaxmdp.__file__).parent
 LAYERS = [
     {"_errors", "_memory", "_threads", "_batched", "_jax", "_proof", "schedules"},
     {"_answers", "_results"},
-    {"_criteria"},
+    {"_criteria", "_plots"},
     {"_problem", "_models", "_iteration"},
     {"_jax_engine", "_numpy_engine"},
     {"_host"},
     {"_derivatives"},
     {"_api"},
-    {"_files", "_plots", "compare", "examples"},
+    {"_files", "compare", "examples"},
     {"interop"},
     {"_cli", "__main__"},
 ]

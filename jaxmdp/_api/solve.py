@@ -49,9 +49,8 @@ def solve(
         temperature: solves the entropy-regularised problem, in which the maximum is
             t log sum exp(. / t), and gives its policy in `probabilities`.
         progress: show the gap and the members done on stderr. Not under a JAX transformation.
-        engine: "numpy" compiles no solver, and "jax" is one compiled loop. "auto" takes "numpy" on
-        a
-            CPU outside `jit`, unless the model is sharded or the work is huge. Under `jit`,
+        engine: "numpy" compiles no solver, and "jax" is one compiled loop. "auto" takes "numpy"
+            on a CPU outside `jit`, unless the model is sharded or the work is huge. Under `jit`,
             "numpy" runs through a callback.
     """
     arguments.model(mdp)

@@ -38,6 +38,10 @@ Episodic = Annotated[
     bool | None,
     Option("--episodic", help="A state with no rows, or chances that are all 0, end the run."),
 ]
+Constants = Annotated[
+    list[str] | None,
+    Option(metavar="K=2,p=0.5", help="For those that a model in the PRISM language leaves open."),
+]
 Float32 = Annotated[bool | None, Option("--float32", help="Compute in float32, not float64.")]
 Policy = Annotated[
     str | None,
@@ -57,6 +61,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             note(f"error: {error}")
             return BAD_INPUT
     return 0
+
+
+def _joined(options: list[str] | None) -> str | None:
+    return ",".join(options) if options else None
 
 
 def _show_version(wanted: bool) -> None:
@@ -84,6 +92,7 @@ def solve(
     minimize: Minimize = None,
     normalize: Normalize = None,
     episodic: Episodic = None,
+    constants: Constants = None,
     discount: Annotated[
         float | None, Option(metavar="D", help="Optimise the total, discounted by D a step.")
     ] = None,
@@ -127,7 +136,12 @@ def solve(
     from jaxmdp._cli import commands, config
 
     source = dict(
-        rewards=rewards, minimize=minimize, normalize=normalize, episodic=episodic, float32=float32
+        rewards=rewards,
+        minimize=minimize,
+        normalize=normalize,
+        episodic=episodic,
+        constants=_joined(constants),
+        float32=float32,
     )
     criterion = dict(discount=discount, horizon=horizon, bias_optimal=bias_optimal)
     ends = dict(total=total, reach=reach, target=target, avoid=avoid, must_arrive=must_arrive)
@@ -160,6 +174,7 @@ def simulate(
     minimize: Minimize = None,
     normalize: Normalize = None,
     episodic: Episodic = None,
+    constants: Constants = None,
     policy: Policy = None,
     num_steps: Annotated[
         int | None, Option(help="Decisions to take. By default, 1,000, or a plan's.")
@@ -177,7 +192,12 @@ def simulate(
     from jaxmdp._cli import commands, config
 
     source = dict(
-        rewards=rewards, minimize=minimize, normalize=normalize, episodic=episodic, float32=float32
+        rewards=rewards,
+        minimize=minimize,
+        normalize=normalize,
+        episodic=episodic,
+        constants=_joined(constants),
+        float32=float32,
     )
     settings = dict(policy=policy, num_steps=num_steps, seed=seed, initial_state=initial_state)
     job = config.from_arguments(file, source, config.Simulate, settings)
@@ -191,6 +211,7 @@ def compare(
     minimize: Minimize = None,
     normalize: Normalize = None,
     episodic: Episodic = None,
+    constants: Constants = None,
     num_steps: Annotated[int | None, Option(help="For each method. By default, 1,000.")] = None,
     tol: Annotated[float | None, Option(help="The gap to reach. By default, 1e-6.")] = None,
     float32: Float32 = None,
@@ -203,7 +224,12 @@ def compare(
     from jaxmdp._cli import commands, config
 
     source = dict(
-        rewards=rewards, minimize=minimize, normalize=normalize, episodic=episodic, float32=float32
+        rewards=rewards,
+        minimize=minimize,
+        normalize=normalize,
+        episodic=episodic,
+        constants=_joined(constants),
+        float32=float32,
     )
     job = config.from_arguments(file, source, config.Compare, dict(tol=tol, num_steps=num_steps))
     commands.compare(job, plot or Path("results", file.stem, "comparison.png"))
@@ -217,9 +243,16 @@ def convert(
     minimize: Minimize = None,
     normalize: Normalize = None,
     episodic: Episodic = None,
+    constants: Constants = None,
 ) -> None:
     """Write a model in another format, with its names."""
     from jaxmdp._cli import commands, config
 
-    source = dict(rewards=rewards, minimize=minimize, normalize=normalize, episodic=episodic)
+    source = dict(
+        rewards=rewards,
+        minimize=minimize,
+        normalize=normalize,
+        episodic=episodic,
+        constants=_joined(constants),
+    )
     commands.convert(config.from_arguments(file, source), out)

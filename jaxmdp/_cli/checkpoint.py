@@ -21,6 +21,7 @@ _LATER_DEFAULTS = (
     ", discount=None, horizon=None, bias_optimal=False, policy=None",
     ", total=False, reach=False, target=None, avoid=None, must_arrive=False",
     ", episodic=False",
+    ", constants=None",
 )
 
 

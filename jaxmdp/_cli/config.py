@@ -171,6 +171,11 @@ class Source:
     normalize: bool = _flag(False)
     float32: bool = _flag(False)
     episodic: bool = _flag(False)
+    constants: str | dict[str, Any] | None = _key(  # noqa: RUF009 (this is a field, not a default)
+        None,
+        'a text such as "K=2,p=0.5", or { K = 2, p = 0.5 }',
+        lambda x: isinstance(x, str | dict),
+    )
 
 
 @dataclass(frozen=True)
@@ -241,7 +246,13 @@ def from_arguments(
         task=_with_options(config.task, settings),
     )
     _check_criterion(config.task, _option, "")
-    for name in ("rewards", "normalize", "episodic", *["minimize"] * (config.criterion != "reach")):
+    for name in (
+        "rewards",
+        "normalize",
+        "episodic",
+        "constants",
+        *["minimize"] * (config.criterion != "reach"),
+    ):
         if config.source.example and getattr(config.source, name) != getattr(Source, name):
             raise InputError(f"{path}: {name} applies to a file, not to an example; remove it")
     return config

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,8 @@ from jaxmdp._cli.terminal import InputError
 from jaxmdp._files.atomic import atomic_write, check_output
 from jaxmdp._files.labels import byte_order_mark
 from jaxmdp._files.text.lines import spreadsheet_safe
+from jaxmdp._models.solution_table import table_of
+from jaxmdp._models.variables import flattened
 from jaxmdp._proof.status import Status
 from jaxmdp._results import Rollout
 
@@ -132,6 +135,16 @@ def write_plot(path: Path, problem: Problem, results: Results) -> None:
                 quantity += f" from state {problem.start}"
             first, *_ = columns.by_member(problem, results).values()
             _plots.draw_gains(figure, first, grid, quantity)
+            return
+        labels = problem.labels
+        if 1 <= len(variables := flattened(labels.variables)) <= 2:
+            answer = SimpleNamespace(policy=results.first_policy)
+            table = table_of(labels.states, labels.action_name, answer, {})
+            name = quantity if results.is_by_state else "relative value"
+            numbers = {name: (results.gain if results.is_by_state else results.values)[0]}
+            _plots.draw_variables(
+                figure, table.columns | numbers, [*variables], [*table.answer, name]
+            )
             return
         curves = {"action": results.first_policy}
         if results.is_by_state:

@@ -148,6 +148,7 @@ def _file(config: Config) -> Problem:
         minimize=None if is_reach else source.minimize,
         normalize=source.normalize,
         episodic=source.episodic,
+        constants=source.constants,
         needs_rewards=not is_reach,
     )
     return Problem(config, model, labels, tuple(map(Path, paths)), state_labels=state_labels)

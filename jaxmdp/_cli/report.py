@@ -13,6 +13,7 @@ from jaxmdp._cli import columns
 from jaxmdp._cli.config import Solve, StateNames
 from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.results import NO_STATUS, Results
+from jaxmdp._models.function import FunctionMDP
 from jaxmdp._proof.status import Status
 from jaxmdp._results import Rollout, gaps
 
@@ -73,12 +74,18 @@ def path_summary(problem: Problem, path: Rollout) -> list[str]:
     first, last = map(problem.labels.state_name, np.asarray(path.states)[[0, -1]])
     total, steps = np.sum(path.rewards, dtype=float), len(path.rewards)
     time = steps if path.durations is None else np.sum(path.durations, dtype=float)
+    word, is_mean = (
+        "cost" if problem.model.minimize else "reward",
+        not isinstance(problem.model, FunctionMDP),
+    )
     average = f"{_number(total / time)}{problem.unit}" if time else "none, as no time passed"
     return [
         describe(problem) + ", following a policy with the optimal gain" * (problem.policy is None),
         f"path     {_counted(steps, 'step')} from state {first} to state {last}",
         f"total    {_number(total)}",
         f"average  {average}",
+        *[f"note     each step shows its action's expected {word}, not that of the move made"]
+        * is_mean,
     ]
 
 

@@ -1,12 +1,17 @@
 """Writes that leave either the old file or the whole new one."""
 
 import os
+import platform
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
+
+import psutil
 
 from jaxmdp._errors import ModelError
 
@@ -24,6 +29,21 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
             raise ModelError(f"{path}: would replace the input {source}; choose another name")
 
 
+def _prefix() -> str:
+    """Of this machine's temporary files. A process number follows."""
+    return f".jaxmdp-{zlib.crc32(platform.node().encode()):08x}-"
+
+
+@cache
+def _remove_leftovers(folder: Path) -> None:
+    """The temporary files of processes that were killed."""
+    with suppress(OSError):
+        for file in folder.glob(f"{_prefix()}*-*.tmp"):
+            process = file.name.split("-")[2]
+            if process.isdecimal() and len(process) < 10 and not psutil.pid_exists(int(process)):
+                file.unlink(missing_ok=True)
+
+
 @contextmanager
 def atomic_write(
     path: PathLike, mode: str = "w", *, inputs: Iterable[PathLike] = ()
@@ -34,7 +54,8 @@ def atomic_write(
     """
     check_output(path, inputs)
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".jaxmdp-{secrets.token_hex(8)}.tmp")
+    _remove_leftovers(target.parent)
+    temporary = target.with_name(f"{_prefix()}{os.getpid()}-{secrets.token_hex(8)}.tmp")
     encoding, newline = (None, None) if "b" in mode else ("utf-8", "")
     try:
         with open(temporary, mode.replace("w", "x"), encoding=encoding, newline=newline) as file:

@@ -14,8 +14,10 @@ from jaxmdp._files.compressed import COMPRESSED, plain_name
 from jaxmdp._files.endings import named_endings
 from jaxmdp._files.limits import check_file
 from jaxmdp._files.matlab import MatReader
+from jaxmdp._files.model_checkers import prism
 from jaxmdp._files.model_checkers.drn import DrnReader, write_drn
 from jaxmdp._files.model_checkers.explicit import ExplicitReader
+from jaxmdp._files.model_checkers.prism import Constants
 from jaxmdp._files.model_checkers.umb import UmbReader
 from jaxmdp._files.npz import NpzReader, write_npz
 from jaxmdp._files.reader import Options, Reader
@@ -61,12 +63,14 @@ def load(
     minimize: bool | None = None,
     normalize: bool = False,
     episodic: bool = False,
+    constants: Constants | None = None,
 ) -> MDP:
     """Read a model from a file or a data frame.
 
     Args:
         path: An .npz archive; a table in .csv, .tsv, .txt or .xlsx; MDPtoolbox's .mat; or the .drn,
-            .tra or .umb of PRISM or Storm. A text file may be compressed as .gz or .xz. A table
+            .tra or .umb of PRISM or Storm; or, with stormpy installed, the PRISM language in .nm,
+            .pm, .sm or .prism. A text file may be compressed as .gz or .xz. A table
             of pandas, polars or Arrow is read like one in a file.
         rewards: A second file or data frame that holds the rewards, or the name of a reward model,
             column, sheet or variable. It is needed only if there are several, or if the file is
@@ -75,6 +79,7 @@ def load(
         normalize: Divide each row of probabilities by its sum, whatever positive number that is.
         episodic: Let a state with no rows end the run: it stays for ever and earns nothing. A pair
             whose chances are all 0 earns its reward and leads to such a state, which is added last.
+        constants: The values of the constants that a model in the PRISM language leaves undefined.
 
     Returns:
         A `DenseMDP` for dense arrays in .npz or .mat, and otherwise a `SparseMDP`. Its states and
@@ -83,16 +88,20 @@ def load(
     Raises:
         ModelError: The file is missing, ambiguous or wrong. The message says where and why.
     """
-    reader = _open(path, episodic)
+    reader = _open(path, episodic, constants)
     return reader.model(_options(reader, rewards, minimize, normalize))
 
 
-def load_labels(path: Source, *, episodic: bool = False) -> Labels:
+def load_labels(
+    path: Source, *, episodic: bool = False, constants: Constants | None = None
+) -> Labels:
     """Read the names of the states and actions of the model that `load` gives for this file."""
     if not episodic:
-        return _open(path, False).labels
+        return _open(path, False, constants).labels
     with misreadings.silenced():
-        return read_with_state_labels(path, None, None, True, True, needs_rewards=False)[0].labels
+        return read_with_state_labels(path, None, None, True, True, constants, needs_rewards=False)[
+            0
+        ].labels
 
 
 def read(
@@ -113,10 +122,11 @@ def read_with_state_labels(
     minimize: bool | None,
     normalize: bool,
     episodic: bool,
+    constants: Constants | None = None,
     needs_rewards: bool = True,
 ) -> tuple[Loaded, Mapping[str, Any] | None]:
     """Also the states of each label, if the file is PRISM's or Storm's."""
-    reader = _open(path, episodic)
+    reader = _open(path, episodic, constants)
     options = _options(reader, rewards, minimize, normalize)._replace(needs_rewards=needs_rewards)
     model = reader.model(options)
     labels = named_endings(reader.labels, model.num_states) if episodic else reader.labels
@@ -135,15 +145,24 @@ def _options(
     return Options(None, minimize, normalize, rewards)
 
 
-def _open(source: Source, episodic: bool) -> Reader:
-    if not isinstance(source, str | os.PathLike):
+def _open(source: Source, episodic: bool, constants: Constants | None) -> Reader:
+    is_path = isinstance(source, str | os.PathLike)
+    if is_path and plain_name(Path(source)).suffix.lower() in prism.SUFFIXES:
+        check_file(Path(source))
+        return prism.PrismReader(Path(source), constants)
+    if constants:
+        name = source if is_path else "a data frame"
+        raise ModelError(
+            f"{name}: only the PRISM language has constants; leave out --constants (constants=)"
+        )
+    if not is_path:
         return TableReader(source, episodic)
     path = Path(source)
     check_file(path)
     suffix = plain_name(path).suffix.lower()
     if suffix not in _READERS:
         raise ModelError(
-            f"{path}: a model file must end in one of {', '.join(_READERS)}; "
+            f"{path}: a model file must end in one of {', '.join([*_READERS, *prism.SUFFIXES])}; "
             "save or export it in one of those formats"
         )
     if path.suffix.lower() in COMPRESSED and suffix not in _MAY_BE_COMPRESSED:

@@ -7,8 +7,10 @@ from typing import IO
 from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 
-TEXT_GROWTH = 10
+TEXT_GROWTH = 12
 """Bytes of memory that reading needs for each byte of text."""
+MATRIX_GROWTH = 26
+"""The same where a table has a column for each next state."""
 CHUNK = 1 << 18
 _SAMPLE = 1 << 26  # unpacked bytes from which the size of the whole is guessed
 
@@ -27,9 +29,10 @@ def check_fits(path: Path | str, needed: int) -> None:
     """Refuse a file that needs more bytes of memory than there are."""
     available = _memory.available_bytes()
     if needed > available:
+        more, less = _memory.in_gigabytes(needed, available)
         raise ModelError(
-            f"{path}: needs about {needed / 1e9:.3g} GB of memory once unpacked and read, "
-            f"but {available / 1e9:.3g} GB are available"
+            f"{path}: needs at least {more} GB of memory once unpacked and read, but only {less} "
+            "GB are available"
         )
 
 

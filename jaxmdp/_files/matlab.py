@@ -1,12 +1,10 @@
 """MATLAB's .mat files with the variables of MDPtoolbox: P and R, as arrays or cells."""
 
 import math
-import struct
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -15,7 +13,8 @@ from scipy import sparse
 from jaxmdp._errors import ModelError
 from jaxmdp._files.endings import padded, with_endings
 from jaxmdp._files.labels import numerals
-from jaxmdp._files.limits import CHUNK, check_fits, check_unpacked
+from jaxmdp._files.limits import check_fits, check_unpacked
+from jaxmdp._files.matlab_structure import checked, unpacked, variables
 from jaxmdp._files.reader import Options, choose_rewards
 from jaxmdp._files.tables.titles import positions_of, sense_of_title, warn_of_unused_arrays
 from jaxmdp._files.text.columns import listed
@@ -26,8 +25,6 @@ from jaxmdp._models.labels import Labels
 from jaxmdp._models.sparse import SparseMDP
 
 _GROWTH = 24  # MATLAB may store a double in one byte, and it is copied twice
-_COMPRESSED = 15  # the type of an element that holds a zlib stream
-_PACKED_CHUNK = 1 << 12  # unpacks to at most 4 MB
 
 
 class MatReader:
@@ -36,8 +33,8 @@ class MatReader:
     def __init__(self, path: Path, episodic: bool = False) -> None:
         self.path, self.paths, self._episodic = path, [path], episodic
         with self._reading(), path.open("rb") as file:
-            check_unpacked(path, file, _unpacked(file), _GROWTH)
-            self._found = {name: rest for name, *rest in scipy.io.whosmat(path)}
+            check_unpacked(path, file, unpacked(file), _GROWTH)
+            self._found = variables(path)
         names = list(self._found)
         known = positions_of(names, textbook=True).get("probability", [])
         likely = [names[at] for at in known] or [n for n in names if n.lower() == "transitions"]
@@ -56,9 +53,13 @@ class MatReader:
         size, count = self._matrices[0].shape[0], len(self._matrices)
         names = [  # a saved workspace has parameters such as r1 too
             name
-            for name, (shape, kind) in self._found.items()
+            for name, (shape, kind, _) in self._found.items()
             if name == options.rewards
-            or (sense_of_title(name) and (shape != (1, 1) or size == 1 or kind == "cell"))
+            or (
+                sense_of_title(name)
+                and kind != "other"
+                and (shape != (1, 1) or size == 1 or kind == "cell")
+            )
         ]
         if len(names) != 1 and options.rewards is None and not options.needs_rewards:
             return self._model(np.zeros(size), options, False)
@@ -116,11 +117,13 @@ class MatReader:
 
     def _read(self, name: str) -> Any:
         """An array, or a list of them for a cell array."""
-        shape, kind = self._found[name]
-        if kind not in ("sparse", "logical"):
+        shape, kind, _ = variable = self._found[name]
+        if kind != "sparse":
             check_fits(self.path, _GROWTH * math.prod(shape))
         with self._reading():
-            value = scipy.io.loadmat(self.path, variable_names=[name])[name]
+            value = scipy.io.loadmat(
+                checked(self.path, name, variable), variable_names=[name], spmatrix=False
+            )[name]
             parts = list(value.ravel()) if kind == "cell" and min(shape) == 1 else [value]
             for part in parts:
                 if part.dtype.kind not in "biuf":
@@ -155,16 +158,3 @@ class MatReader:
                 f"{' and '.join(map(str, shapes))}; from [A, S, S], take permute({name}, [2 3 1])"
             )
         return parts
-
-
-def _unpacked(file: IO[bytes]) -> Iterator[bytes]:
-    """The content of the file, a piece at a time. Each variable may be compressed on its own."""
-    order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(file.read(128)[124:])
-    while order and (tag := file.read(8)):
-        kind, left = struct.unpack(f"{order}II", tag)
-        stream = zlib.decompressobj() if kind == _COMPRESSED else None
-        while left:
-            if not (piece := file.read(min(left, _PACKED_CHUNK if stream else CHUNK))):
-                raise EOFError
-            left -= len(piece)
-            yield stream.decompress(piece) if stream else piece

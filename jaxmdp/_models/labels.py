@@ -2,8 +2,18 @@
 
 import operator
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, SupportsIndex, cast
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, SupportsIndex, cast
+
+import numpy as np
+
+from jaxmdp._models.solution_table import table_of
+from jaxmdp._models.variables import name_of, variables_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,75 @@ class Labels:
         object.__setattr__(self, "states", tuple(map(str, self.states)))
         object.__setattr__(self, "actions", actions)
         object.__setattr__(self, "initial", tuple(map(operator.index, self.initial)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("states", "actions", "initial")}
+
+    @cached_property
+    def variables(self) -> dict[str, np.ndarray]:
+        """An array `[S]` for each variable of the states, from names such as x=1,y=2.
+
+        A tuple of k numbers gives an array `[S, k]`. A number that a state lacks is NaN.
+        """
+        return variables_of(self.states)
+
+    @cached_property
+    def _numbers(self) -> dict[Any, int]:
+        """By name. `build` puts the states themselves here."""
+        return {name: number for number, name in enumerate(self.states)}
+
+    def index(self, state: Any) -> int:
+        """The number of a state, given as in `build`, as a dict of its variables, or by name.
+
+        Raises:
+            ValueError: if there is no such state.
+        """
+        with suppress(TypeError, KeyError):
+            return self._numbers[state]
+        if isinstance(state, dict) and state.keys() == self.variables.keys():
+            state = {name: state[name] for name in self.variables}
+        name = name_of(state)
+        with suppress(ValueError):
+            return self._numbers[name] if name in self._numbers else self.states.index(name)
+        raise ValueError(f"there is no state {name}; the first is {self.state_name(0)}")
+
+    def table(self, solution: Any, **columns: Any) -> dict[str, np.ndarray]:
+        """A row for each state: its variables, those of its action, and the solution's numbers.
+
+        `pandas.DataFrame` takes it as it is. States and actions without variables are in the
+        columns `state` and `action`. A finite horizon has a row for each `stage` and state.
+
+        Args:
+            solution: a solver's result for one model, an `Evaluation`, `Certificate` or `Trace`.
+            **columns: further columns, with a value for each state.
+        """
+        return table_of(self.states, self.action_name, solution, columns).columns
+
+    def plot(
+        self, solution: Any, x: str, y: str | None = None, color: str | None = None
+    ) -> "Figure":
+        """Draw the policy over one or two variables, on a new pyplot figure.
+
+        Where states differ only in other variables, a map shows their most common action, or the
+        mean of other numbers. A finite horizon shows its first stage, unless `stage` is an axis.
+
+        Args:
+            x: a column of `table`, as is `y`.
+            color: the column to show in place of the policy.
+        """
+        from matplotlib import pyplot  # slow to import
+
+        from jaxmdp import _plots
+
+        table = table_of(self.states, self.action_name, solution, {})
+        columns, axes = table.columns, [x] if y is None else [x, y]
+        shown = table.answer if color is None else [color]
+        if unknown := [name for name in (*axes, *shown) if name not in columns]:
+            raise ValueError(f"there is no column {unknown[0]!r}; choose from {', '.join(columns)}")
+        if np.ndim(getattr(solution, "policy", 0)) > 1 and table.states[-1] not in axes:
+            columns = {name: own[: np.shape(solution.policy)[-1]] for name, own in columns.items()}
+        _plots.draw_variables(figure := pyplot.figure(), columns, axes, shown)
+        return figure
 
     def state_name(self, state: SupportsIndex) -> str:
         """The name of a state number."""

@@ -68,6 +68,15 @@ def _toolbox_rewards(R: Any, transitions: list[Any]) -> Float[np.ndarray, "S A"]
             return np.column_stack(list(map(_expected, transitions, matrices)))
     else:
         rewards = _numeric(R, "R")
+        by_action = isinstance(R, tuple) and all(isinstance(x, np.ndarray) for x in R)
+        if by_action and rewards.shape == (num_actions, num_states):  # as a solver keeps it
+            if num_actions != num_states:
+                return rewards.T
+            if (rewards != rewards.T).any():
+                misreadings.warn(
+                    "R is read as a vector for each state. If it is a solver's, which has one for "
+                    "each action, pass np.transpose(R); if not, pass np.array(R)"
+                )
         if (shape := rewards.shape) in ((num_states,), (num_states, num_actions)):
             return rewards.reshape(num_states, -1) + np.zeros(num_actions)
     raise ModelError(

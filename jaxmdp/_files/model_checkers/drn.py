@@ -75,7 +75,7 @@ class _Header:
     """The fields before @model. `lines` is left just after that line."""
 
     def __init__(self, path: Path, lines: Iterator[tuple[int, str]]) -> None:
-        self.path, self.minimize = path, False
+        self.path, self.minimize, self.is_from_prism = path, False, False
         self._lines: dict[str, int] = {}
         self._values: dict[str, list[str]] = {}
         key = ""
@@ -84,6 +84,7 @@ class _Header:
                 break
             if line.lstrip().startswith("//"):
                 self.minimize |= line.strip() == _MINIMIZE
+                self.is_from_prism |= line.strip().lower() == "// exported by prism"
             elif line.lstrip().startswith("@"):
                 key, _, value = line.strip()[1:].partition(":")
                 self._lines[key], self._values[key] = number, [value]
@@ -177,6 +178,15 @@ class DrnReader:
             misreadings.warn(f"{self.path}: no rewards were found, so every reward is 0")
 
         def read(index: int) -> Rewards:
+            if (
+                self._header.is_from_prism
+                and self._header.kind in (Kind.DTMC, Kind.CTMC)
+                and options.needs_rewards
+            ):
+                misreadings.warn(
+                    f"{self.path}: PRISM leaves the transition rewards out of a chain's DRN file; "
+                    "if the model has any, export it as .umb, or load its PRISM source"
+                )
             return Rewards(*(self._header.numbers(_pick(p, index, len(names))) for p in parts))
 
         models = {name: partial(read, index) for index, name in enumerate(names)}

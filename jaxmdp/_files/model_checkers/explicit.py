@@ -116,7 +116,7 @@ class ExplicitReader:
         self.chain = (
             len(rows.counts(*counts)) == 2 if self.prism else kind in (Kind.DTMC, Kind.CTMC)
         )
-        self._may_be_rates = self.chain and kind is None
+        self._may_be_rates = kind is None
         self.keys = ["state", "successor"] if self.chain else ["state", "choice", "successor"]
         what = "rate" if kind and kind.has_rates else "probability"
         columns = rows.columns([*self.keys, what, "label"], header=True)
@@ -129,7 +129,8 @@ class ExplicitReader:
         self.labels = self._read_labels(
             _action_names(columns["label"], found, first_rows, self.sizes["states"])
         )
-        advice = "they may be rates: if so, add the first line '# Transitions (CTMC)'"
+        line = f"# Transitions ({'CTMC' if self.chain else 'CTMDP'})"
+        advice = f"they may be rates: if so, add the first line '{line}'"
         self.transitions = Transitions(
             columns["state"].places,
             self.labels,
@@ -255,7 +256,7 @@ class ExplicitReader:
             raise places.fault(
                 row,
                 "several actions make this move, and the file does not say which of them earns "
-                "the reward; export the model with actions=false, or as .umb",
+                "the reward; export the model as .umb",
             )
         rank = np.empty_like(positions)
         rank[np.argsort(positions, kind="stable")] = owners(np.cumsum([0, *paid]))[1]

@@ -25,26 +25,28 @@ _SOURCE = "the stormpy model"
 _ENTRY = np.dtype([("row", int), ("column", int), ("value", float)])
 
 
-def convert(model: Any, choice: str | None, minimize: bool) -> SparseMDP:
+def convert(
+    model: Any, options: Options, source: str = _SOURCE, names: Labels | None = None
+) -> SparseMDP:
     """The model in Storm's own order of states and choices."""
     if not getattr(model, "is_sparse_model", False):
         raise ModelError(
             f"expected a sparse model from stormpy.build_model, not a {type(model).__name__}"
         )
     if model.supports_parameters:
-        raise unsupported(_SOURCE, "parametric models")
+        raise unsupported(source, "parametric models")
     if getattr(model, "supports_uncertainty", False):
-        raise unsupported(_SOURCE, "interval models")
-    kind, matrix = Kind.named(_SOURCE, model.model_type.name), model.transition_matrix
-    starts = np.array([*map(matrix.get_row_group_start, range(model.nr_states)), matrix.nr_rows])
+        raise unsupported(source, "interval models")
+    kind, matrix = Kind.named(source, model.model_type.name), model.transition_matrix
+    starts = choice_starts(model)
     entries = np.fromiter(_entries(matrix), _ENTRY)
     rows, (states, actions) = entries["row"], owners(starts)
     live = np.bincount(states[np.unique(rows)], minlength=model.nr_states)
     if (state := first(live < np.maximum(np.diff(starts), 1))) is not None:
-        raise ModelError(f"{_SOURCE}, state {state}: is a deadlock; give it a self-loop")
+        raise ModelError(f"{source}, state {state}: is a deadlock; give it a self-loop")
     transitions = Transitions(
-        Places(f"{_SOURCE}, choice", rows),
-        Labels(numerals(model.nr_states)),
+        Places(f"{source}, choice", rows),
+        names or Labels(numerals(model.nr_states)),
         states[rows],
         actions[rows],
         entries["column"],
@@ -54,13 +56,24 @@ def convert(model: Any, choice: str | None, minimize: bool) -> SparseMDP:
     models = {
         name: partial(_rewards, own, transitions) for name, own in model.reward_models.items()
     }
-    labels = {name: list(model.labeling.get_states(name)) for name in model.labeling.get_labels()}
-    rewards = chosen_rewards(_SOURCE, transitions, models, labels, choice)
+    labels = state_labels(model)
+    rewards = chosen_rewards(
+        source, transitions, models, labels, options.rewards, options.needs_rewards
+    )
     exit_rates = None
     if kind is Kind.MA:
         timed, exit_rates = list(model.markovian_states), np.zeros(model.nr_states)
         exit_rates[timed] = _floats(model.exit_rates)[timed]
-    return exported_model(transitions, rewards, Options(choice, minimize, False), exit_rates)
+    return exported_model(transitions, rewards, options, exit_rates)
+
+
+def choice_starts(model: Any) -> np.ndarray:
+    matrix = model.transition_matrix
+    return np.array([*map(matrix.get_row_group_start, range(model.nr_states)), matrix.nr_rows])
+
+
+def state_labels(model: Any) -> dict[str, list[int]]:
+    return {name: list(model.labeling.get_states(name)) for name in model.labeling.get_labels()}
 
 
 def _entries(matrix: Any) -> Iterator[tuple[int, int, float]]:

@@ -106,6 +106,8 @@ def _is_note(keys: list[int], used: list[int], width: int, cells: Sequence[str])
     """Whether a row that lacks a key, or is too long, is a comment, a total or a line of units."""
     if len(cells) > width:
         return bool(re.match(r"\s*#+(?:\s|[^\W\d]|$)", cells[0]))
+    if all(map(is_blank, cells)):  # units that are all dashes
+        return True
     if filled := [cells[key].strip() for key in keys if cells[key].strip()]:
         return len(filled) == 1 and bool(NOTE.match(filled[0]))
     has_digits = re.search(r"\d", "".join(cells[position] for position in used))

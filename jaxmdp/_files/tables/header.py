@@ -91,7 +91,9 @@ def no_header(sheets: list[Sheet], source: str, required: tuple[str, ...], hint:
         return ModelError(f"{source}: has no header in its first {BLOCK_ROWS} lines; {hint}")
     best = max(headers, key=lambda header: len(header.positions))
     missing = " or ".join(_lacking(required, best.positions)) or "reward or cost"
-    return ModelError(f"{best.place}: no {missing} column among {listed(best.cells)}; {hint}")
+    return ModelError(
+        f"{best.place}: no {missing} column among {listed(filter(str.strip, best.cells))}; {hint}"
+    )
 
 
 def only(headers: list[Header]) -> Header:

@@ -1,16 +1,18 @@
 """From a list of transitions, a matrix or a sheet for each action to one list of transitions."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from jaxmdp._errors import ModelError
+from jaxmdp._files.limits import MATRIX_GROWTH, check_fits
 from jaxmdp._files.tables import header as headers
 from jaxmdp._files.tables.body import Table, holds_numbers, read_under
 from jaxmdp._files.tables.header import LAYOUT, NOTE, Header
 from jaxmdp._files.tables.sheets import Sheet
 from jaxmdp._files.tables.titles import sense_of_name, sense_of_title
-from jaxmdp._files.text.columns import Column, Places, listed
+from jaxmdp._files.text.columns import Block, Column, Places, listed
 from jaxmdp._files.text.numbers import any_number, is_blank, is_number
 from jaxmdp._files.text.transitions import is_rounded
 
@@ -26,6 +28,7 @@ def read_transitions(sheets: list[Sheet], source: str) -> tuple[Table, list[Head
     found = (
         headers.named_headers(sheets, _REQUIRED, LAYOUT)
         or _matrix_headers(sheets)
+        or _matrix_headers([named for sheet in sheets if (named := _with_row_names(sheet))])
         or headers.positional_headers(sheets, LAYOUT)
         or headers.named_headers(sheets, _REQUIRED, LAYOUT, textbook=True)
     )
@@ -54,6 +57,22 @@ def _matrix_headers(sheets: list[Sheet]) -> list[Header]:
         states |= new
 
 
+def _with_row_names(sheet: Sheet) -> Sheet | None:
+    """For a bare square matrix under the names of its columns, those names before its rows too."""
+    width = len(sheet.top.rows[0]) if sheet.top.rows else 0
+    first = [row for row in sheet.top.rows if any(row)][1:3]
+    if width < 2 or not first or not all(is_number(x) for row in first for x in row):
+        return None
+    if not is_rounded(np.array([sum(map(any_number, row)) for row in first])).all():
+        return None
+    rows = (x for block in sheet.blocks() for x in zip(*block, strict=True) if any(x[1]))
+    lines, cells = zip(*islice(rows, width + 2), strict=True)
+    if len(cells) != width + 1 or any(len(row) != width for row in cells):
+        return None
+    named = [[name, *row] for name, row in zip(["state", *cells[0]], cells, strict=True)]
+    return replace(sheet, blocks=lambda: iter([Block(np.array(lines), named)]))
+
+
 def _matrix_header(sheet: Sheet, states: set[str]) -> Header | None:
     header = headers.grid_header(sheet, "state", r"to\b|next", states, square=True)
     return None if header and _holds_rewards(header) else header
@@ -77,6 +96,8 @@ def _listed(header: Header) -> Table:
     if not grid:
         return table
     others = {title: own for title, own in table.others.items() if not NOTE.match(title)}
+    text = sum(len(block) for column in grid.values() for block in column.blocks)
+    check_fits(header.sheet.source, MATRIX_GROWTH * text)
     ends = _states_without_rows(grid, others)
     grid, others = grid | ends, {title: own for title, own in others.items() if title not in ends}
     cells = np.array([list(column) for column in grid.values()], object).T

@@ -64,10 +64,11 @@ def _csv_blocks(path: Path, text: str, delimiter: str) -> Iterator[Block]:
     reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
     while True:
         rows: list[list[str]] = []
-        line = reader.line_num + 1
+        line, is_too_long = reader.line_num + 1, False
         try:
             rows.extend(islice(reader, BLOCK_ROWS))
-        except csv.Error:
+        except csv.Error as error:
+            is_too_long = "field limit" in str(error) and '"' not in text
             rows.append([_END * 2])
         starts = np.arange(line, line + len(rows))
         if reader.line_num != starts[-1]:
@@ -78,7 +79,11 @@ def _csv_blocks(path: Path, text: str, delimiter: str) -> Iterator[Block]:
         yield Block(starts[:-1], rows[:-1])
         if rows[-1] == [_END]:
             return
-        raise ModelError(f"{path}, line {starts[-1]}: a cell never ends; close its quotation mark")
+        cause = "a cell never ends; close its quotation mark"
+        if rows[-1] == [_END * 2]:
+            cause = f"a cell has more than {csv.field_size_limit():,} characters; shorten it"
+            cause += "" if is_too_long else ", or if it never ends, close its quotation mark"
+        raise ModelError(f"{path}, line {starts[-1]}: {cause}")
 
 
 def _worksheets(path: Path) -> list[Sheet]:
@@ -105,9 +110,17 @@ def _worksheets(path: Path) -> list[Sheet]:
 def _worksheet_blocks(path: Path, sheet: Any) -> Iterator[Block]:
     sheet.reset_dimensions()  # the size that a sheet claims is often wrong
     rows = sheet.iter_rows(values_only=True)
-    blocks = blocks_of(
-        ["" if cell is None else str(cell) for cell in row[:_COLUMNS]] for row in rows
-    )
+
+    def cells(number: int, row: tuple[Any, ...]) -> list[str]:
+        if (beyond := row[_COLUMNS:]).count(None) + beyond.count("") < len(beyond):
+            raise ModelError(
+                f"{path}, sheet {sheet.title!r}, row {number}: has a cell beyond the limit of "
+                f"{_COLUMNS:,} columns; save the sheet as CSV, or hide it if it is no part of the "
+                "model"
+            )
+        return ["" if cell is None else str(cell) for cell in row[:_COLUMNS]]
+
+    blocks = blocks_of(cells(number, tuple(row)) for number, row in enumerate(rows, 1))
     while True:
         with _reading(path):
             block = next(blocks, None)

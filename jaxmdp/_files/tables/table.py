@@ -22,7 +22,7 @@ from jaxmdp._files.text.lines import spreadsheet_safe
 from jaxmdp._files.text.names import Names
 from jaxmdp._files.text.numbers import is_number
 from jaxmdp._files.text.pairs import named_pairs
-from jaxmdp._files.text.transitions import Transitions
+from jaxmdp._files.text.transitions import Transitions, is_rounded
 from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.labels import Labels
@@ -43,6 +43,7 @@ class TableReader:
         used = {header.sheet.title for header in headers}
         self._spare = {sheet.title: sheet for sheet in sheets if sheet.title not in used}
         self._sheets_are_actions = "action" not in headers[0].positions
+        self._is_bare_matrix = not any(headers[0].sheet is sheet for sheet in sheets)
         columns = self.table.columns
         if not len(columns["state"]):
             raise ModelError(f"{headers[0].place}: there are no numbers under the header")
@@ -52,11 +53,14 @@ class TableReader:
 
     def model(self, options: Options) -> MDP:
         transitions = self._transitions()
+        self._refuse_repeats(transitions, options.normalize)
         try:
             payoffs = self._payoffs(transitions, options)
         except NoChoice:
-            if options.needs_rewards:
+            if options.needs_rewards and not self._is_bare_matrix:
                 raise
+            if options.needs_rewards:
+                misreadings.warn(f"{self.source}: no rewards were found, so every reward is 0")
             payoffs = rewards.Payoffs(np.zeros(len(transitions.states)), False)
         if payoffs.doubt and options.minimize is None and options.needs_rewards:
             misreadings.warn(payoffs.doubt)
@@ -101,6 +105,27 @@ class TableReader:
             "if they are rates, list them under next_state and rate",
             episodic=self._episodic,
         )
+
+    def _refuse_repeats(self, transitions: Transitions, normalize: bool) -> None:
+        """If there is a whole model for each value of a column that is not used."""
+        if transitions.are_rates or not (transitions.sums > 1.5).any():
+            return
+        for title, column in self.table.others.items():
+            codes = np.asarray(column.array().dictionary_encode().indices, np.int64)
+            _, group = np.unique(transitions.pair * (codes.max() + 1) + codes, return_inverse=True)
+            is_each_row_alone = group.max() + 1 == len(group) and codes.max() + 1 == len(group)
+            if (
+                is_rounded(np.bincount(group, transitions.probabilities)).all()
+                and not is_each_row_alone
+            ):
+                text = (
+                    f"{self.source}: the transitions repeat for each value of the column "
+                    f"{quoted(title)}, which is not used. Make it a part of the state, or load "
+                    "each value's rows as a model and give solve_finite_horizon the list"
+                )
+                if not normalize:
+                    raise ModelError(text)
+                misreadings.warn(text)
 
     def _payoffs(self, transitions: Transitions, options: Options) -> rewards.Payoffs:
         second = rewards.SecondTable(transitions, self.states, self.actions)

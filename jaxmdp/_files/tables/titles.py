@@ -11,9 +11,11 @@ from jaxmdp._models import misreadings
 Positions = dict[str, list[int]]
 
 _SPELLINGS = {  # best first, so that an extra column named "source" yields to "state"
-    "state": "state states statefrom fromstate currentstate from source s",
-    "action": "action actions choice decision a",
-    "next_state": "nextstate nextstates stateto tostate successor next to stateprime sprime",
+    "state": "state states statefrom idstatefrom fromstate currentstate from source s",
+    "action": "action actions idaction choice decision a",
+    "next_state": (
+        "nextstate nextstates stateto idstateto tostate successor next to stateprime sprime"
+    ),
     "probability": "probability probabilities transitionprobability prob p",
     "rate": "rate rates transitionrate",
     "reward": "reward rewards r",

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +16,7 @@ from jaxmdp._files.text.columns import Column, first, quoted
 from jaxmdp._files.text.lines import spreadsheet_safe, undo_spreadsheet_safe
 from jaxmdp._models import misreadings
 
+_COMPARED = 2000  # names, with which one that may be a slip is compared
 _WHOLE = re.compile(r"^\+?(?P<digits>-?[0-9]{1,18})(?:[.,]00?)?$")
 
 
@@ -72,11 +74,48 @@ class Names:
         if self._numeric or not len(absent):
             return
         keys = list(map(_folded, self.names))
-        counts = Counter(keys)
-        if (index := next((i for i in absent if counts[keys[i]] > 1), None)) is not None:
-            twin = next(i for i, key in enumerate(keys) if key == keys[index] and i != index)
-            cause = f"is a state of its own; if it is {quoted(self.names[twin])}, write both alike"
-            misreadings.warn(str(column.fault(int(np.argmax(own == index)), cause)))
+        counts, known = (
+            Counter(keys),
+            np.setdiff1d(np.arange(len(keys)), absent)[:_COMPARED].tolist(),
+        )
+        twins = chain(
+            (
+                (i, j)
+                for i in absent
+                if counts[keys[i]] > 1
+                for j, key in enumerate(keys)
+                if key == keys[i] and j != i
+            ),
+            ((i, j) for i in absent[:100] for j in known if _is_slip(self.names[i], self.names[j])),
+        )
+        if (pair := next(twins, None)) is not None:
+            how = "that nothing enters" if own is self.indices else "with no rows"
+            meant = quoted(self.names[pair[1]])
+            cause = f"is a state of its own, {how}; if it is {meant}, write both alike"
+            misreadings.warn(str(column.fault(int(np.argmax(own == pair[0])), cause)))
+
+
+def _common_length(a: str, b: str) -> int:
+    pairs = enumerate(zip(a, b, strict=False))
+    return next((k for k, (x, y) in pairs if x != y), min(len(a), len(b)))
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    """Whether small letters of a word are swapped, or one is added, left out or changed."""
+    if abs(len(typed) - len(meant)) > 1:
+        return False
+    start = _common_length(typed, meant)
+    end = _common_length(typed[start:][::-1], meant[start:][::-1])
+    a, b = typed[start : len(typed) - end], meant[start : len(meant) - end]
+    if not ((a + b).isalpha() and (a + b).islower()):
+        return False
+    word = (
+        re.findall(r"[^\W\d_]*$", meant[max(0, start - 9) : start])[0]
+        + re.findall(r"^[^\W\d_]*", meant[start:])[0]
+    )
+    return (len(a) == 2 and a == b[::-1] and len(word) > 2) or (
+        max(len(a), len(b)) == 1 and len(word) > 3 and start > 0
+    )
 
 
 def _folded(name: str) -> str:

@@ -1,0 +1,76 @@
+"""A solution as columns, beside the variables of its states and actions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmdp._models.variables import flattened, variables_of
+
+_BY_STATE = "gain", "values", "bias", "lower", "upper"
+
+
+class Table(NamedTuple):
+    columns: dict[str, np.ndarray]
+    states: list[str]  # the names of the columns that tell the rows apart
+    answer: list[str]  # the action's variables or, without a policy, the first number
+
+
+def _fields(solution: Any) -> tuple[dict[str, np.ndarray], int | None]:
+    """The policy and the numbers, with a row for each state and stage; and the number of stages."""
+    names = [
+        name for name in ("policy", *_BY_STATE, "v") if getattr(solution, name, None) is not None
+    ]
+    if not {"policy", "bias"} & set(names):
+        raise TypeError(f"expected the result of a solver, not a {type(solution).__name__}")
+    fields = {name: np.asarray(getattr(solution, name)) for name in names}
+    has_stages = "values" in fields and not hasattr(solution, "status")
+    if "v" in fields:  # the last step of a trace
+        fields = {"policy": fields["policy"][..., -1, :], "values": fields["v"][..., -1, :]}
+    shape = next(iter(fields.values())).shape
+    if batch := shape[: len(shape) - 1 - has_stages]:
+        raise ValueError(
+            f"this solution is a batch of shape {batch}; pass one member, such as "
+            f"jax.tree.map(lambda x: x[{', '.join('0' * len(batch))}], solution)"
+        )
+    if has_stages:
+        return {"policy": fields["policy"], "values": fields["values"][:-1]}, shape[0]
+    return {n: np.broadcast_to(x, shape) for n, x in fields.items() if x.ndim or n == "gain"}, None
+
+
+def table_of(
+    names: Sequence[str],
+    action_name: Callable[[int, int], str],
+    solution: Any,
+    extra: Mapping[str, Any],
+) -> Table:
+    fields, stages = _fields(solution)
+    size = next(iter(fields.values())).shape[-1]
+    if names and len(names) != size:
+        raise ValueError(f"the solution has {size:,} states, and these labels {len(names):,}")
+    rows = np.tile(np.arange(size), 1 if stages is None else stages)
+    own = flattened(variables_of(names, "state")) if names else {"state": np.arange(size)}
+    columns = {name: x[rows] for name, x in own.items()}
+
+    def add(more: Mapping[str, np.ndarray], prefix: str) -> list[str]:
+        keys = [prefix * (name in columns) + name for name in more]
+        columns.update(zip(keys, more.values(), strict=True))
+        return keys
+
+    if stages is not None:
+        add({"stage": np.repeat(np.arange(stages), size)}, "decision_")
+    states, answer = list(columns), []
+    if (policy := fields.pop("policy", None)) is not None:
+        actions = [*map(action_name, rows.tolist(), policy.ravel().tolist())]
+        answer = add(flattened(variables_of(actions, "action")), "action_")
+    numbers = add({name: x.flatten() for name, x in fields.items()}, "solution_")
+    for name, value in extra.items():
+        if name in columns:
+            raise ValueError(f"the table already has a column {name!r}; choose another name")
+        if (x := np.asarray(value)).shape not in ((size,), (stages, size)):
+            raise ValueError(
+                f"the column {name} has shape {x.shape}; it must be ({size},), a value for each "
+                "state"
+            )
+        columns[name] = x[rows] if x.ndim == 1 else x.ravel()
+    return Table(columns, states, answer or numbers[:1])
