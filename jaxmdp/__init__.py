@@ -4,6 +4,7 @@ Names are imported on first use, so that the command line can answer without loa
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -49,6 +50,9 @@ if TYPE_CHECKING:
     from jaxmdp._results import Rollout as Rollout
     from jaxmdp._results import Solution as Solution
     from jaxmdp._results import TotalSolution as TotalSolution
+
+if "jax" in sys.modules:  # then the first use of a name may well be inside `jit`
+    importlib.import_module("jaxmdp._jax.contexts")
 
 _SUBMODULES = ("compare", "examples", "interop", "schedules")
 _HOMES = {

@@ -71,6 +71,12 @@ def only_jax(monkeypatch):
     monkeypatch.setattr("jaxmdp._api.engines.uses_numpy", lambda engine, *_: engine == "numpy")
 
 
+@pytest.fixture
+def as_on_cpu(monkeypatch):
+    """`engine="auto"` chooses as it does on a CPU, wherever the arrays are."""
+    monkeypatch.setattr("jaxmdp._api.engines.platform_of", lambda _: "cpu")
+
+
 @pytest.fixture(params=["as for users", "only jax"])
 def both_engines(request):
     """For calls that leave the engine to "auto"."""

@@ -94,6 +94,15 @@ def test_the_proof_the_criteria_and_the_numpy_engine_load_no_jax():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+def test_a_first_use_inside_jit_does_not_make_it_trace_again():
+    code = """import jax, jaxmdp
+traces = []
+first_use = jax.jit(lambda: traces.append((jaxmdp.FunctionMDP, jaxmdp.solve)))
+first_use(), first_use()
+exit(len(traces) != 1)"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_the_reference_lists_every_public_name():
     page = Path(__file__).parents[1].joinpath("docs/reference.md").read_text(encoding="utf-8")
     listed = [line.removeprefix("::: jaxmdp.") for line in page.splitlines() if line[:3] == ":::"]

@@ -12,11 +12,9 @@ from jaxmdp._jax.mapping import map_wide, reshape_batch, run_blocks, run_wide, t
 from jaxmdp._jax.operands import Leaves, Operands
 from jaxmdp._jax.platform import assumed_platform, assuming, by_platform
 from jaxmdp._jax.rounding import on_stored_inputs
-from jaxmdp._jax.tasks import Plan, Task
+from jaxmdp._jax.tasks import Plan, Stage, Task
 from jaxmdp._jax.threads import run_in_threads
 from jaxmdp._jax.tracing import is_eager, jvp_of_leaves, nonzero_tangents
-
-_take_wide = jax.jit(take_wide, static_argnums=(0, 1))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -38,6 +36,16 @@ def _run_traced(plan: Plan, leaves: Leaves) -> PyTree:
     return on_stored_inputs(run, leaves) if plan.task.proves else run(leaves)
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_part(plan: Plan, fallback: Stage | None, leaves: Leaves, results: PyTree) -> PyTree:
+    """One fallback, or else all before them; and for each fallback, whether a member needs it."""
+    if fallback is None:
+        results = _run_compiled(plan, leaves)
+    else:
+        results = take_wide(plan, fallback, leaves, results)
+    return results, [stage.pending(results).any() for stage in plan.task.fallbacks if stage.pending]
+
+
 def _run_eagerly(plan: Plan, leaves: Leaves) -> PyTree:
     batch, platform = plan.batch_shape(leaves), assumed_platform() or platform_of(leaves)
     with assuming(platform):
@@ -45,10 +53,10 @@ def _run_eagerly(plan: Plan, leaves: Leaves) -> PyTree:
             if is_on_one_cpu(leaves):
                 return run_in_threads(plan, leaves)
             return _run_traced(plan, leaves)
-        results = _run_compiled(plan, leaves)
-        for stage in plan.task.fallbacks:
-            if stage.is_needed(results):
-                results = _take_wide(plan, stage, leaves, results)
+        results, needed = _run_part(plan, None, leaves, None)
+        for k, stage in enumerate(plan.task.fallbacks):
+            if needed[k]:
+                results, needed = _run_part(plan, stage, leaves, results)
         return results
 
 

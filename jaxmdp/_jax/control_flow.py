@@ -5,8 +5,9 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Shaped
+from jaxtyping import Array, Bool, Int, Shaped
 
 from jaxmdp._jax.platform import assumed_platform, by_platform
 
@@ -52,11 +53,12 @@ def while_in_strides(
     )
 
 
-def repeat(times: int, body: Callable[[T], T], first: T) -> T:
-    """Apply `body` a few times. XLA must not fuse them, or it computes each many times over."""
+def repeat(times: int, body: Callable[[Int[Array, ""], T], T], first: T) -> T:
+    """A short `fori_loop`. XLA must not fuse its passes, or it computes each many times over."""
+    ends = np.int32(0), np.int32(times)
     if assumed_platform() != "accelerator":
-        return lax.fori_loop(0, times, lambda _, x: body(x), first)
-    # Unrolled, they need no kernel to count them.
+        return lax.fori_loop(*ends, body, first)
+    # A loop's pass has two more kernels, to count and to copy, and is launched by itself.
     return lax.fori_loop(
-        0, times, lambda _, x: lax.optimization_barrier(body(x)), first, unroll=True
+        *ends, lambda k, x: lax.optimization_barrier(body(k, x)), first, unroll=True
     )

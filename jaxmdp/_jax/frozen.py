@@ -11,10 +11,10 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from jaxmdp._jax import contexts
 from jaxmdp._jax.internals import is_tracer
 from jaxmdp._jax.interpreter import Interpreter, Program, equations, has_inner_program
 
-_trace_cache_key = jax.make_user_context(default_value=None)
 _unused_keys = itertools.count()
 
 
@@ -91,7 +91,7 @@ def _trace_without_caches(
             program, shapes = trace()
             if not _has_control_flow(program):
                 return program, shapes
-    with _trace_cache_key(next(_unused_keys)):
+    with contexts.trace_number(next(_unused_keys)):
         return trace()
 
 

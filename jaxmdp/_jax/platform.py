@@ -8,22 +8,21 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Literal, TypeVar
 
-import jax
 from jax import lax
+
+from jaxmdp._jax import contexts
 
 T = TypeVar("T")
 Platform = Literal["cpu", "accelerator"]
 
-_assumed = jax.make_user_context(default_value=None)  # part of the key of JAX's caches
-
 
 def assumed_platform() -> Platform | None:
-    return _assumed.value
+    return contexts.platform.value
 
 
 def assuming(platform: Platform | None) -> AbstractContextManager[None]:
     """Trace for this platform. Any version runs anywhere, so a CPU can test an accelerator's."""
-    return _assumed(platform)
+    return contexts.platform(platform)
 
 
 def by_platform(on_cpu: Callable[[], T], on_accelerator: Callable[[], T]) -> T:

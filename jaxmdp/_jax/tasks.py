@@ -4,12 +4,9 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jaxmdp._jax.control_flow import cond_if_any
-from jaxmdp._jax.host import is_on_one_cpu
 from jaxmdp._jax.operands import Leaves, Operands
 
 
@@ -22,12 +19,6 @@ class Stage(NamedTuple):
 
     function: Callable[..., PyTree]
     pending: Callable[[PyTree], Bool[Array, "..."]] | None = None
-
-    def is_needed(self, results: PyTree) -> bool:
-        """Whether any of these concrete results is pending. On a CPU this compiles nothing."""
-        assert self.pending is not None
-        on_host = jax.tree.map(np.asarray, results) if is_on_one_cpu(results) else results
-        return bool(self.pending(on_host).any())
 
 
 @dataclasses.dataclass(frozen=True)

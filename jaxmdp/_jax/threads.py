@@ -42,7 +42,9 @@ def run_in_threads(plan: Plan, leaves: Leaves) -> PyTree:
     chunks = _in_parallel([partial(first, leaves, start) for start in starts])
 
     for stage in plan.task.fallbacks:
-        if waiting := [k for k, chunk in enumerate(chunks) if stage.is_needed(chunk)]:
+        assert stage.pending is not None
+        on_host = jax.tree.map(np.asarray, chunks)  # so that asking compiles nothing
+        if waiting := [k for k, chunk in enumerate(on_host) if stage.pending(chunk).any()]:
             take = _take_in_groups.lower(plan, stage, leaves, chunks[0], starts[0]).compile()
             calls = [partial(take, leaves, chunks[k], starts[k]) for k in waiting]
             for k, chunk in zip(waiting, _in_parallel(calls), strict=True):  # type: ignore[arg-type]

@@ -53,7 +53,7 @@ def _correct(
 
     def one_stride(carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
         s, was_lost = carry
-        x = repeat(stride - 1, lambda x: shaped(x).values, s.v)
+        x = repeat(stride - 1, lambda _, x: shaped(x).values, s.v)
         _, x, residual = shaped(x)
         least, most = residual.min(), residual.max()
         gap, x = most - least, x - x[0]

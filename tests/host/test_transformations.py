@@ -25,7 +25,7 @@ ZEROS = np.where(np.arange(6)[:, None] % 2, 1 + WAVE[..., 2] ** 2, 0)
 
 
 @pytest.fixture(autouse=True)
-def no_compiled_solver(monkeypatch):
+def no_compiled_solver(monkeypatch, as_on_cpu):
     for name in "solve.solve", "chains.stationary.occupancy", "chains.long_run.LongRun":
         monkeypatch.setattr(f"jaxmdp._jax_engine.{name}", None)
 

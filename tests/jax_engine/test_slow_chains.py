@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks import workloads
 from jaxmdp import SparseMDP, solve, solve_discounted
+from jaxmdp._jax_engine.linear import banded
 from tests.problems import queue_cost, speed_queue
 
 
@@ -13,14 +14,23 @@ def agree(a, b):
     return a.converged and (a.lower <= b.upper).all() and (b.lower <= a.upper).all()
 
 
-def test_a_long_queue_takes_tens_of_steps():
+@pytest.mark.parametrize("size", [2, 7, 12, 13, 45, 48])
+def test_elimination_within_a_band_solves_the_system(size, platform):
+    rng, distance = np.random.default_rng(size), np.subtract.outer(*[np.arange(size)] * 2)
+    moves, b = rng.random((2, size, size)) * (abs(distance) <= 3), rng.random((2, size))
+    matrices = (moves.sum(-1, keepdims=True) + 1e-3) * np.eye(size) - moves
+    x = jax.jit(jax.vmap(lambda m, b: banded.solve(lambda x: m @ x, 3, b)))(matrices, b)
+    np.testing.assert_allclose(x, np.linalg.solve(matrices, b[..., None])[..., 0], rtol=1e-9)
+
+
+def test_a_long_queue_takes_tens_of_steps(platform):
     solution = solve(speed_queue(5000), tol=1e-3, engine="jax")
     assert solution.converged and solution.steps < 40
     assert solution.lower <= queue_cost(solution.policy) <= solution.upper
 
 
 @pytest.mark.parametrize("temperature", [None, 30.0])
-def test_a_discount_on_a_long_queue(temperature):
+def test_a_discount_on_a_long_queue(temperature, platform):
     mdp = speed_queue(1100)
     ours, other = (
         solve_discounted(mdp, 0.9999, temperature=temperature, engine=e) for e in ("jax", "numpy")

@@ -17,17 +17,18 @@ P[::3] = np.roll(np.eye(7), 1, 1)[:, None]  # periodic, so plain sweeps do not s
 
 
 def test_a_batch_compiles_one_program_and_the_controller_only_if_it_is_needed(compilations):
+    each = 1 if jax.default_backend() == "cpu" else 2  # a GPU also compiles the last formulas
     solution = solve(DenseMDP(P, R))
-    assert len(compilations) == 1 and np.asarray(solution.converged).all()
+    assert len(compilations) == each and np.asarray(solution.converged).all()
     solve_discounted(DenseMDP(P, R), 0.99)
-    assert len(compilations) == 2
+    assert len(compilations) == 2 * each
     split = P.copy()
     split[299] = np.eye(7)[:, None]
     with pytest.warns(
         ConvergenceWarning, match=r"GAIN_VARIES in 1 of 300 members \(the first is \[299"
     ):
         other = solve(DenseMDP(split, R))
-    assert len(compilations) == 3
+    assert len(compilations) == 2 * each + 1
     np.testing.assert_array_equal(np.asarray(other.gain)[:299], np.asarray(solution.gain)[:299])
 
 

@@ -97,7 +97,8 @@ def test_the_defaults_settle_awkward_models_and_the_values_are_the_proof(x64, en
     assert broken_promises(solution) == broken_promises(certificate) == []
     check_statuses(solution, 100_000)
     s, c, second = jax.tree.map(np.array, (solution, certificate, second))
-    assert s.steps.max() < 500 and s.steps[s.status == Status.GAIN_VARIES].max() <= 20
+    early = 20 if jax.default_backend() == "cpu" else 24  # a GPU sweeps 8 times at once, not 4
+    assert s.steps.max() < 500 and s.steps[s.status == Status.GAIN_VARIES].max() <= early
     # Where rounding forbids values that `certify` confirms, the solver's own proof is enough.
     done = s.converged & (second.upper - second.lower <= s.tol)
     assert done.sum() >= 0.98 * s.converged.sum()

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.arrays import Vector
-from jaxmdp._jax.control_flow import batch_max
+from jaxmdp._jax.control_flow import batch_max, repeat
 from jaxmdp._jax_engine.chains.chain import Chain, Products
 
 _CONVERGED = 1e-6  # the sum of the changes over a stride at which to stop
@@ -29,7 +29,7 @@ class _Powers(NamedTuple):
 
 def _converge(products: Products, frequencies: Vector, wanted: Bool[Array, ""]) -> _Powers:
     def stride(s: _Powers) -> _Powers:
-        new = lax.fori_loop(0, _STRIDE, lambda _, x: products.move(x), s.frequencies)
+        new = repeat(_STRIDE, lambda _, x: products.move(x), s.frequencies)
         changes = jnp.abs(new - s.frequencies)
         change = changes.sum()
         if products.dtype == jnp.float64:
@@ -55,7 +55,7 @@ def _has_mixed(products: Products, end: _Powers, wanted: Bool[Array, ""]) -> Boo
         return batch_max(wanted & ~mixed & (count < most_steps))
 
     def stride(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
-        last = lax.fori_loop(0, _STRIDE - 1, lambda _, x: products.step(x), carry[0])
+        last = repeat(_STRIDE - 1, lambda _, x: products.step(x), carry[0])
         probabilities, count = products.step(last), carry[1] + _STRIDE
         level = (probabilities >= threshold.astype(probabilities.dtype)) & (
             count.astype(last.dtype) * (probabilities - last) <= 0.5 * probabilities

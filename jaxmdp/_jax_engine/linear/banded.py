@@ -4,13 +4,19 @@ A Krylov method breaks down on a long chain that drifts one way. Elimination doe
 """
 
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmdp._jax.arrays import Vector, ceil_div, pad_axis
+from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax_engine.linear import lu
+
+Blocks = Float[Array, "3 w count w"]  # by column block modulo 3, column, row block and row
+Parts = Float[Array, "count w"]
 
 
 def solve(apply: Callable[[Vector], Vector], width: int, b: Vector) -> Vector:
@@ -23,16 +29,29 @@ def solve(apply: Callable[[Vector], Vector], width: int, b: Vector) -> Vector:
         jnp.arange(3 * width, dtype=jnp.int32),
         batch_size=width,
     )
-    blocks = pad_axis(columns, 1, count * width).reshape(3, width, count, width)
-    in_block = jnp.arange(width, dtype=jnp.int32)
+    places = jnp.arange(size, count * width, dtype=jnp.int32)  # these get a diagonal of 1
+    padding = jnp.arange(3 * width, dtype=jnp.int32)[:, None] == places[None] % (3 * width)
+    blocks = jnp.hstack([columns, padding.astype(b.dtype)]).reshape(3, width, count, width)
+    given = blocks, pad_axis(b, 0, count * width).reshape(count, width)
+    x = by_platform(lambda: _in_order(*given), lambda: _by_cyclic_reduction(*given))
+    return x.ravel()[:size]
+
+
+def _block_row(blocks: Blocks, k: Array) -> list[Float[Array, "w w"]]:
+    """Its blocks left of, on and right of the diagonal."""
+    return [blocks[(k + shift) % 3, :, k].T for shift in (-1, 0, 1)]
+
+
+def _in_order(blocks: Blocks, b: Parts) -> Parts:
+    """Eliminate one block after another, which is the least work."""
+    count, width = b.shape
 
     def eliminate(last: Float[Array, "w w+1"], inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         """The block's x is its last column less the others times the next block's x."""
         k, right = inputs
-        lower, diagonal, upper = (blocks[(k + shift) % 3, :, k].T for shift in (-1, 0, 1))
+        lower, diagonal, upper = _block_row(blocks, k)
         carried = jnp.dot(lower, last, precision=lax.Precision.HIGHEST)
-        padding = jnp.diag((k * width + in_block >= size).astype(b.dtype))
-        factors = lu.factorise(diagonal + padding - carried[:, :-1])
+        factors = lu.factorise(diagonal - carried[:, :-1])
         solved = lu.solve(factors, jnp.column_stack([upper, right - carried[:, -1]]))
         return solved, solved
 
@@ -40,6 +59,51 @@ def solve(apply: Callable[[Vector], Vector], width: int, b: Vector) -> Vector:
         x = solved[:, -1] - (solved[:, :-1] * following[None]).sum(1)
         return x, x
 
-    inputs = jnp.arange(count, dtype=jnp.int32), pad_axis(b, 0, count * width).reshape(count, -1)
+    inputs = jnp.arange(count, dtype=jnp.int32), b
     _, solved = lax.scan(eliminate, jnp.zeros((width, width + 1), b.dtype), inputs)
-    return lax.scan(substitute, jnp.zeros(width, b.dtype), solved, reverse=True)[1].ravel()[:size]
+    return lax.scan(substitute, jnp.zeros(width, b.dtype), solved, reverse=True)[1]
+
+
+def _by_cyclic_reduction(blocks: Blocks, b: Parts) -> Parts:
+    """Eliminate every other block at once, then every other one that is left, and so on."""
+    count, width = b.shape
+    levels, pairs = count.bit_length(), jnp.arange(ceil_div(count, 2), dtype=jnp.int32)
+    left, right, last = slice(width), slice(width, -1), slice(-1, None)
+    lower, diagonal, upper = jax.vmap(_block_row, (None, 0))(blocks, jnp.arange(count))
+    dot = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+    def rows_of(level: Array) -> tuple[Array, Array]:
+        """Those that it eliminates, and the next one that it keeps after each. Beyond the end of
+        the matrix they are `count`, so that all levels have one shape."""
+        is_inside = [2 * pairs + k <= count >> level for k in (1, 2)]
+        own = ((2 * pairs + 1) << level) - 1
+        return jnp.where(is_inside[0], own, count), jnp.where(
+            is_inside[1], own + (1 << level), count
+        )
+
+    def read(x: Array, rows: Array) -> Array:
+        return x.at[rows].get(mode="fill", fill_value=0)
+
+    def eliminate(level: Array, matrix: tuple[Array, Array]) -> tuple[Array, Array]:
+        (diagonal, others), (gone, kept) = matrix, rows_of(level)
+        pivots = jnp.where((gone < count)[:, None, None], read(diagonal, gone), unit[None])
+        solved = jax.vmap(lambda a, b: lu.solve(lu.factorise(a), b))(pivots, read(others, gone))
+        own = read(others, kept)
+        before = dot(own[..., left], solved)
+        after = dot(own[..., right], pad_axis(solved[1:], 0, len(solved)))
+        diagonal = diagonal.at[kept].add(-before[..., right] - after[..., left], mode="drop")
+        rest = own[..., last] - before[..., last] - after[..., last]
+        own = jnp.concatenate([-before[..., left], -after[..., right], rest], -1)
+        return diagonal, others.at[gone].set(solved, mode="drop").at[kept].set(own, mode="drop")
+
+    def substitute(k: Array, x: Parts) -> Parts:
+        gone, kept = rows_of(levels - 1 - k)
+        following, solved = read(x, kept), read(others, gone)
+        near = jnp.hstack([jnp.pad(following[:-1], ((1, 0), (0, 0))), following])
+        own = solved[..., -1] - (solved[..., :-1] * near[:, None]).sum(-1)
+        return x.at[gone].set(own, mode="drop")
+
+    ends, unit = (jnp.int32(0), jnp.int32(levels)), jnp.eye(width, dtype=b.dtype)
+    others = jnp.concatenate([lower, upper, b[..., None]], -1)
+    _, others = lax.fori_loop(*ends, eliminate, (diagonal, others))
+    return lax.fori_loop(*ends, substitute, jnp.zeros_like(b))

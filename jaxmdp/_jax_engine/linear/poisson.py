@@ -8,11 +8,10 @@ other, the mean of several also damps the periodic part of a vector, whatever th
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.arrays import Vector
+from jaxmdp._jax.control_flow import repeat
 from jaxmdp._jax_engine.linear.bicgstab import bicgstab
 
 _HIGHEST_POWER = 13  # a prime that is seldom a period, since I - P^period is singular
@@ -21,7 +20,7 @@ _AVERAGED = 12  # powers, unless the chain diffuses
 
 def _diffuses(step: Callable[[Vector], Vector], b: Vector) -> Bool[Array, ""]:
     """Whether a few steps make b so smooth that one more barely changes it."""
-    smooth = lax.fori_loop(0, 8, lambda _, x: step(x), b / jnp.abs(b).max())
+    smooth = repeat(8, lambda _, x: step(x), b / jnp.abs(b).max())
     return (jnp.abs(step(smooth) - smooth) - 0.25 * jnp.abs(smooth - smooth.mean())).sum() < 0
 
 
@@ -48,9 +47,9 @@ def solve_poisson(
         y = y / count.astype(y.dtype)
 
         def one_power(k: Array, z: Vector) -> Vector:
-            return step(z) + coefficient(k).astype(y.dtype) * y
+            return step(z) + coefficient(k + 1).astype(y.dtype) * y
 
-        return lax.fori_loop(np.int32(1), np.int32(degree + 1), one_power, y)
+        return repeat(degree, one_power, y)
 
     def apply(y: Vector) -> Vector:
         return y - horner(y, highest, lambda k: k < count) + mean(y)
