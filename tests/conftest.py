@@ -30,6 +30,8 @@ gc.set_threshold(200_000, 50, 100)
 def pytest_itemcollected(item):
     if item.get_closest_marker("slow_on_jax") and item.callspec.params["engine"] == "jax":
         item.add_marker(pytest.mark.slow)
+    if item.get_closest_marker("four_devices") and jax.device_count() != 4:
+        item.add_marker(pytest.mark.skip("it needs four devices"))
 
 
 def pytest_sessionfinish():

@@ -74,18 +74,15 @@ def path_summary(problem: Problem, path: Rollout) -> list[str]:
     first, last = map(problem.labels.state_name, np.asarray(path.states)[[0, -1]])
     total, steps = np.sum(path.rewards, dtype=float), len(path.rewards)
     time = steps if path.durations is None else np.sum(path.durations, dtype=float)
-    word, is_mean = (
-        "cost" if problem.model.minimize else "reward",
-        not isinstance(problem.model, FunctionMDP),
-    )
+    word = "cost" if problem.model.minimize else "reward"
+    note = f"note     each step shows its action's expected {word}, not that of the move made"
     average = f"{_number(total / time)}{problem.unit}" if time else "none, as no time passed"
     return [
         describe(problem) + ", following a policy with the optimal gain" * (problem.policy is None),
         f"path     {_counted(steps, 'step')} from state {first} to state {last}",
+        *([] if isinstance(problem.model, FunctionMDP) else [note]),
         f"total    {_number(total)}",
         f"average  {average}",
-        *[f"note     each step shows its action's expected {word}, not that of the move made"]
-        * is_mean,
     ]
 
 

@@ -95,6 +95,7 @@ def test_a_path_follows_the_policy_and_depends_on_the_seed_alone(cli, machine):
 def test_a_path_with_durations_has_its_average_per_unit_of_time(cli):
     out = cli("simulate", write("jobs.csv", JOBS), "--num-steps", 4, "--out", "path.csv").out
     assert out.splitlines()[-1] == "average  3 per unit of time"
+    assert "expected reward, not that of the move made" in out
     assert [float(row["duration"]) for row in read_rows("path.csv")] == [0, 1, 0, 1]
 
 

@@ -195,6 +195,7 @@ def test_a_traced_integer_beside_a_derivative():
     assert jax.grad(gain)(1.0, 6) == pytest.approx(3)
 
 
+@pytest.mark.four_devices
 def test_a_model_with_a_traced_closure_takes_params_that_vary_over_devices():
     mesh, split = jax.sharding.Mesh(jax.devices()[:2], "x"), jax.P("x")
 
@@ -231,6 +232,7 @@ def test_a_long_loop_stays_a_loop():
 
 @pytest.mark.parametrize("later_price", [3.0, 5.0])
 @pytest.mark.parametrize("under_a_mesh", [False, True])
+@pytest.mark.four_devices
 def test_a_sharded_model_keeps_its_values(under_a_mesh, later_price):
     coin, mesh = Coin(price=3.0), jax.sharding.Mesh(jax.devices()[:2], "x")
     with jax.set_mesh(mesh) if under_a_mesh else nullcontext():

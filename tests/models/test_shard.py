@@ -14,6 +14,8 @@ from tests.models.test_sparse import uneven
 from tests.oracles import Exact, within
 from tests.problems import KINDS, PROBLEMS, build, random_model
 
+pytestmark = pytest.mark.four_devices
+
 P, R = (np.stack(x)[:7] for x in zip(*PROBLEMS.values(), strict=True))
 COLLECTIVES = re.compile(
     r" (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)\S*\("
