@@ -13,6 +13,7 @@ nav:
   - Home: index.md
   - Using it:
       - choosing.md
+      - building.md
       - criteria.md
       - derivatives.md
       - large-models.md
@@ -27,6 +28,7 @@ nav:
       - Recovering rewards: notebooks/4_recovering_rewards.md
       - The bus engine: notebooks/5_estimating_the_bus_engine.md
       - Selfish mining: notebooks/6_selfish_mining.md
+      - Dual sourcing: notebooks/7_dual_sourcing.md
   - How it works:
       - method.md
       - promise.md
