@@ -23,11 +23,14 @@ if TYPE_CHECKING:
     from jaxmdp._api.simulate import simulate as simulate
     from jaxmdp._api.solve import solve as solve
     from jaxmdp._api.solve_bias_optimal import solve_bias_optimal as solve_bias_optimal
+    from jaxmdp._api.solve_constrained import pareto_front as pareto_front
+    from jaxmdp._api.solve_constrained import solve_constrained as solve_constrained
     from jaxmdp._api.solve_discounted import solve_discounted as solve_discounted
     from jaxmdp._api.solve_finite_horizon import solve_finite_horizon as solve_finite_horizon
     from jaxmdp._api.solve_multichain import solve_multichain as solve_multichain
     from jaxmdp._api.solve_total import solve_reachability as solve_reachability
     from jaxmdp._api.solve_total import solve_total as solve_total
+    from jaxmdp._api.whittle_indices import whittle_indices as whittle_indices
     from jaxmdp._errors import ConvergenceWarning as ConvergenceWarning
     from jaxmdp._errors import ModelError as ModelError
     from jaxmdp._files import load as load
@@ -43,9 +46,12 @@ if TYPE_CHECKING:
     from jaxmdp._proof.status import Status as Status
     from jaxmdp._results import BiasOptimalSolution as BiasOptimalSolution
     from jaxmdp._results import Certificate as Certificate
+    from jaxmdp._results import ConstrainedSolution as ConstrainedSolution
     from jaxmdp._results import DiscountedSolution as DiscountedSolution
     from jaxmdp._results import Evaluation as Evaluation
     from jaxmdp._results import FiniteHorizonSolution as FiniteHorizonSolution
+    from jaxmdp._results import Front as Front
+    from jaxmdp._results import Indices as Indices
     from jaxmdp._results import MultichainSolution as MultichainSolution
     from jaxmdp._results import Rollout as Rollout
     from jaxmdp._results import Solution as Solution
@@ -84,6 +90,12 @@ _HOMES = {
     "solve_total": "_api.solve_total",
     "solve_reachability": "_api.solve_total",
     "TotalSolution": "_results",
+    "solve_constrained": "_api.solve_constrained",
+    "pareto_front": "_api.solve_constrained",
+    "whittle_indices": "_api.whittle_indices",
+    "ConstrainedSolution": "_results",
+    "Front": "_results",
+    "Indices": "_results",
     "DiscountedSolution": "_results",
     "FiniteHorizonSolution": "_results",
     "BiasOptimalSolution": "_results",

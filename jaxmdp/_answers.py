@@ -139,6 +139,35 @@ class BiasAnswer(NamedTuple):
     steps: Counts
 
 
+class ConstrainedAnswer(NamedTuple):
+    """Of `solve_constrained`, in the user's terms."""
+
+    value: Numbers
+    lower: Numbers
+    upper: Numbers
+    tol: Numbers
+    status: Counts
+    converged: Flags
+    steps: Counts
+    multipliers: Float[AnyArray, "*batch K"]
+    spent: Float[AnyArray, "*batch K"]
+    least: Float[AnyArray, "*batch K"]  # that each cost could be by itself; NaN unless INFEASIBLE
+    policies: Int[AnyArray, "*batch K+1 S"]
+    weights: Float[AnyArray, "*batch K+1"]
+    occupancy: PairNumbers
+    probabilities: PairNumbers
+
+
+class IndexAnswer(NamedTuple):
+    """Of `whittle_indices`."""
+
+    indices: Vectors
+    indexable: Flags
+    status: Counts
+    order: Int[AnyArray, "*batch S"]  # the states in the order of their finite indices, then -1
+    choices: Bool[AnyArray, "*batch S 2"]  # whether each state can rest, and can act
+
+
 class VectorBounds(NamedTuple):
     """Of `certify`."""
 

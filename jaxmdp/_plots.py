@@ -116,6 +116,17 @@ def draw_states(figure: Figure, curves: Mapping[str, Float[np.ndarray, " S"]]) -
             axes.set(xlabel=name, ylabel="number of states", yscale="log", ylim=(0.5, None))
 
 
+def draw_front(
+    figure: Figure, spent: Float[ArrayLike, " N"], value: Float[ArrayLike, " N"]
+) -> None:
+    """A trade-off curve, with a mark at each corner."""
+    _prepare(figure, 5.5, 4.2)
+    axes = figure.subplots()
+    axes.plot(np.asarray(spent), np.asarray(value), "o-", color=_COLORS[2], markersize=4)
+    axes.set(xlabel="spent", ylabel="value")
+    axes.grid(alpha=0.25)
+
+
 def draw_variables(
     figure: Figure,
     columns: Mapping[str, np.ndarray],

@@ -1,6 +1,6 @@
 """What the solvers return, and how it prints."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -8,6 +8,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmdp._jax.arrays import pytree_dataclass
 from jaxmdp._jax.tracing import is_concrete
 from jaxmdp._proof.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def _brief(x: Any) -> str:
@@ -47,9 +50,12 @@ def _summary(result: Any, *headlines: str) -> str:
             rows["bounds"] = f"[{lower.item()!r}, {upper.item()!r}]"
         rows["gap"] = f"{_extent(gaps(lower, upper), 2)} (tol {_extent(result.tol, 2)})"
     rows["steps"] = _extent(result.steps)
-    if status.ndim == 0:
+    if status.ndim == 0 and hasattr(result, "policy"):
         rows["policy"] = _brief(result.policy)
-    return "\n".join([title, *(f"  {key:<7}{text}" for key, text in rows.items())])
+    elif status.ndim == 0:
+        rows |= {key: _brief(getattr(result, key)) for key in ("spent", "weights", "multipliers")}
+    width = max(7, max(map(len, rows)) + 1)
+    return "\n".join([title, *(f"  {key:<{width}}{text}" for key, text in rows.items())])
 
 
 @pytree_dataclass
@@ -185,6 +191,84 @@ class BiasOptimalSolution:
 
     def __repr__(self) -> str:
         return _summary(self, "gain", "bias")
+
+
+@pytree_dataclass
+class ConstrainedSolution:
+    """A lottery over deterministic policies: draw one of `policies` by `weights`, once.
+
+    The likeliest policy is the first, and places that are not needed have a weight of 0.
+
+    No policy within the budgets beats `upper`. The lottery earns at least `lower`, and spends at
+    most `spent`. All of that holds with rounding included. For a model that minimises, the two
+    bounds change places. If the status is `INFEASIBLE`, the value and its bounds are -inf (for
+    costs, +inf), and the lottery is the closest that was found.
+
+    Attributes:
+        value: what the lottery earns.
+        multipliers: what one more unit of each budget is worth; at least 0. If `INFEASIBLE`, they
+            are weights under which every policy's costs exceed the budgets.
+        spent: within each budget, or within the tolerance of one that leaves no room.
+        occupancy: how often the lottery uses each pair: per step or unit of time, or with a
+            discount, in discounted total.
+        probabilities: a stationary policy with the same occupancy; NaN if there is none.
+    """
+
+    value: Float[Array, "*batch"]
+    lower: Float[Array, "*batch"]
+    upper: Float[Array, "*batch"]
+    tol: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    multipliers: Float[Array, "*batch K"]
+    spent: Float[Array, "*batch K"]
+    policies: Int[Array, "*batch K+1 S"]
+    weights: Float[Array, "*batch K+1"]
+    occupancy: Float[Array, "..."]
+    probabilities: Float[Array, "..."]
+
+    def __repr__(self) -> str:
+        return _summary(self, "value")
+
+
+@pytree_dataclass
+class Front:
+    """The corners of a trade-off curve, from the least spending to the best value.
+
+    `policies[n]` spends `spent[n]` and earns `value[n]`. A lottery over two neighbours gives any
+    point between them.
+    """
+
+    spent: Float[Array, " N"]
+    value: Float[Array, " N"]
+    policies: Int[Array, "N S"]
+
+    def plot(self) -> "Figure":
+        """Draw the curve on a new pyplot figure."""
+        from matplotlib import pyplot  # slow to import
+
+        from jaxmdp import _plots
+
+        _plots.draw_front(figure := pyplot.figure(), self.spent, self.value)
+        return figure
+
+
+@pytree_dataclass
+class Indices:
+    """The Whittle indices of an arm. They come from linear solves, and have no bounds.
+
+    Attributes:
+        indices: for each state, the subsidy for resting at which resting is as good as acting.
+            They are NaN unless the arm is `indexable`.
+        indexable: whether a higher subsidy was found never to make a resting state act again.
+        status: `CONVERGED` if that question was decided, either way. `PRECISION_LIMIT` if a policy
+            on the way has several closed classes, or is too close to that for the precision.
+    """
+
+    indices: Float[Array, "*batch S"]
+    indexable: Bool[Array, "*batch"]
+    status: Int[Array, "*batch"]
 
 
 @pytree_dataclass

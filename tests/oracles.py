@@ -196,3 +196,17 @@ def soft_gain(P, R, temperature):
 
 def finite_difference(function, x, direction, step=1e-5):
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+def lp_within_budgets(P, R, costs, budgets, initial, discount=None):
+    """Hordijk and Kallenberg's linear program; None if it is infeasible."""
+    states, actions = np.nonzero(-np.inf != R)
+    own, rows = np.eye(len(R))[states].T, P[states, actions].T
+    spending, earning = np.array([c[states, actions] for c in costs]), -R[states, actions]
+    if discount is None:
+        equations = np.block([[own - rows, 0 * own], [own, own - rows]])
+        given = np.r_[earning, 0 * earning], np.c_[spending, 0 * spending], budgets
+        result = linprog(*given, equations, np.r_[0 * initial, initial])
+    else:
+        result = linprog(earning, spending, budgets, own - discount * rows, initial)
+    return -result.fun if result.success else None

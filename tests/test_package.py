@@ -12,10 +12,11 @@ ROOT = Path(jaxmdp.__file__).parent
 # A module may import from its own layer and from those before it.
 LAYERS = [
     {"_errors", "_memory", "_threads", "_batched", "_jax", "_proof", "schedules"},
-    {"_answers", "_results"},
-    {"_criteria", "_plots"},
+    {"_answers", "_results", "_plots"},
+    {"_criteria"},
     {"_problem", "_models", "_iteration"},
     {"_jax_engine", "_numpy_engine"},
+    {"_budgets"},
     {"_host"},
     {"_derivatives"},
     {"_api"},

@@ -99,6 +99,19 @@ def state_vector(
     return inputs.to_device(value, array, mdp.dtype)
 
 
+def distribution(initial: Any, mdp: MDP) -> Float[Array, "*batch S"]:
+    initial = state_vector("initial", initial, mdp)
+    if not is_traced(initial):
+        host = np.asarray(initial, np.float64)
+        fine = (np.abs(host.sum(-1) - 1) <= inputs.ROW_SUM_TOLERANCE) & (host.min(-1) >= 0)
+        if (index := inputs.first_fault(~fine)) is not None:
+            raise ValueError(
+                f"{inputs.member_prefix(index)}initial sums to {host[index].sum():.9g} and its "
+                f"least entry is {host[index].min():.9g}; it must be a probability distribution"
+            )
+    return initial
+
+
 def state_set(name: str, value: Any, mdp: MDP) -> Bool[Any, "*batch S"]:
     """A mask, from a mask or from state numbers. None is the empty set."""
     size = mdp.num_states

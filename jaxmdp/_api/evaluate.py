@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
@@ -59,7 +59,7 @@ def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evalua
     arguments.model(mdp)
     policy = arguments.policy(policy, mdp)
     if initial is not None:
-        initial = _read_initial(mdp, initial)
+        initial = arguments.distribution(initial, mdp)
     given = policy.marked(mdp._pair_shape), Batched(initial, 1)
     problem = Problem(mdp)
     if on_host := engines.uses_numpy(engines.checked(engine, mdp), problem, *given):
@@ -80,16 +80,3 @@ def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evalua
                 stacklevel=3,
             )
     return engines.as_result(Evaluation, answer, mdp)
-
-
-def _read_initial(mdp: MDP, initial: Any) -> Float[Array, "*batch S"]:
-    initial = arguments.state_vector("initial", initial, mdp)
-    if not is_traced(initial):
-        host = np.asarray(initial, np.float64)
-        fine = (np.abs(host.sum(-1) - 1) <= inputs.ROW_SUM_TOLERANCE) & (host.min(-1) >= 0)
-        if (index := inputs.first_fault(~fine)) is not None:
-            raise ValueError(
-                f"{inputs.member_prefix(index)}initial sums to {host[index].sum():.9g} and its "
-                f"least entry is {host[index].min():.9g}; it must be a probability distribution"
-            )
-    return initial

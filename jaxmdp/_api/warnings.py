@@ -2,19 +2,24 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from jax import lax
 from jaxtyping import Bool
 
+from jaxmdp._answers import ConstrainedAnswer, Counts, Numbers
 from jaxmdp._errors import ConvergenceWarning
+from jaxmdp._jax.internals import known_value
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models.base import MDP
 from jaxmdp._models.inputs import FLOAT64_ADVICE
 from jaxmdp._proof.status import Status
 from jaxmdp._results import (
     BiasOptimalSolution,
+    ConstrainedSolution,
     DiscountedSolution,
+    Indices,
     MultichainSolution,
     Solution,
     TotalSolution,
@@ -33,7 +38,11 @@ _ADVICE = {
 
 
 def warn_unless_converged(
-    result: Solution | MultichainSolution | DiscountedSolution | TotalSolution,
+    result: Solution
+    | MultichainSolution
+    | DiscountedSolution
+    | TotalSolution
+    | ConstrainedSolution,
     mdp: MDP,
     *,
     anchored: bool = False,
@@ -57,23 +66,61 @@ def warn_unless_converged(
         if status != Status.INVALID:
             advice += f" The bounds still hold, {widest[members].max():.3g} apart at most."
         lines.append(f"{status.name}{_where(members)}: {advice}")
-    warnings.warn("\n".join(lines), ConvergenceWarning, stacklevel=3)
+    if lines:
+        warnings.warn("\n".join(lines), ConvergenceWarning, stacklevel=3)
+
+
+def warn_if_infeasible(answer: ConstrainedAnswer, budgets: list[Numbers]) -> None:
+    if is_traced(answer.status):
+        return
+    if not (members := np.asarray(answer.status) == Status.INFEASIBLE).any():
+        return
+    first = tuple(np.argwhere(members)[0])
+    weights, least, *own = map(known_value, (answer.multipliers, answer.least, *budgets))
+    names = [f"constraint {k}" for k in range(len(own))]
+    limits = [np.broadcast_to(x, members.shape)[first] for x in own]
+    cause = infeasibility(names, limits, np.asarray(least)[first], np.asarray(weights)[first])
+    warnings.warn(f"INFEASIBLE{_where(members)}: {cause}", ConvergenceWarning, stacklevel=3)
+
+
+def infeasibility(
+    names: Sequence[str], budgets: Sequence[float], least: np.ndarray, weights: np.ndarray
+) -> str:
+    """Names the budgets that are too small by themselves, and those that the proof has weighed."""
+    is_too_small = least > np.asarray(budgets)
+    parts = [
+        f"{names[k]} has the budget {budgets[k]:.7g}, and the least that it could be is "
+        f"{least[k]:.7g}"
+        for k in np.flatnonzero(is_too_small if is_too_small.any() else weights > 0).tolist()
+    ]
+    if is_too_small.any() or len(parts) == 1:
+        return f"no policy keeps the budgets: {'; '.join(parts)}. Raise it."
+    return f"each budget can be kept, but not together: {'; '.join(parts)}. Raise one of them."
+
+
+def warn_unless_decided(result: Indices, *, is_discounted: bool) -> None:
+    cause = (
+        "a policy on the way has several closed classes, or parts that are joined so rarely that "
+        "rounding decides the indices, which are NaN."
+    )
+    remedy = "Lower the discount." if is_discounted else "Pass a discount, such as 0.9999."
+    _warn_without_bounds(result.status, f"{cause} {remedy}")
 
 
 def warn_unless_bias_optimal(result: BiasOptimalSolution) -> None:
-    if is_traced(result.status):
+    _warn_without_bounds(result.status, "rounding hides which action is best. Raise tol.")
+
+
+def _warn_without_bounds(status: Counts, at_precision_limit: str) -> None:
+    if is_traced(status):
         return
-    statuses, rounding = (
-        np.asarray(result.status),
-        "rounding hides which action is best. Raise tol.",
-    )
     lines = [
-        f"{status.name}{_where(statuses == status)}: {advice}"
-        for status, advice in (_ADVICE | {Status.PRECISION_LIMIT: rounding}).items()
-        if (statuses == status).any()
+        f"{kind.name}{_where(members)}: {advice}"
+        for kind, advice in (_ADVICE | {Status.PRECISION_LIMIT: at_precision_limit}).items()
+        if (members := np.asarray(status) == kind).any()
     ]
     if lines:
-        warnings.warn("\n".join(lines), ConvergenceWarning, stacklevel=3)
+        warnings.warn("\n".join(lines), ConvergenceWarning, stacklevel=4)
 
 
 def _where(members: Bool[np.ndarray, "*batch"]) -> str:

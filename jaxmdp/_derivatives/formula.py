@@ -13,7 +13,7 @@ from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem
 
 # Of (answer, problem, *arguments): some of the answer's fields, by name. It may read only the
-# answer's integers, such as its policy, and which of its numbers are finite.
+# answer's integers, which of its numbers are finite, and fields to which it gives a derivative.
 Formula = Callable[..., dict[str, PyTree]]
 
 

@@ -17,6 +17,7 @@ from jaxmdp._answers import (
     BiasAnswer,
     MultichainAnswer,
     Numbers,
+    PairNumbers,
     PolicyAnswer,
     TotalAnswer,
     Vectors,
@@ -138,6 +139,24 @@ def evaluation_formula(
     chains = _Chains(problem, policy._replace(probabilities=probabilities))
     gain, bias, law = chains.long_run(initial)
     return {"gain": gain, "bias": bias, "occupancy": chains.map(Task(_member_pairs), law)}
+
+
+def earnings_and_occupancy(
+    problem: Problem[MDP], policy: Policy, initial: Vectors
+) -> tuple[Numbers, PairNumbers]:
+    """The value of `initial` under the criterion, and how much each pair's reward counts in it."""
+    chains = _Chains(problem, policy)
+    rewards, _, ones = chains.map(Task(_member_terms))
+    if problem.criterion.restarts:
+
+        def values(b: Vectors) -> Vectors:
+            return problem.criterion.estimate(*solve_poisson(problem, policy, b))
+
+        initial = ones * jnp.broadcast_to(initial, ones.shape)
+        (law,) = jax.linear_transpose(values, ones)(initial / initial.sum(-1, keepdims=True))
+    else:
+        law = chains.long_run(initial)[2]
+    return (law * rewards).sum(-1), chains.map(Task(_member_pairs), law)
 
 
 def optimal_policy_formula(

@@ -1,5 +1,6 @@
 """The NumPy engine for any batch, traced or not, with the signatures of the JAX engine."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,11 @@ from jaxtyping import Float
 from jaxmdp._answers import (
     Answer,
     BiasAnswer,
+    ConstrainedAnswer,
+    IndexAnswer,
     MultichainAnswer,
+    Numbers,
+    PairNumbers,
     PolicyAnswer,
     SearchResult,
     TotalAnswer,
@@ -17,12 +22,15 @@ from jaxmdp._answers import (
     Vectors,
 )
 from jaxmdp._batched import Batched
+from jaxmdp._budgets import constrained, whittle
 from jaxmdp._criteria.base import Criterion
 from jaxmdp._criteria.total import States
 from jaxmdp._host.callback import run_job
 from jaxmdp._host.jobs import Job
 from jaxmdp._iteration.methods import Method, Report
+from jaxmdp._jax.operands import Operands
 from jaxmdp._models.base import MDP
+from jaxmdp._models.inputs import broadcast_batch, namespace_for
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._numpy_engine import certify as certifying
 from jaxmdp._numpy_engine import evaluate as evaluating
@@ -70,6 +78,38 @@ def solve_total(
 ) -> TotalAnswer:
     options = ("minimize", minimize), ("must_arrive", must_arrive)
     return run_job(Job(totals.solve_total, options=options), problem, settings.marked())
+
+
+def solve_constrained(
+    problem: Problem[MDP],
+    costs: list[PairNumbers],
+    budgets: list[Numbers],
+    initial: Vectors,
+    settings: Settings,
+) -> ConstrainedAnswer:
+    """Members that differ only in their budgets are solved together."""
+    marked = Batched(costs, len(problem.model._pair_shape)), Batched(initial, 1), settings.marked()
+    operands, leaves = Operands.of(problem.marked(), *marked)
+    own = operands.batch_shape(leaves, problem.model.batch_shape)
+    batch = broadcast_batch(model=own, **{f"budget {k}": x.shape for k, x in enumerate(budgets)})
+    own = (1,) * (len(batch) - len(own)) + own
+    shared = [axis for axis, size in enumerate(own) if size == 1]
+    last, xp = range(len(batch) - len(shared), len(batch)), namespace_for(budgets)
+    columns = [xp.broadcast_to(x, batch) for x in budgets]
+    table = xp.stack(columns, -1) if budgets else np.zeros((*batch, 0), problem.model.dtype)
+    table = xp.moveaxis(table, shared, last)
+    moved, count = table.shape[:-1], math.prod(batch[axis] for axis in shared)
+    table = Batched(table.reshape(*own, count, len(budgets)), 2)
+    answer = run_job(Job(constrained.solve_constrained), problem, marked[0], table, *marked[1:])
+    parts = (x.reshape(moved + x.shape[len(own) + 1 :]) for x in answer)
+    return answer._make(namespace_for(x).moveaxis(x, last, shared) for x in parts)
+
+
+def whittle_indices(problem: Problem[MDP]) -> IndexAnswer:
+    workspace = whittle.BYTES_PER_ENTRY * problem.model.num_states**2
+    return run_job(
+        Job(whittle.indices_of_member, whittle.indices_of_block, workspace=workspace), problem
+    )
 
 
 def certify(problem: Problem[MDP], values: Vectors) -> VectorBounds:

@@ -79,7 +79,8 @@ class Labels:
         """A row for each state: its variables, those of its action, and the solution's numbers.
 
         `pandas.DataFrame` takes it as it is. States and actions without variables are in the
-        columns `state` and `action`. A finite horizon has a row for each `stage` and state.
+        columns `state` and `action`. A finite horizon has a row for each `stage` and state, and a
+        lottery or a front for each `policy` and state.
 
         Args:
             solution: a solver's result for one model, an `Evaluation`, `Certificate` or `Trace`.
@@ -87,29 +88,31 @@ class Labels:
         """
         return table_of(self.states, self.action_name, solution, columns).columns
 
-    def plot(
-        self, solution: Any, x: str, y: str | None = None, color: str | None = None
-    ) -> "Figure":
+    def plot(self, solution: Any, x: str, y: str | None = None, color: Any = None) -> "Figure":
         """Draw the policy over one or two variables, on a new pyplot figure.
 
         Where states differ only in other variables, a map shows their most common action, or the
-        mean of other numbers. A finite horizon shows its first stage, unless `stage` is an axis.
+        mean of other numbers. Of several stages or policies it shows the first, unless that column
+        is an axis.
 
         Args:
             x: a column of `table`, as is `y`.
-            color: the column to show in place of the policy.
+            color: the column to show in place of the policy, or an array with a value for each
+                state.
         """
         from matplotlib import pyplot  # slow to import
 
         from jaxmdp import _plots
 
-        table = table_of(self.states, self.action_name, solution, {})
+        own = {} if color is None or isinstance(color, str) else {"color": color}
+        table = table_of(self.states, self.action_name, solution, own)
         columns, axes = table.columns, [x] if y is None else [x, y]
-        shown = table.answer if color is None else [color]
-        if unknown := [name for name in (*axes, *shown) if name not in columns]:
+        shown = table.answer if color is None else [*own] or [color]
+        if unknown := [n for n in (*axes, *shown) if not (isinstance(n, str) and n in columns)]:
             raise ValueError(f"there is no column {unknown[0]!r}; choose from {', '.join(columns)}")
-        if np.ndim(getattr(solution, "policy", 0)) > 1 and table.states[-1] not in axes:
-            columns = {name: own[: np.shape(solution.policy)[-1]] for name, own in columns.items()}
+        if table.repeated not in (None, *axes):
+            is_first = columns[table.repeated or ""] == 0
+            columns = {name: column[is_first] for name, column in columns.items()}
         _plots.draw_variables(figure := pyplot.figure(), columns, axes, shown)
         return figure
 

@@ -7,35 +7,46 @@ import numpy as np
 
 from jaxmdp._models.variables import flattened, variables_of
 
-_BY_STATE = "gain", "values", "bias", "lower", "upper"
+_BY_STATE = "gain", "values", "bias", "lower", "upper", "indices"
 
 
 class Table(NamedTuple):
     columns: dict[str, np.ndarray]
-    states: list[str]  # the names of the columns that tell the rows apart
+    repeated: str | None  # the column of the stage or the policy, if a state has several rows
     answer: list[str]  # the action's variables or, without a policy, the first number
 
 
-def _fields(solution: Any) -> tuple[dict[str, np.ndarray], int | None]:
-    """The policy and the numbers, with a row for each state and stage; and the number of stages."""
-    names = [
-        name for name in ("policy", *_BY_STATE, "v") if getattr(solution, name, None) is not None
-    ]
-    if not {"policy", "bias"} & set(names):
+def _fields(solution: Any) -> tuple[dict[str, np.ndarray], str | None]:
+    """The policy and the numbers. If they have a first axis for several policies, its name too."""
+    if hasattr(solution, "policies"):
+        policies, weights = np.asarray(solution.policies), getattr(solution, "weights", None)
+        _refuse_batch(policies.shape[:-2])
+        own = {"spent": solution.spent, "value": solution.value}
+        if weights is not None:
+            policies, own = policies[~(np.asarray(weights) == 0)], {"weight": weights}
+        numbers = {n: np.asarray(x)[: len(policies), None] + 0 * policies for n, x in own.items()}
+        return {"policy": policies} | numbers, "policy"
+    known = "policy", *_BY_STATE, "v"
+    names = [name for name in known if getattr(solution, name, None) is not None]
+    if not {"policy", "bias", "indices"} & set(names):
         raise TypeError(f"expected the result of a solver, not a {type(solution).__name__}")
     fields = {name: np.asarray(getattr(solution, name)) for name in names}
     has_stages = "values" in fields and not hasattr(solution, "status")
     if "v" in fields:  # the last step of a trace
         fields = {"policy": fields["policy"][..., -1, :], "values": fields["v"][..., -1, :]}
     shape = next(iter(fields.values())).shape
-    if batch := shape[: len(shape) - 1 - has_stages]:
+    _refuse_batch(shape[: len(shape) - 1 - has_stages])
+    if has_stages:
+        return {"policy": fields["policy"], "values": fields["values"][:-1]}, "stage"
+    return {n: np.broadcast_to(x, shape) for n, x in fields.items() if x.ndim or n == "gain"}, None
+
+
+def _refuse_batch(batch: tuple[int, ...]) -> None:
+    if batch:
         raise ValueError(
             f"this solution is a batch of shape {batch}; pass one member, such as "
             f"jax.tree.map(lambda x: x[{', '.join('0' * len(batch))}], solution)"
         )
-    if has_stages:
-        return {"policy": fields["policy"], "values": fields["values"][:-1]}, shape[0]
-    return {n: np.broadcast_to(x, shape) for n, x in fields.items() if x.ndim or n == "gain"}, None
 
 
 def table_of(
@@ -44,11 +55,11 @@ def table_of(
     solution: Any,
     extra: Mapping[str, Any],
 ) -> Table:
-    fields, stages = _fields(solution)
-    size = next(iter(fields.values())).shape[-1]
+    fields, repeated = _fields(solution)
+    *counts, size = next(iter(fields.values())).shape
     if names and len(names) != size:
         raise ValueError(f"the solution has {size:,} states, and these labels {len(names):,}")
-    rows = np.tile(np.arange(size), 1 if stages is None else stages)
+    rows = np.tile(np.arange(size), counts or 1)
     own = flattened(variables_of(names, "state")) if names else {"state": np.arange(size)}
     columns = {name: x[rows] for name, x in own.items()}
 
@@ -57,9 +68,9 @@ def table_of(
         columns.update(zip(keys, more.values(), strict=True))
         return keys
 
-    if stages is not None:
-        add({"stage": np.repeat(np.arange(stages), size)}, "decision_")
-    states, answer = list(columns), []
+    answer: list[str] = []
+    if repeated:
+        (repeated,) = add({repeated: np.repeat(np.arange(counts[0]), size)}, "solution_")
     if (policy := fields.pop("policy", None)) is not None:
         actions = [*map(action_name, rows.tolist(), policy.ravel().tolist())]
         answer = add(flattened(variables_of(actions, "action")), "action_")
@@ -67,10 +78,10 @@ def table_of(
     for name, value in extra.items():
         if name in columns:
             raise ValueError(f"the table already has a column {name!r}; choose another name")
-        if (x := np.asarray(value)).shape not in ((size,), (stages, size)):
+        if (x := np.asarray(value)).shape not in ((size,), (*counts, size)):
             raise ValueError(
                 f"the column {name} has shape {x.shape}; it must be ({size},), a value for each "
                 "state"
             )
         columns[name] = x[rows] if x.ndim == 1 else x.ravel()
-    return Table(columns, states, answer or numbers[:1])
+    return Table(columns, repeated, answer or numbers[:1])

@@ -5,6 +5,8 @@ sum p |v_j - v_i|. `depth` is the most additions that any term of a row goes thr
 is the most terms in a row.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -179,3 +181,29 @@ def stopping_margin(
     relative = entry_error + (2 * width + 16) * unit_roundoff(float)
     lost = xp.minimum(2 * width * tiny / outflow, 1) * reach
     return relative * size + lost + xp.where(reach > 0, float(np.finfo(float).tiny), 0)
+
+
+def weighted_reward_errors(
+    dtype: FloatType, terms: Float[np.ndarray, "n L"]
+) -> Float[np.ndarray, "n L"]:
+    """Each term's part in the error of a weighted sum in float64, from terms stored in `dtype`."""
+    relative = unit_roundoff(dtype) + (len(terms) + 2) * unit_roundoff(float)
+    return relative * abs(terms) + float(np.finfo(dtype).tiny)
+
+
+def mixture_error(dtype: FloatType, count: int, size: Any) -> Any:
+    """Of a weighted sum in float64, whose weights were stored in `dtype` and may be normalised.
+
+    `size` is the sum of the terms' absolute values.
+    """
+    return (2 * unit_roundoff(dtype) + (2 * count + 4) * unit_roundoff(float)) * size
+
+
+def stored_discount_error(dtype: FloatType, largest_value: float) -> float:
+    """Of a discounted value that is found in a wider type than the discount was stored in."""
+    return 16 * unit_roundoff(dtype) * largest_value
+
+
+def stored_budget_error(dtype: FloatType, budgets: Float[np.ndarray, " K"]) -> np.ndarray:
+    """Of storing them in `dtype`, and of adding this margin."""
+    return (unit_roundoff(dtype) + 2 * unit_roundoff(float)) * abs(budgets)

@@ -16,3 +16,5 @@ class Status(enum.IntEnum):
     """The optimal gain is proved to differ by state: use `solve_multichain`."""
     INVALID = 4
     """The member is not a valid model; its numbers are NaN and its policy is -1."""
+    INFEASIBLE = 5
+    """It is proved that no policy keeps the budgets."""

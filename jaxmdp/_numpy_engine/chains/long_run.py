@@ -81,13 +81,16 @@ def on_rooted_chain(
     return None
 
 
-def until_exit(chain: Rows, inside: Bool[np.ndarray, " S"], b: Vector, *, left: bool) -> Vector:
+def until_exit(
+    chain: Rows, inside: Bool[np.ndarray, " S"], b: Vector, *, left: bool, ending: float = 0.0
+) -> Vector:
     """N b or b N, where N counts the visits before the chain leaves the states `inside`.
 
-    Elsewhere it is b. It is NaN if no method is accurate.
+    It may also end with the probability `ending` at each step. Elsewhere the result is b.
+    It is NaN if no method is accurate.
     """
     moves, states, x = without_diagonal(chain)[0], np.flatnonzero(inside), b.astype(float)
-    within, exits = moves[states][:, states], (moves @ (1.0 - inside))[states]
+    within, exits = moves[states][:, states], (moves @ (1.0 - inside))[states] + ending
     for method in _methods(within) if len(states) else ():
         with suppress(Unsolvable):
             if not (solver := method(within, exits)).trapped.any():

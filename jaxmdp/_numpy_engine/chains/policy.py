@@ -51,17 +51,32 @@ def _chain_of(problem: Problem[HostModel], policy: Policy) -> tuple[Rows, Vector
 
 def occupancy(problem: Problem[HostModel], policy: Policy) -> Vector:
     """The decisions in each state per unit of time, from a uniform start; NaN if that fails."""
-    size, found = problem.model.num_states, None
-    if policy.valid:
-        chain, sojourns = _chain_of(problem, policy)
-        uniform, sojourns = np.full(size, 1 / size), np.ones(size) if sojourns is None else sojourns
-        if size >= _POWER_STATES and (law := quick_law(chain)) is not None:
-            return (law / (law @ sojourns)).astype(problem.model.dtype)
-        found = on_rooted_chain(chain, lambda rooted: rooted.occupancy(uniform, sojourns))
-        if found is None:
-            with suppress(Unsolvable):
-                found = _by_rare_endings(chain, uniform, sojourns)
-    return (np.full(size, np.nan) if found is None else found).astype(problem.model.dtype)
+    size, dtype = problem.model.num_states, problem.model.dtype
+    if not policy.valid:
+        return np.full(size, np.nan, dtype)
+    return _long_run_visits(*_chain_of(problem, policy), np.full(size, 1 / size)).astype(dtype)
+
+
+def visits(bellman: Bellman, chain: Rows, initial: Vector, sojourns: Vector | None) -> Vector:
+    """How much each state's reward counts in the value of `initial`; NaN if that is not found.
+
+    The `chain` is without the criterion's restarts.
+    """
+    if not (criterion := bellman.criterion).restarts:
+        return _long_run_visits(chain, sojourns, initial)
+    given = criterion.scale(chain), np.ones(len(initial), bool), initial
+    return np.maximum(until_exit(*given, left=True, ending=float(criterion.ending)), 0)
+
+
+def _long_run_visits(chain: Rows, sojourns: Vector | None, initial: Vector) -> Vector:
+    sojourns = np.ones(len(initial)) if sojourns is None else sojourns
+    if len(initial) >= _POWER_STATES and (law := quick_law(chain)) is not None:
+        return law / (law @ sojourns)
+    found = on_rooted_chain(chain, lambda rooted: rooted.occupancy(initial, sojourns))
+    if found is None:
+        with suppress(Unsolvable):
+            found = _by_rare_endings(chain, initial, sojourns)
+    return np.full(len(initial), np.nan) if found is None else found
 
 
 def _by_rare_endings(chain: Rows, initial: Vector, sojourns: Vector) -> Vector:

@@ -88,9 +88,13 @@ def can_reach(
     """The states from which these rows lead to a goal with some probability. `states` is sorted."""
     if goals.all() or not goals.any():
         return goals.copy()
-    backwards = state_graph(states, rows, simple=False).T.tocsr()
-    counts = np.append(np.diff(backwards.indptr), np.count_nonzero(goals))
-    graph = graph_of(counts, np.append(backwards.indices, np.flatnonzero(goals)), simple=False)
-    found = np.zeros(len(counts), bool)
-    found[csgraph.breadth_first_order(graph, len(goals), return_predecessors=False)] = True
-    return found[:-1]
+    found = np.zeros(len(goals), bool)
+    found[reachable(state_graph(states, rows, simple=False).T.tocsr(), goals)] = True
+    return found
+
+
+def reachable(graph: sp.csr_array, starts: Bool[np.ndarray, " n"]) -> Int[np.ndarray, " m"]:
+    """The nodes to which a path leads from one of the `starts`, in order."""
+    counts = np.append(np.diff(graph.indptr), np.count_nonzero(starts))
+    rooted = graph_of(counts, np.append(graph.indices, np.flatnonzero(starts)), simple=False)
+    return np.sort(csgraph.breadth_first_order(rooted, len(starts), return_predecessors=False)[1:])

@@ -1,0 +1,171 @@
+"""The best reward within budgets, and its trade-off against one cost."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxmdp._api import arguments, engines
+from jaxmdp._api.warnings import warn_if_infeasible, warn_unless_converged
+from jaxmdp._budgets.front import corners
+from jaxmdp._budgets.policies import Policies, is_valid
+from jaxmdp._criteria.gain import Gain
+from jaxmdp._derivatives.formula import with_derivative_of
+from jaxmdp._derivatives.lottery import lottery_formula
+from jaxmdp._errors import ConvergenceWarning, ModelError
+from jaxmdp._host import engine as numpy_engine
+from jaxmdp._jax.tracing import is_traced
+from jaxmdp._models import inputs, misreadings
+from jaxmdp._models.base import MDP
+from jaxmdp._problem import Problem
+from jaxmdp._results import ConstrainedSolution, Front
+
+Initial = int | Int[ArrayLike, ""] | Float[ArrayLike, "*#batch S"]
+
+
+def solve_constrained(
+    mdp: MDP,
+    constraints: Sequence[tuple[Float[ArrayLike, "..."], Float[ArrayLike, "*#batch"]]],
+    *,
+    initial: Initial = 0,
+    discount: Float[ArrayLike, "*#batch"] | None = None,
+    tol: Float[ArrayLike, "*#batch"] | None = None,
+    max_steps: int | Int[ArrayLike, "*#batch"] = 100_000,
+) -> ConstrainedSolution:
+    """Find the best expected gain, or discounted total, of the policies that keep some budgets.
+
+    The answer is a lottery over deterministic policies, with bounds that prove it. Budgets that
+    cannot be kept give the status `INFEASIBLE` and a warning. It runs on the NumPy engine, and
+    works under `jit`, `vmap` and `grad`. Members that differ only in budgets share their work.
+
+    Args:
+        constraints: a list of (costs, budget). The costs are shaped like the rewards, and their
+            expected long-run average, or discounted total, may be at most the budget. With
+            durations they are paid at each decision, as the rewards are, and the average is per
+            unit of time. For "at least", negate both.
+        initial: the first state, or its distribution.
+        discount: `None` for the long-run average.
+        tol: the gap `upper - lower` to reach. By default 1e-6 of the value (float32: 1e-4).
+        max_steps: the most sweeps to take in the search for policies.
+    """
+    problem = _problem(mdp, discount, "solve_constrained")
+    costs, budgets = _constraints(constraints, mdp)
+    given = costs, budgets, _initial(initial, mdp), arguments.settings(mdp, tol, max_steps)
+    answer = with_derivative_of(lottery_formula, numpy_engine.solve_constrained, problem, *given)
+    solution = engines.as_result(ConstrainedSolution, answer, mdp)
+    warn_unless_converged(solution, mdp)
+    warn_if_infeasible(answer, budgets)
+    return solution
+
+
+def pareto_front(
+    mdp: MDP,
+    costs: Float[ArrayLike, "..."],
+    *,
+    initial: Initial = 0,
+    discount: float | None = None,
+    tol: float | None = None,
+) -> Front:
+    """Find the corners of the curve of the best value against the budget for one cost.
+
+    It takes one concrete model, since the number of corners depends on its numbers. For a batch, or
+    under `jit` or `grad`, give `solve_constrained` an array of budgets, whose arguments these are.
+
+    Args:
+        tol: the most by which the best value may exceed the straight line between two corners. By
+            default 1e-6 of the value (float32: 1e-4).
+    """
+    problem = _problem(mdp, discount, "pareto_front")
+    given: Any = (
+        _costs("costs", costs, mdp),
+        _initial(initial, mdp),
+        arguments.settings(mdp, tol, 0).tol,
+    )
+    remedy = "give solve_constrained an array of budgets"
+    if not engines.is_concrete(problem, given):
+        raise TypeError(f"pareto_front cannot run under jit, vmap or grad; {remedy}")
+    cores = zip(given, (len(mdp._pair_shape), 1, 0), strict=True)
+    shapes = [np.shape(x)[: np.ndim(x) - ndim] for x, ndim in cores]
+    if batch := engines.batch_shape(problem) or max(shapes):
+        raise ModelError(f"pareto_front takes one model, not a batch of shape {batch}; {remedy}")
+    criterion: Any = problem.criterion
+    member = Problem(mdp._on_host(), criterion._make(map(np.asarray, criterion)))
+    own = [np.asarray(given[0])], np.asarray(given[1])
+    with np.errstate(all="ignore"):
+        if not is_valid(member, *own):
+            raise ModelError("the model or the costs are not valid; build it from concrete arrays")
+        found = corners(Policies(member, *own), None if tol is None else float(given[2]))
+    if found.unproved:
+        warnings.warn(
+            f"rounding leaves the curve uncertain by {found.unproved:.3g}, so a corner may be "
+            "missing. Raise tol. " + ("" if mdp.dtype == np.float64 else inputs.FLOAT64_ADVICE),
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    numbers = {name: getattr(found, name).astype(mdp.dtype) for name in ("spent", "value")}
+    return engines.as_result(Front, found, mdp, **numbers, policies=found.policies.astype("i4"))
+
+
+def _problem(mdp: MDP, discount: Any, user: str) -> Problem[MDP]:
+    arguments.model(mdp)
+    if discount is None:
+        return Problem(mdp, Gain())
+    arguments.in_discrete_time(mdp, f"{user} with a discount", counts_steps=True)
+    return Problem(mdp, arguments.discount(discount, mdp, may_be_one=False))
+
+
+def _constraints(constraints: Any, mdp: MDP) -> tuple[list[Array], list[Array]]:
+    if not isinstance(constraints, list | tuple):
+        raise TypeError(
+            f"constraints must be a list of (costs, budget), not {inputs.shown(constraints)}"
+        )
+    costs, budgets = [], []
+    for k, pair in enumerate(constraints):
+        if not (isinstance(pair, list | tuple) and len(pair) == 2):
+            raise TypeError(
+                f"constraints[{k}] must be a pair (costs, budget); write even one constraint in a "
+                "list, as [(costs, budget)]"
+            )
+        costs.append(_costs(f"constraint {k}: costs", pair[0], mdp))
+        name, need = f"constraint {k}: budget", "a number, or inf for no limit"
+        with np.errstate(over="ignore"):
+            budgets.append(arguments.checked(name, pair[1], mdp.dtype, lambda x: x > -np.inf, need))
+    return costs, budgets
+
+
+def _costs(name: str, value: Any, mdp: MDP) -> Float[Array, "..."]:
+    array, shape = inputs.numbers(name, value, ValueError), mdp._pair_shape
+    misreadings.check_labels(by_pair=len(shape) == 1, costs=value)
+    if array.shape[-len(shape) :] != shape:
+        raise ValueError(
+            f"{name} must have shape [..., {', '.join(map(str, shape))}], as the rewards do, "
+            f"not {array.shape}"
+        )
+    inputs.broadcast_batch(model=mdp.batch_shape, **{name: array.shape[: -len(shape)]})
+
+    def is_fine(x: np.ndarray) -> np.ndarray:
+        if (fine := abs(x.astype(float)) <= np.finfo(mdp.dtype).max).all():
+            return fine
+        if (exists := mdp._known_pairs()) is None:
+            return np.ones_like(fine)
+        faulty = (~fine & exists).reshape(
+            -1, *np.broadcast_shapes(x.shape, exists.shape)[-x.ndim :]
+        )
+        return ~faulty.any((0, *(1 + k for k, n in enumerate(x.shape) if n == 1)), keepdims=True)[0]
+
+    with np.errstate(over="ignore"):
+        return arguments.checked(name, value, mdp.dtype, is_fine, "finite")
+
+
+def _initial(value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
+    array, size = inputs.numbers("initial", value, ValueError), mdp.num_states
+    if array.ndim:
+        return arguments.distribution(value, mdp)
+    if not is_traced(array) and not (array.dtype.kind in "iu" and 0 <= array < size):
+        raise ValueError(
+            f"initial is {array}; it must be a state from 0 to {size - 1}, or a distribution"
+        )
+    is_start = inputs.namespace_for(array).arange(size, dtype=np.int32) == array.astype(np.int32)
+    return inputs.to_device(None, is_start, mdp.dtype)

@@ -1,0 +1,70 @@
+"""The corners of the curve of the best reward against one cost.
+
+Between two corners, the best policy for the slope of their chord either lies above it and is a new
+corner, or proves that there is none.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmdp._budgets.policies import Found, Policies
+
+_MAX_STEPS = 100_000  # of each solve
+
+
+class Corners(NamedTuple):
+    spent: Float[np.ndarray, " N"]
+    value: Float[np.ndarray, " N"]
+    policies: Int[np.ndarray, "N S"]
+    unproved: float  # the most by which the curve may be too low, where that exceeds the tolerance
+
+
+def corners(policies: Policies, tol: float | None) -> Corners:
+    def tol_near(*ends: Found) -> float:
+        return min(policies.tol_at(end.earns[0]) for end in ends) if tol is None else tol
+
+    best, bound, _ = policies.optimise(np.array([1.0, 0.0]), 0.0, _MAX_STEPS)
+    gaps = [(bound.upper - best.earns[0], tol_near(best))]
+    noise = policies.precision * (best.sizes[1] or abs(policies.pairs[1]).max())
+    cheapest, bound, _ = policies.optimise(np.array([0.0, 1.0]), noise, _MAX_STEPS)
+    gaps.append(
+        (
+            bound.upper - cheapest.earns[1],
+            float(policies.tolerance.fraction) / policies.precision * noise,
+        )
+    )
+
+    curve, ahead = [cheapest], [best]
+    while ahead:
+        left, right = curve[-1], ahead[-1]
+        rise, run = right.earns[0] - left.earns[0], left.earns[1] - right.earns[1]
+        allowed = tol_near(left, right)
+        if rise <= allowed / 4:  # more spending buys nothing that matters
+            ahead.pop()
+        elif run <= policies.precision * (left.sizes[1] + right.sizes[1]):
+            curve[-1:] = [] if len(curve) > 1 else [ahead.pop()]
+        else:
+            allowed = max(allowed, policies.precision * max(left.sizes[0], right.sizes[0]))
+            weights, count = np.array([1, rise / run]), len(policies.found)
+            found, bound, _ = policies.optimise(weights, allowed / 8, _MAX_STEPS)
+            chord = weights @ left.earns
+            if len(policies.found) > count and weights @ found.earns > chord + allowed / 4:
+                ahead.append(found)
+            else:
+                gaps.append((bound.upper - chord, allowed))
+                _extend(curve, ahead.pop(), allowed / 1024)
+    earns = np.array([policy.earns for policy in curve])
+    actions = policies.model.actions[np.array([policy.choice for policy in curve])]
+    unproved = max((gap for gap, allowed in gaps if not gap <= allowed), default=0.0)
+    return Corners(0 - earns[:, 1], policies.sign * earns[:, 0] + 0, actions, unproved)
+
+
+def _extend(curve: list[Found], corner: Found, least: float) -> None:
+    """A point within a straight stretch is no corner."""
+    if len(curve) > 1:
+        middle, end = curve[-1].earns - curve[-2].earns, corner.earns - curve[-2].earns
+        if middle[0] - end[0] * middle[1] / end[1] <= least:
+            curve.pop()
+    curve.append(corner)

@@ -1,0 +1,171 @@
+"""Column generation for one vector of budgets.
+
+The best lottery over the policies found so far gives a lower bound, and its duals price the costs.
+The best policy at those prices gives an upper bound, and joins the others. While no lottery keeps
+the budgets, the duals weigh the costs alone, and the same bound may prove that none ever will.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmdp._budgets.lottery import Lottery, best_lottery, in_whole_units
+from jaxmdp._budgets.policies import Bound, Found, Policies, Quantities
+from jaxmdp._numpy_engine.bounds import round_down, round_up
+from jaxmdp._proof import margins
+from jaxmdp._proof.status import Status
+
+Budgets = Float[np.ndarray, " K"]
+
+_MOST_CORRECTIONS = 64  # of the budgets at which the lottery aims
+
+
+class Outcome(NamedTuple):
+    """For maximised rewards. The lottery earns at least `earns`, of each quantity."""
+
+    status: Status
+    policies: list[Found]
+    weights: Float[np.ndarray, " n"]
+    earns: Quantities
+    is_feasible: bool
+    upper: float
+    multipliers: Budgets
+    tol: float
+    steps: int
+
+
+class Search:
+    def __init__(
+        self, policies: Policies, budgets: Budgets, tol: float | None, max_steps: int
+    ) -> None:
+        self._policies, self._budgets, self._tol = policies, budgets, tol
+        self._max_steps, self._steps = max_steps, 0
+        self._storing = margins.stored_budget_error(policies.dtype, budgets)
+        # The lottery aims below each budget, to allow for rounding; or above one that has no room.
+        self._aims, self._has_room = budgets - 2 * self._storing, np.ones(len(budgets), bool)
+        self._value = 0.0
+
+    @property
+    def tol(self) -> float:
+        return self._policies.tol_at(self._value) if self._tol is None else self._tol
+
+    def run(self) -> Outcome:
+        policies, corrections = self._policies, 0
+        if not policies.found:
+            self._value = self._optimise(np.eye(len(policies.pairs))[0], 0.0).earns[0]
+        while True:
+            lottery, chosen = self._best_lottery()
+            if self._improves(lottery, chosen):
+                continue
+            if unproved := [policy for policy in chosen if not policy.is_proved]:
+                for policy in unproved:
+                    policies.prove(policy, self.tol / 64)
+                continue
+            outcome, corrections = self._outcome(lottery, chosen), corrections + 1
+            if outcome.is_feasible or outcome.status == Status.INFEASIBLE:
+                return outcome
+            if corrections > _MOST_CORRECTIONS or not self._correct_aims(lottery, outcome):
+                return outcome
+
+    def _earnings(self, policies: list[Found]) -> Float[np.ndarray, "K+1 n"]:
+        largest = np.finfo(float).max / 16  # a bound may be infinite
+        return np.clip(np.transpose([policy.earns for policy in policies]), -largest, largest)
+
+    def _best_lottery(self) -> tuple[Lottery, list[Found]]:
+        earns = self._earnings(found := self._policies.found)
+        for _ in range(3):  # the program is scaled to the value, which it may change by far
+            unit = max(abs(self._value), 1e6 * self._policies.tol_at(0.0))
+            lottery = best_lottery(earns[0], earns[1:] + self._aims[:, None], self._value, unit)
+            if lottery.is_feasible:
+                self._value = float(earns[0, lottery.chosen] @ lottery.weights)
+            if (
+                len(earns) <= 2
+                or 1e-3 * unit <= max(abs(self._value), 1e3 * self.tol) <= 1e3 * unit
+            ):
+                break
+        return lottery, [found[k] for k in lottery.chosen]
+
+    def _optimise(self, weights: Quantities, tol: float) -> Found:
+        left = self._max_steps - self._steps
+        policy, _, steps = self._policies.optimise(weights, tol, left)
+        self._steps += max(steps, min(left, 1))
+        return policy
+
+    def _improves(self, lottery: Lottery, chosen: list[Found]) -> bool:
+        """Whether it is worth looking for a better policy, and one is found."""
+        duals, policies = lottery.duals, self._policies
+        if self._steps >= self._max_steps or self._refutation():
+            return False
+        if lottery.is_feasible and self._upper(self._aims)[0] - self._value <= self.tol / 2:
+            return False
+        noise = policies.precision * (
+            duals @ np.transpose([p.sizes for p in chosen]) @ lottery.weights
+        )
+        enough = self.tol / 8 if lottery.is_feasible else noise
+        count, best = len(policies.found), (duals @ self._earnings(policies.found)).max()
+        policy = self._optimise(duals, max(enough, noise))
+        return len(policies.found) > count and bool(duals @ policy.earns > best + enough / 8)
+
+    def _slack(self, bound: Bound, budgets: Budgets) -> float:
+        """A bound on weights[0] times the reward of any policy within these budgets."""
+        terms = np.r_[bound.upper, bound.weights[1:] * (budgets + self._storing)]
+        total = terms.sum() + margins.mixture_error(float, len(terms), abs(terms).sum())
+        return float(total) if total < np.inf else np.inf
+
+    def _upper(self, spent: Budgets) -> tuple[float, Budgets]:
+        """The least bound on the reward, even if so much may be spent, and its multipliers."""
+        budgets = np.maximum(self._budgets, spent)
+        bounds = [bound for bound in self._policies.bounds if bound.weights[0]]
+        totals = [self._slack(bound, budgets) for bound in bounds]
+        return min(totals), bounds[int(np.argmin(totals))].weights[1:]
+
+    def _refutation(self) -> Bound | None:
+        """A bound on the costs alone that shows that the budgets cannot be kept."""
+        bounds = (bound for bound in self._policies.bounds if not bound.weights[0])
+        return next((bound for bound in bounds if self._slack(bound, self._budgets) < 0), None)
+
+    def _limits(self) -> Budgets:
+        """The most that the lottery may spend."""
+        share = float(self._policies.tolerance.fraction) * abs(self._budgets)
+        return self._budgets + np.where(self._has_room, -self._storing, np.maximum(self.tol, share))
+
+    def _correct_aims(self, lottery: Lottery, outcome: Outcome) -> bool:
+        """After a lottery has missed its limits, although no policy improves it."""
+        excess, limits = -outcome.earns[1:] - self._aims, self._limits()
+        if lottery.is_feasible:  # it has missed by rounding
+            missed = -outcome.earns[1:] > limits
+            self._aims = np.where(
+                missed, self._aims - 2 * excess - (limits - self._aims), self._aims
+            )
+            return True
+        if self._steps >= self._max_steps:
+            return False
+        tight, sizes = lottery.duals[1:] > 0, np.max([p.sizes[1:] for p in outcome.policies], 0)
+        self._has_room &= ~tight
+        more = 4 * abs(self._aims - self._budgets) + 2 * np.maximum(excess, 0)
+        more += self._policies.precision * sizes
+        most, aims = (self._limits() - self._budgets) / 2, self._aims
+        self._aims = np.where(tight, self._budgets + np.minimum(more, most), aims)
+        return bool((self._aims > aims).any())
+
+    def _outcome(self, lottery: Lottery, chosen: list[Found]) -> Outcome:
+        dtype = self._policies.dtype
+        weights = in_whole_units(lottery.weights, dtype)
+        order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
+        chosen, weights = [chosen[k] for k in order], weights[order]
+        each = np.transpose([policy.earns for policy in chosen])
+        earns = each @ weights - margins.mixture_error(float, len(weights), abs(each) @ weights)
+        earns = round_down(earns, dtype).astype(float)
+        if (refutation := self._refutation()) is not None:
+            status, upper, multipliers = Status.INFEASIBLE, -np.inf, refutation.weights[1:]
+            multipliers, is_feasible = multipliers / multipliers.sum(), False
+        else:
+            is_feasible = bool((-earns[1:] <= self._limits()).all())
+            upper, multipliers = self._upper(-earns[1:] if is_feasible else self._budgets)
+            upper = float(round_up(np.array([upper]), dtype)[0])
+            status = Status.STEP_LIMIT if self._steps >= self._max_steps else Status.PRECISION_LIMIT
+            if is_feasible and upper - earns[0] <= dtype.type(self.tol):
+                status = Status.CONVERGED
+        found = chosen, weights, earns, is_feasible
+        return Outcome(status, *found, upper, multipliers, self.tol, self._steps)
