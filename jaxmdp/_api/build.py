@@ -11,7 +11,7 @@ from jaxmdp._models.exploration import NO_ACTION, Actions, Exploration, Outcomes
 from jaxmdp._models.labels import Labels
 from jaxmdp._models.outcomes import model_of
 from jaxmdp._models.sparse import SparseMDP
-from jaxmdp._models.variables import name_of
+from jaxmdp._models.variables import name_of, names_of
 
 _SPARE_NUMBERS = 1024  # that whole-number actions may leave unused, and still be their own numbers
 
@@ -75,7 +75,7 @@ def build(
     numbers, names = _numbered(offered)
     with np.errstate(all="ignore"):
         mdp = model_of(found, numbers[found.choices], bool(minimize), reward_rates)
-    labels = Labels(_distinct([*map(name_of, found.states)]), names, initial=[0])
+    labels = Labels(_distinct(names_of(found.states)), names, initial=[0])
     vars(labels)["_numbers"] = found.numbers
     return mdp, labels
 
@@ -88,7 +88,7 @@ def _numbered(actions: list[Any]) -> tuple[Int[np.ndarray, " A"], list[str]]:
         count = int(max(given, default=-1)) + 1
         names = [*map(str, range(count)), *[name_of(NO_ACTION)] * (len(given) < len(actions))]
         return np.array([count if a is NO_ACTION else a for a in actions], int), names
-    return np.arange(len(actions)), _distinct([*map(name_of, actions)])
+    return np.arange(len(actions)), _distinct(names_of(actions))
 
 
 def _distinct(names: list[str]) -> list[str]:

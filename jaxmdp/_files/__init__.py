@@ -9,9 +9,9 @@ from jaxmdp._files.formats import (
     load,
     load_labels,
     read,
-    read_with_state_labels,
+    read_in_full,
     save,
     write,
 )
 
-__all__ = ["Loaded", "load", "load_labels", "read", "read_with_state_labels", "save", "write"]
+__all__ = ["Loaded", "load", "load_labels", "read", "read_in_full", "save", "write"]

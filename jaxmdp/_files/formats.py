@@ -99,9 +99,7 @@ def load_labels(
     if not episodic:
         return _open(path, False, constants).labels
     with misreadings.silenced():
-        return read_with_state_labels(path, None, None, True, True, constants, needs_rewards=False)[
-            0
-        ].labels
+        return read_in_full(path, None, None, True, True, constants, False).loaded.labels
 
 
 def read(
@@ -113,10 +111,16 @@ def read(
     episodic: bool = False,
 ) -> Loaded:
     """`load` and `load_labels` in one pass."""
-    return read_with_state_labels(path, rewards, minimize, normalize, episodic)[0]
+    return read_in_full(path, rewards, minimize, normalize, episodic).loaded
 
 
-def read_with_state_labels(
+class InFull(NamedTuple):
+    loaded: Loaded
+    state_labels: Mapping[str, Any] | None  # the states of each, if the file is PRISM's or Storm's
+    costs: tuple[Any, ...]
+
+
+def read_in_full(
     path: Source,
     rewards: PathLike | None,
     minimize: bool | None,
@@ -124,13 +128,20 @@ def read_with_state_labels(
     episodic: bool,
     constants: Constants | None = None,
     needs_rewards: bool = True,
-) -> tuple[Loaded, Mapping[str, Any] | None]:
-    """Also the states of each label, if the file is PRISM's or Storm's."""
+    costs: tuple[str, ...] = (),
+) -> InFull:
+    """`costs` name further reward models, whose numbers for the pairs are read too."""
     reader = _open(path, episodic, constants)
     options = _options(reader, rewards, minimize, normalize)._replace(needs_rewards=needs_rewards)
-    model = reader.model(options)
+    if costs and isinstance(reader, NpzReader):
+        raise ModelError(f"{path}: an archive has no costs for a budget; use solve_constrained")
+    model = reader.model(options._replace(reserved=costs))
+    with misreadings.silenced():
+        others = [reader.model(Options(name, model.minimize, normalize)) for name in costs]
     labels = named_endings(reader.labels, model.num_states) if episodic else reader.labels
-    return Loaded(model, labels, tuple(reader.paths)), getattr(reader, "state_labels", None)
+    loaded = Loaded(model, labels, tuple(reader.paths))
+    numbers = tuple(other._pair_rewards() for other in others)
+    return InFull(loaded, getattr(reader, "state_labels", None), numbers)
 
 
 def _options(

@@ -61,6 +61,7 @@ class MatReader:
                 and (shape != (1, 1) or size == 1 or kind == "cell")
             )
         ]
+        names = options.candidates(names)
         if len(names) != 1 and options.rewards is None and not options.needs_rewards:
             return self._model(np.zeros(size), options, False)
         if not names and options.rewards is None:
@@ -132,7 +133,7 @@ class MatReader:
                     )
                 if sparse.issparse(part):
                     check_fits(self.path, _GROWTH * max(part.shape))
-                    part.check_format()
+                    part.tocsc().check_format()
         parts = [
             (sparse.csr_array if sparse.issparse(p) else np.asarray)(p, dtype=float) for p in parts
         ]

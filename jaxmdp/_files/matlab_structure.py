@@ -8,6 +8,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import IO, NamedTuple
 
+import numpy as np
 import scipy.io
 
 from jaxmdp._errors import ModelError
@@ -16,6 +17,19 @@ from jaxmdp._files.limits import CHUNK
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15  # types of elements
 _CELL, _SPARSE, _OPAQUE, _NUMERIC = 1, 5, 17, range(6, 16)  # classes of arrays
+_NUMBER_TYPES = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+}
+_COMPLEX = 0x800  # a flag of an array
 _PACKED_CHUNK = 1 << 12  # unpacks to at most 4 MB
 
 
@@ -28,7 +42,10 @@ class Variable(NamedTuple):
 def _byte_order(file: IO[bytes]) -> str | None:
     """None for version 4, which has only plain matrices, and for version 7.3."""
     file.seek(0)
-    return {b"\0\1IM": "<", b"\1\0MI": ">"}.get(file.read(_HEADER_BYTES)[124:])
+    if scipy.io.matlab.matfile_version(file)[0] != 1:
+        return None
+    file.seek(0)
+    return "<" if file.read(_HEADER_BYTES)[126:] == b"IM" else ">"
 
 
 def _pieces(file: IO[bytes], order: str) -> Iterator[bytes]:
@@ -71,10 +88,13 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 def _opening(parts: Iterator[tuple[int, memoryview]], order: str) -> tuple[str, Variable]:
     """Reads the name and the description of an array from its first elements."""
-    code = struct.unpack_from(f"{order}I", next(parts)[1])[0] & 0xFF
+    if len(flags := next(parts)[1]) != 8:  # SciPy reads 8 bytes, whatever their tag says
+        raise EOFError
+    code = (word := struct.unpack_from(f"{order}I", flags)[0]) & 0xFF
     sizes = b"" if code == _OPAQUE else next(parts)[1]
     shape = struct.unpack(f"{order}{len(sizes) // 4}i", sizes)
     kind = "numbers" if code in _NUMERIC else {_CELL: "cell", _SPARSE: "sparse"}.get(code, "other")
+    kind = "other" if word & _COMPLEX else kind
     return bytes(next(parts)[1]).decode("latin-1"), Variable(shape, kind)
 
 
@@ -95,6 +115,27 @@ def variables(path: Path) -> dict[str, Variable]:
     return found
 
 
+def _holds(
+    kind: str, shape: tuple[int, ...], parts: list[tuple[int, memoryview]], order: str
+) -> bool:
+    """Whether these elements are exactly the content of such an array."""
+    if kind == "cell":
+        return len(parts) == math.prod(shape)
+    if len(parts) != (3 if kind == "sparse" else 1) or any(
+        t not in _NUMBER_TYPES for t, _ in parts
+    ):
+        return False
+    types = [np.dtype(order + _NUMBER_TYPES[code]) for code, _ in parts]
+    if kind != "sparse":
+        count = len(parts[0][1]) // types[0].itemsize
+        return count == math.prod(shape) and (count > 0 or max(shape) <= _PACKED_CHUNK)
+    starts = np.frombuffer(parts[1][1], types[1]).astype(float)
+    is_sorted = (
+        len(starts) > shape[1] and starts[0] == 0 and (np.diff(starts[: shape[1] + 1]) >= 0).all()
+    )
+    return bool(is_sorted and starts[shape[1]] <= len(parts[0][1]) // types[0].itemsize)
+
+
 def checked(path: Path, name: str, variable: Variable) -> Path | BytesIO:
     """A file from which SciPy can safely read this variable."""
 
@@ -109,15 +150,10 @@ def checked(path: Path, name: str, variable: Variable) -> Path | BytesIO:
             raise ModelError(
                 f"{path}: {name} must hold real numbers, or a row of cells with them{inner}"
             )
-        rest, count = list(parts), math.prod(shape)
-        held = len(rest) if kind == "cell" else len(rest[0][1])
-        if (
-            min(shape) < 0
-            or (kind != "sparse" and held < count)
-            or (kind == "sparse" and len(rest) < 3)
-        ):
+        rest = list(parts)
+        if min(shape) < 0 or not _holds(kind, shape, rest, order):
             raise ModelError(
-                f"{path}: {name} claims the shape {shape}, but holds less; it is damaged"
+                f"{path}: {name} claims the shape {shape}, but does not hold that; it is damaged"
             )
         for part in rest if kind == "cell" else ():
             check(part, may_be_cell=False)

@@ -19,6 +19,11 @@ class Options(NamedTuple):
     normalize: bool
     reward_frame: Any = None  # a data frame that was given as `rewards`
     needs_rewards: bool = True  # if not, they are zero unless it is clear which are meant
+    reserved: tuple[str, ...] = ()  # reward models that are read as costs, so are not the default
+
+    def candidates(self, names: Collection[str]) -> list[str]:
+        """Those of the reward models that may be meant."""
+        return [name for name in names if name == self.rewards or name not in self.reserved]
 
     def sense(self, stated: bool) -> bool:
         """Whether to minimise, given what the file says."""

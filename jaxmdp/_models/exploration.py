@@ -18,6 +18,8 @@ Outcomes = Callable[[Any, Any], Iterable[tuple[Any, Hashable, Any]]]
 
 NO_ACTION = None  # that of a state which ends the run
 
+ROUNDED_ZERO = 1e-14  # a probability such as 1 - 0.9 - 0.1 may be so far below zero
+
 _QUIET_SECONDS = 3
 _MOST_ITEMS = 10**7  # from one call: beyond, it is taken to be endless
 
@@ -36,6 +38,7 @@ class Exploration:
         self.states: list[Any] = []
         self.numbers: dict[Any, int] = {}
         self.action_numbers: dict[Any, int] = {}
+        self._first_actions: dict[int, Any] = {}
         self.owners: list[int] = []
         self.choices: list[int] = []
         self.ends: list[int] = []
@@ -75,6 +78,9 @@ class Exploration:
             for action in offered:
                 _require_hashable(action, _place(state), "action")
             raise
+        for action, choice in zip(offered, choices, strict=True):
+            if type(action) is not type(first := self._first_actions.setdefault(choice, action)):
+                _require_one_class(first, action, state)
         if len(set(choices)) < len(choices):
             twice = next(a for k, a in enumerate(offered) if choices[k] in choices[:k])
             raise ModelError(f"{_place(state, twice)}: actions gives it twice; give each once")
@@ -108,12 +114,22 @@ class Exploration:
                         continue
                     successor = numbers[following] = len(numbers)
                     self.states.append(following)
+                elif type(following) is not type(self.states[successor]):
+                    self._reconcile(successor, following, state, action)
                 weights.append(weight)
                 successors.append(successor)
                 rewards.append(reward)
+        except ModelError:
+            raise
         except (TypeError, ValueError):
             self._refuse(outcome, _place(state, action))
         self.ends.append(len(weights))
+
+    def _reconcile(self, number: int, equal: Any, *place: Any) -> None:
+        """Of equal states, keep the one that has fields."""
+        _require_one_class(self.states[number], equal, *place)
+        if field_names(type(equal)):
+            self.states[number] = equal
 
     def _refuse(self, outcome: Any, place: str) -> NoReturn:
         if isinstance(outcome, tuple | list) and len(outcome) == 3:
@@ -168,10 +184,20 @@ def _require_hashable(value: Any, place: str, what: str) -> None:
         ) from None
 
 
+def _require_one_class(first: Any, second: Any, *place: Any) -> None:
+    """For equal values. Named tuples are equal whatever their classes are."""
+    kinds: list[Any] = [type(first), type(second)]
+    if kinds[0].__name__ != kinds[1].__name__ and all(map(field_names, kinds)):
+        raise ModelError(
+            f"{_place(*place)}: {shown(first)} and {shown(second)} are equal, as tuples are; to "
+            "tell them apart, make their classes frozen dataclasses"
+        )
+
+
 def _is_zero(weight: Any) -> bool:
     """In every member. A traced number may be moved from zero."""
     if type(weight) is float:
-        return not weight
+        return -ROUNDED_ZERO <= weight <= 0
     return not is_traced(weight) and bool(np.all(np.asarray(weight, object) == 0))
 
 
@@ -179,7 +205,7 @@ def _growth(states: list[Any]) -> str:
     """Names the variables that have new values among the last states found."""
 
     def variables(state: Any) -> Iterable[tuple[str, Any]]:
-        if fields := field_names(type(state)):  # type: ignore[arg-type]
+        if fields := field_names(type(state)):
             return ((field, getattr(state, field)) for field in fields)
         if isinstance(state, tuple):
             return ((f"state[{k}]", x) for k, x in enumerate(state))

@@ -70,6 +70,12 @@ class Labels:
             return self._numbers[state]
         if isinstance(state, dict) and state.keys() == self.variables.keys():
             state = {name: state[name] for name in self.variables}
+            with suppress(TypeError, ValueError):
+                same = (
+                    (x == state[n]).reshape(len(x), -1).all(1) for n, x in self.variables.items()
+                )
+                if len(found := np.flatnonzero(np.all([*same], 0))) == 1:
+                    return int(found[0])
         name = name_of(state)
         with suppress(ValueError):
             return self._numbers[name] if name in self._numbers else self.states.index(name)

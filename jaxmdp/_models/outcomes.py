@@ -14,7 +14,7 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.internals import known_value
 from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models import inputs, misreadings
-from jaxmdp._models.exploration import Exploration, shown
+from jaxmdp._models.exploration import ROUNDED_ZERO, Exploration, shown
 from jaxmdp._models.mixture import added_up
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._proof.arrays import AnyArray
@@ -47,7 +47,13 @@ def _as_array(values: list[Any], what: str, place: Place) -> Numbers:
                 ) from None
             arrays[id(x)] = len(arrays), x
         chosen[k], values[k] = len(values) + arrays[id(x)][0], 0.0
-    plain, given = np.array(values, float), [x for _, x in arrays.values()]
+    try:
+        plain, given = np.array(values, float), [x for _, x in arrays.values()]
+    except OverflowError:
+        k = max(range(len(values)), key=lambda k: abs(values[k]))
+        raise ModelError(
+            f"{place(k)}: the {what} is {shown(values[k])}, which is too large"
+        ) from None
     values.clear()
     if not given:
         return plain
@@ -93,7 +99,7 @@ def model_of(
 
     word, need = (
         "cost" if minimize else "reward",
-        f"it must be finite, or {missing} to forbid the action",
+        f"it must be finite in {inputs.float_dtype()}, or {missing} to forbid the action",
     )
     weights, paid = (
         _as_array(found.weights, found.weight, place),
@@ -110,9 +116,12 @@ def model_of(
         "reward_rate": rates.shape[:-1],
     }
     inputs.broadcast_batch(**shapes)
+    if isinstance(weights, np.ndarray):
+        weights[(weights < 0) & (weights >= -ROUNDED_ZERO)] = 0
+    largest = float(np.finfo(inputs.float_dtype()).max)
     _refuse(
         weights,
-        lambda p: (p >= 0) & (p < np.inf),
+        lambda p: (p >= 0) & (p <= largest),
         place,
         f"the {found.weight} is {{}}; it must be a finite number from 0",
     )
@@ -125,10 +134,12 @@ def model_of(
             "the probabilities sum to {:.9g}, not 1; correct them",
         )
     paid = xp.where(xp.isfinite(paid) | (weights > 0), paid, 0)  # what cannot happen pays nothing
-    _refuse(paid, lambda r: np.isfinite(r) | (r == missing), place, f"the {word} is {{}}; {need}")
+    _refuse(
+        paid, lambda r: (abs(r) <= largest) | (r == missing), place, f"the {word} is {{}}; {need}"
+    )
     _refuse(
         rates,
-        lambda r: np.isfinite(r) | (r == missing),
+        lambda r: (abs(r) <= largest) | (r == missing),
         found.place,
         f"the {word} rate is {{}}; {need}",
     )
@@ -141,10 +152,14 @@ def model_of(
         f"every action has the {word} {missing}; allow one",
     )
 
+    if reward_rates is not None and xp is not np:  # a mean has no derivative where no rate is left
+        rates = rates + _sums(weights * xp.where(paid == missing, 0, paid), pairs, count)
+        rewards = xp.where(rewards == missing, missing, 0.0)
+
     keys, entry = np.unique(pairs.astype(np.int64) * size + successors, return_inverse=True)
     weights = _sums(weights, entry, len(keys))
     if isinstance(weights, np.ndarray):
-        kept = weights.reshape(-1, len(keys)).any(0)
+        kept = weights.any(tuple(range(weights.ndim - 1)))
         keys, weights = keys[kept], weights[..., kept]
     entries = np.divmod(keys, size)
     with misreadings.silenced():

@@ -7,7 +7,9 @@ import ast
 import dataclasses
 import enum
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
+from fractions import Fraction
 from functools import cache
 from typing import Any
 
@@ -18,15 +20,17 @@ _TOKEN = re.compile(rf"{_TEXT}|[(),]|[^(),'\"]+|.", re.DOTALL)
 _FIELD = re.compile(r"([^\W\d][\w.]*)=(.*)", re.DOTALL)
 _WORD = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"-?(?:inf|nan|\d+(?:\.\d+)?(?:e[-+]\d+)?)")
-_WHOLE = re.compile(r"-?\d{1,18}")
+_WHOLE = re.compile(r"-?\d{1,18}|-?[1-8]\d{18}")
 _CONSTANTS = {"true": True, "false": False, "none": None}
 
 
-@cache
-def field_names(kind: type) -> tuple[str, ...]:
+def _field_names(kind: type) -> tuple[str, ...]:
     if dataclasses.is_dataclass(kind):
         return tuple(field.name for field in dataclasses.fields(kind) if field.compare)
     return getattr(kind, "_fields", ()) if issubclass(kind, tuple) else ()
+
+
+field_names: Callable[[type], tuple[str, ...]] = cache(_field_names)
 
 
 def name_of(value: Any) -> str:
@@ -34,17 +38,44 @@ def name_of(value: Any) -> str:
     if isinstance(value, str) and not isinstance(value, enum.Enum):
         return str(value) or "''"
     if isinstance(value, dict):
-        return ",".join(f"{key}={_text(x)}" for key, x in value.items())
-    if fields := field_names(type(value)):  # type: ignore[arg-type]
-        return ",".join([f"{field}={_text(getattr(value, field))}" for field in fields])
+        return ",".join(_field(key, x) for key, x in value.items())
+    if fields := field_names(type(value)):
+        return ",".join([_field(field, getattr(value, field)) for field in fields])
     return _text(value)
+
+
+def names_of(values: Sequence[Any]) -> list[str]:
+    """Records of several classes get the name of the class as a first variable, `kind`."""
+    kinds = {
+        kind
+        for kind in set(map(type, values))
+        if dataclasses.is_dataclass(kind) or field_names(kind)
+    }
+    if len({kind.__name__ for kind in kinds}) < 2:
+        return [*map(name_of, values)]
+    key = "kind" + "_" * any("kind" in field_names(kind) for kind in kinds)
+    return [
+        ",".join([f"{key}={type(x).__name__}", *[name_of(x)] * bool(field_names(type(x)))])
+        if type(x) in kinds
+        else name_of(x)
+        for x in values
+    ]
+
+
+def _field(name: str, value: Any) -> str:
+    if type(value) is int:
+        return f"{name}={value}"
+    if fields := field_names(type(value)):
+        return ",".join(_field(f"{name}.{field}", getattr(value, field)) for field in fields)
+    return f"{name}={_text(value)}"
 
 
 def _text(value: Any) -> str:
     if type(value) is int:
         return str(value)
     value = value.name if isinstance(value, enum.Enum) else value
-    value = value.item() if isinstance(value, np.generic) else value
+    value = value.item() if getattr(value, "shape", None) == () else value
+    value = float(value) if isinstance(value, Fraction | Decimal) else value
     if value is None or isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int | float):
@@ -91,7 +122,15 @@ def column(texts: Sequence[str]) -> np.ndarray:
     known = [x for x in values if x is not None]
     shapes = {len(x) if isinstance(x, tuple) else None for x in known}
     items = (item for x in known for item in (x if isinstance(x, tuple) else [x]))
-    if len(shapes) == 1 and all(isinstance(item, int | float) for item in items):
+    kinds = {type(item) for item in items}
+    # Names such as 1.1 and 1.10 must not become one number.
+    spellings = {
+        re.sub(r"\.0\b", "", text)
+        for text, x in zip(distinct, values, strict=True)
+        if x is not None
+    }
+    is_faithful = len(set(known)) == len(spellings)
+    if len(shapes) == 1 and is_faithful and (kinds <= {int, float} or kinds == {bool}):
         array = np.array([np.full(np.shape(known[0]), np.nan) if x is None else x for x in values])
     else:
         array = np.array(

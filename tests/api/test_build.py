@@ -304,3 +304,57 @@ def test_a_map_of_the_policy_has_a_panel_for_each_variable_of_the_action(sourcin
 def test_labels_without_names_go_by_numbers():
     table = Labels().table(solve(machine()[0]))
     assert table["state"].tolist() == table["action"].tolist() == [0, 1]
+
+
+@dataclass(frozen=True)
+class Buy:
+    n: int
+
+
+@dataclass(frozen=True)
+class Sell:
+    n: int
+
+
+@dataclass(frozen=True)
+class Shelf:
+    stock: Stock
+    share: Fraction
+
+
+def test_records_of_several_classes_and_within_records():
+    start = Shelf(Stock(1, 2), Fraction(1, 4))
+    mdp, labels = build(start, lambda _: [Buy(1), Sell(1)], lambda s, a: [(1, s, a == Sell(1))])
+    table = {name: x[0] for name, x in labels.table(solve(mdp)).items()}
+    assert table.items() >= {"stock.in_transit": 2, "share": 0.25, "kind": "Sell", "n": 1}.items()
+
+
+def test_named_tuples_of_different_classes_are_not_taken_for_one_state():
+    with pytest.raises(ModelError, match=r"Stock\(.*\) and Order\(.*\) are equal.*dataclasses"):
+        build(Stock(0, 1), lambda _: [0], lambda *_: [(1, Order(0, 1), 0)])
+    with pytest.raises(ModelError, match="are equal"):
+        build(0, lambda _: [Stock(0, 1), Order(0, 1)], lambda *_: [(1, 0, 0)])
+    labels = build((0, 1), lambda _: [0], lambda *_: [(1, Stock(0, 1), 0)])[1]
+    assert labels.states == ("on_hand=0,in_transit=1",)
+
+
+@pytest.mark.parametrize("names", [["1.1", "1.10"], ["007", "7"], ["true", "2"]])
+def test_different_names_stay_different_in_a_table(names):
+    assert Labels(names).table(solve(machine()[0]))["state"].tolist() == names
+
+
+def test_a_derivative_in_a_rate_of_zero_counts_the_reward_of_its_jump():
+    def gain(rate):
+        jumps = [[(rate, 1, 5.0)], [(1.0, 0, 0)]]
+        return solve(build(0, lambda _: [0], lambda s, _: jumps[s], rates=True)[0]).gain
+
+    assert jax.grad(gain)(0.0) == pytest.approx(5)
+
+
+def test_numbers_at_the_edges():
+    rounded = [(0.9, 0, 1), (0.1, 0, 1), (1 - 0.9 - 0.1, 1, 0), (1 - 0.9 - 0.1, 0, 0)]
+    assert build(0, lambda _: [0], lambda *_: rounded)[0].num_states == 1
+    assert solve(build(0, lambda _: [0], lambda *_: [], rates=True)[0]).gain == pytest.approx(0)
+    for reward in 10**400, 1e300:
+        with jax.enable_x64(False), pytest.raises(ModelError, match="state 'a', action 'b'"):
+            build("a", lambda _: ["b"], lambda s, _, r=reward: [(1, s, r)])

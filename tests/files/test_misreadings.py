@@ -31,8 +31,32 @@ def test_a_state_that_nothing_enters_and_that_looks_like_another(tmp_path, slip)
         load(put(tmp_path, {"m.csv": rows}))
 
 
+@pytest.mark.parametrize(
+    ("slip", "name"),
+    [
+        ("DWON", "DOWN"),
+        ("in_repair", "in repair"),
+        ("borkne", "broken"),
+        ("badd", "bad"),
+        ("orking", "working"),
+    ],
+)
+def test_other_slips(tmp_path, slip, name):
+    with pytest.warns(UserWarning, match="nothing enters"):
+        load(put(tmp_path, {"m.csv": f"{HEADER}\n{name},go,{name},1,1\n{slip},go,{name},1,1\n"}))
+
+
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("names", [("level1", "level2"), ("stateA", "stateB"), ("on", "no")])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("level1", "level2"),
+        ("stateA", "stateB"),
+        ("on", "no"),
+        ("statea", "stateb"),
+        ("hhht", "hhhh"),
+    ],
+)
 def test_names_that_are_alike_on_purpose(tmp_path, names):
     rows = "".join(f"{name},go,{names[1]},1,2\n" for name in names)
     assert gain(put(tmp_path, {"m.csv": f"{HEADER}\n{rows}"})) == 2
@@ -48,8 +72,24 @@ def test_a_cell_beyond_the_last_column_that_is_read(tmp_path):
     assert_refused(workbook(tmp_path / "m.xlsx", model=rows), "limit of 1,024 columns")
 
 
-def test_a_row_of_dashes_under_the_header(tmp_path):
-    rows = f"{HEADER},duration\n-,,-,-,-,-\n1,run,1,1,6,2\n"
+@pytest.mark.filterwarnings("error")
+def test_far_cells_that_are_blank_or_on_another_sheet(tmp_path):
+    rows, far = [[*row, *[None] * 1500, " "] for row in ROWS], [[*[None] * 1500, "a note"]]
+    assert load(workbook(tmp_path / "m.xlsx", model=rows, notes=far)).num_states == 3
+
+
+def test_rates_that_repeat_for_each_value_of_an_unused_column(tmp_path):
+    rows = "".join(
+        f"{name},up,go,down,{rate},1\n{name},down,go,up,9,0\n"
+        for name, rate in (("lo", 1), ("hi", 5))
+    )
+    with pytest.warns(UserWarning, match="each value of the column 'scenario'"):
+        load(put(tmp_path, {"m.csv": "scenario,state,action,next_state,rate,reward\n" + rows}))
+
+
+@pytest.mark.parametrize("units", ["-,,-,-,-,-", "-,-,-,-,EUR,h", "[-],[-],[-],[-],[$],[h]"])
+def test_a_row_of_dashes_under_the_header(tmp_path, units):
+    rows = f"{HEADER},duration\n{units}\n1,run,1,1,6,2\n"
     assert gain(put(tmp_path, {"m.csv": rows})) == 3
 
 
@@ -102,8 +142,33 @@ def nested(levels):
         ((1, 10**7), ONE, "claims the shape"),
         ((1, 1), array(6, (10**4, 10**4), element(9, bytes(8))), "claims the shape"),
         ((1, 1), array(1, (1, 10**8), ONE), "nested"),
+        ((1, 1), array(6, (1, 1), element(14, bytes(8))), "claims the shape"),
+        ((1, 1), array(6, (1, 1), element(9, bytes(8)) + nested(20_000)), "claims the shape"),
+        ((1, 1), array(6 | 0x800, (1, 1), element(9, bytes(8))), "real numbers"),
+        ((1, 1), array(6, (0, 0, 10**9), element(9, b"")), "claims the shape"),
+        (
+            (1, 1),
+            array(
+                5,
+                (2, 2),
+                element(5, bytes(4))
+                + element(5, struct.pack("<3i", 0, 10**9, 0))
+                + element(9, bytes(8)),
+            ),
+            "claims the shape",
+        ),
     ],
-    ids=["nesting", "cells", "numbers", "inner cells"],
+    ids=[
+        "nesting",
+        "cells",
+        "numbers",
+        "inner cells",
+        "type",
+        "surplus",
+        "complex",
+        "empty",
+        "columns",
+    ],
 )
 def test_a_mat_file_is_checked_before_scipy_reads_it(tmp_path, shape, content, cause):
     path = put(tmp_path, {"m.mat": MAT_HEADER + array(1, shape, content, b"P")})

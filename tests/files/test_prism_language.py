@@ -3,6 +3,7 @@
 import gzip
 import importlib.util
 import sys
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -67,7 +68,9 @@ def test_rates_and_compression(tmp_path):
         (WALK, CONSTANTS | {"N": 1}, "'N' is not a constant"),
         (WALK, {"K": 0.5, "p": 0.5}, "Storm cannot build it"),
         (WALK, CONSTANTS, "height"),
-        (WALK.replace("x < K & ", ""), CONSTANTS, "out-of-bounds"),
+        (WALK.replace("x < K & ", ""), CONSTANTS, "out of its range"),
+        (WALK, "K=2,p=1/0", "the constant p is '1/0'"),
+        (WALK.replace("mdp", "pta"), CONSTANTS, "not supported"),
         (WALK.replace("endmodule", ""), CONSTANTS, "Storm cannot build it"),
     ],
 )
@@ -83,3 +86,32 @@ def test_without_stormpy_the_error_says_what_to_install(tmp_path, monkeypatch):
 
 def test_other_formats_have_no_constants(tmp_path):
     assert_refused(put(tmp_path, {"m.csv": ""}), "only the PRISM language", constants={"K": 1})
+
+
+@needs_stormpy
+@pytest.mark.parametrize("chances", [(0.8, 0.1, 0.1), (0.7, 0.2, 0.1), ("1/3", "1/3", "1/3")])
+def test_probabilities_whose_sum_is_rounded(tmp_path, chances):
+    updates = " + ".join(f"{p} : (x'={k})" for k, p in enumerate(chances))
+    text = f"module m x : [0..2]; [] true -> {updates}; endmodule rewards true : x; endrewards"
+    expected = float(Fraction(chances[1]) + 2 * Fraction(chances[2]))
+    assert jaxmdp.solve(jaxmdp.load(put(tmp_path, {"m.nm": text}))).gain == pytest.approx(expected)
+
+
+@needs_stormpy
+@pytest.mark.parametrize("kind", ["dtmc", "mdp", "ctmc"])
+def test_a_deadlock_earns_the_rewards_of_its_state(tmp_path, kind):
+    text = f"""{kind}
+formula low = x < 2;
+module m x : [0..2]; [go] low -> (x'=x+1); endmodule
+module n y : [0..1]; [go] true -> (y'=1-y); endmodule
+rewards x = 2 : 3; [] true : 100; endrewards"""
+    path = put(tmp_path, {"m.prism": text})
+    assert jaxmdp.solve(jaxmdp.load(path)).gain == pytest.approx(3)
+    assert jaxmdp.solve(jaxmdp.load(path, rewards="deadlock")).gain == pytest.approx(1)
+
+
+@needs_stormpy
+def test_constants_of_any_numeric_type(tmp_path):
+    given = {"K": 2.0, "p": Fraction(1, 2)}
+    mdp = jaxmdp.load(put(tmp_path, {"walk.nm": WALK}), rewards="height", constants=given)
+    assert jaxmdp.solve(mdp).gain == pytest.approx(4 / 7, rel=1e-5)

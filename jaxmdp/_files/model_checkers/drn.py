@@ -196,8 +196,7 @@ class DrnReader:
             transitions,
             models,
             self.state_labels,
-            options.rewards,
-            options.needs_rewards,
+            options,
         )
         options = options._replace(minimize=options.sense(self._header.minimize))
         return exported_model(transitions, rewards, options, self._checked_exit_rates())

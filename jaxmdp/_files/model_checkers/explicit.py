@@ -146,7 +146,7 @@ class ExplicitReader:
         files = reward_files(self.path, choice)
         models = {name: partial(self._read_rewards, own) for name, own in files.items()}
         rewards = chosen_rewards(
-            self.path, transitions, models, self.state_labels, choice, options.needs_rewards
+            self.path, transitions, models, self.state_labels, options._replace(rewards=choice)
         )
         if self._may_be_rates and options.normalize and not is_rounded(transitions.sums).all():
             misreadings.warn(f"{self.path}: rows are far from summing to 1; {transitions.advice}")

@@ -78,10 +78,11 @@ def chosen_rewards(
     transitions: Transitions,
     models: Mapping[str, Callable[[], Rewards]],
     state_labels: StateLabels,
-    choice: str | None,
-    needed: bool = True,
+    options: Options,
 ) -> Rewards:
     """The reward model or the label that was chosen, or the only model, or else zeros."""
+    choice, needed = options.rewards, options.needs_rewards
+    models = {name: models[name] for name in options.candidates(models)}
     zeros = Rewards(np.zeros(transitions.num_states), np.zeros(len(transitions.states)))
     own = sorted(set(state_labels) - {"init", "deadlock"})
     hint = f"; a label can be the reward too: {listed(own)}" if own else ""

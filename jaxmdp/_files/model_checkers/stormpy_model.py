@@ -57,9 +57,7 @@ def convert(
         name: partial(_rewards, own, transitions) for name, own in model.reward_models.items()
     }
     labels = state_labels(model)
-    rewards = chosen_rewards(
-        source, transitions, models, labels, options.rewards, options.needs_rewards
-    )
+    rewards = chosen_rewards(source, transitions, models, labels, options)
     exit_rates = None
     if kind is Kind.MA:
         timed, exit_rates = list(model.markovian_states), np.zeros(model.nr_states)

@@ -61,8 +61,7 @@ class UmbReader:
                 transitions,
                 models,
                 self.state_labels,
-                options.rewards,
-                options.needs_rewards,
+                options,
             )
             if self._system["time"] == "urgent-stochastic":
                 exit_rates = np.where(self._bits("state-is-markovian.bin"), self._exit_rates(), 0)

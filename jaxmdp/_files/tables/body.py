@@ -89,6 +89,7 @@ def _every_column(header: Header, keys: list[int], used: list[int]) -> list[Colu
     blocks = header.sheet.blocks()
     lines, rows = next(blocks)
     start = header.row + 1
+    start += len(rows) > start and _are_units(keys, used, rows[start])
     below: Iterator[Block] = chain([Block(lines[start:], rows[start:])], blocks)
     width, hint = len(header.cells), "give every column a title"
     if header.sheet.delimiter == ",":  # a decimal comma may have pushed cells into empty columns
@@ -99,15 +100,22 @@ def _every_column(header: Header, keys: list[int], used: list[int]) -> list[Colu
         if merges := header.sheet.merges():
             below = unmerged(below, merges)
     is_note = partial(_is_note, keys, used, width)
-    return gather(below, header.sheet.prefix, width, hint, keys, is_note)
+    columns = gather(below, header.sheet.prefix, width, hint, keys, is_note)
+    header.sheet.refuse_if_cut()
+    return columns
+
+
+def _are_units(keys: list[int], used: list[int], cells: Sequence[str]) -> bool:
+    """Whether a row has dashes such as - or [-] for its names, and no numbers."""
+    texts = dict(enumerate(cell.strip(" []()") for cell in cells))
+    has_digits = any(re.search(r"\d", texts.get(position, "")) for position in used)
+    return all(is_blank(texts.get(key, "")) for key in keys) and not has_digits
 
 
 def _is_note(keys: list[int], used: list[int], width: int, cells: Sequence[str]) -> bool:
     """Whether a row that lacks a key, or is too long, is a comment, a total or a line of units."""
     if len(cells) > width:
         return bool(re.match(r"\s*#+(?:\s|[^\W\d]|$)", cells[0]))
-    if all(map(is_blank, cells)):  # units that are all dashes
-        return True
     if filled := [cells[key].strip() for key in keys if cells[key].strip()]:
         return len(filled) == 1 and bool(NOTE.match(filled[0]))
     has_digits = re.search(r"\d", "".join(cells[position] for position in used))

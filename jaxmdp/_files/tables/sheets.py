@@ -6,7 +6,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import chain, islice
 from pathlib import Path
@@ -39,6 +39,14 @@ class Sheet:
     blocks: Callable[[], Iterator[Block]]
     title: str = ""
     merges: Callable[[], list[Merge]] = list
+    cut_rows: list[int] = field(default_factory=list)  # the first that was too wide to be read
+
+    def refuse_if_cut(self) -> None:
+        if self.cut_rows:
+            raise ModelError(
+                f"{self.prefix} {self.cut_rows[0]}: has a cell beyond the limit of {_COLUMNS:,} "
+                "columns; save the sheet as CSV"
+            )
 
     @cached_property
     def top(self) -> Block:
@@ -99,25 +107,25 @@ def _worksheets(path: Path) -> list[Sheet]:
             str(path),
             f"{path}, sheet {sheet.title!r}, row",
             "",
-            partial(_worksheet_blocks, path, sheet),
+            partial(_worksheet_blocks, path, sheet, cut_rows),
             sheet.title,
             partial(_merges, path, sheet),
+            cut_rows,
         )
-        for sheet in visible
+        for sheet, cut_rows in ((sheet, list[int]()) for sheet in visible)
     ]
 
 
-def _worksheet_blocks(path: Path, sheet: Any) -> Iterator[Block]:
+def _worksheet_blocks(path: Path, sheet: Any, cut_rows: list[int]) -> Iterator[Block]:
     sheet.reset_dimensions()  # the size that a sheet claims is often wrong
     rows = sheet.iter_rows(values_only=True)
 
     def cells(number: int, row: tuple[Any, ...]) -> list[str]:
-        if (beyond := row[_COLUMNS:]).count(None) + beyond.count("") < len(beyond):
-            raise ModelError(
-                f"{path}, sheet {sheet.title!r}, row {number}: has a cell beyond the limit of "
-                f"{_COLUMNS:,} columns; save the sheet as CSV, or hide it if it is no part of the "
-                "model"
-            )
+        beyond = () if cut_rows else row[_COLUMNS:]
+        if beyond.count(None) < len(beyond) and any(
+            str(x).strip() for x in beyond if x is not None
+        ):
+            cut_rows.append(number)
         return ["" if cell is None else str(cell) for cell in row[:_COLUMNS]]
 
     blocks = blocks_of(cells(number, tuple(row)) for number, row in enumerate(rows, 1))

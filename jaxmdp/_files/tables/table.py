@@ -1,7 +1,9 @@
 """Reading and writing the table `state, action, next_state, probability, reward`."""
 
+import copy
 import csv
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,6 +14,7 @@ from jaxmdp._files.endings import OPTION
 from jaxmdp._files.labels import byte_order_mark
 from jaxmdp._files.reader import NoChoice, Options, choose_rewards, reward_file
 from jaxmdp._files.tables import rewards
+from jaxmdp._files.tables.body import holds_numbers
 from jaxmdp._files.tables.frames import frame_sheet
 from jaxmdp._files.tables.header import LAYOUT
 from jaxmdp._files.tables.layouts import read_transitions
@@ -39,7 +42,12 @@ class TableReader:
         self.path = source if isinstance(source, Path) else None
         self.paths, self.source = ([source], str(source)) if self.path else ([], _FRAME)
         sheets = sheets_of(self.path) if self.path else [frame_sheet(source, _FRAME)]
-        self.table, headers = read_transitions(sheets, self.source)
+        try:
+            self.table, headers = read_transitions(sheets, self.source)
+        except ModelError:
+            for sheet in sheets:
+                sheet.refuse_if_cut()
+            raise
         used = {header.sheet.title for header in headers}
         self._spare = {sheet.title: sheet for sheet in sheets if sheet.title not in used}
         self._sheets_are_actions = "action" not in headers[0].positions
@@ -52,6 +60,16 @@ class TableReader:
         self.labels = Labels(self.states.names, self.actions.names if self.actions else ["0"])
 
     def model(self, options: Options) -> MDP:
+        if taken := set(options.reserved) - {options.rewards}:
+            reader, table = copy.copy(self), self.table
+            usual = {what for what in ("reward", "cost") if {what, table.titles.get(what)} & taken}
+            reader.table = replace(
+                table,
+                columns={what: x for what, x in table.columns.items() if what not in usual},
+                others={title: x for title, x in table.others.items() if title not in taken},
+            )
+            reader._spare = {title: x for title, x in self._spare.items() if title not in taken}
+            return reader.model(options._replace(reserved=()))
         transitions = self._transitions()
         self._refuse_repeats(transitions, options.normalize)
         try:
@@ -108,24 +126,37 @@ class TableReader:
 
     def _refuse_repeats(self, transitions: Transitions, normalize: bool) -> None:
         """If there is a whole model for each value of a column that is not used."""
-        if transitions.are_rates or not (transitions.sums > 1.5).any():
+        if not (transitions.are_rates or (transitions.sums > 1.5).any()):
             return
-        for title, column in self.table.others.items():
-            codes = np.asarray(column.array().dictionary_encode().indices, np.int64)
-            _, group = np.unique(transitions.pair * (codes.max() + 1) + codes, return_inverse=True)
-            is_each_row_alone = group.max() + 1 == len(group) and codes.max() + 1 == len(group)
-            if (
-                is_rounded(np.bincount(group, transitions.probabilities)).all()
-                and not is_each_row_alone
-            ):
+        codes = {
+            quoted(title): np.asarray(column.array().dictionary_encode().indices, np.int64)
+            for title, column in self.table.others.items()
+        }
+        if (
+            len(words := [quoted(t) for t, x in self.table.others.items() if not holds_numbers(x)])
+            > 1
+        ):
+            together = np.unique([codes[title] for title in words], return_inverse=True, axis=1)
+            codes[" and ".join(words)] = together[1].ravel()
+        for title, own in codes.items():
+            if not 1 < (count := own.max() + 1) < len(own):
+                continue
+            if transitions.are_rates:  # each value has every move
+                moves = transitions.pair * np.int64(transitions.num_states) + transitions.successors
+                moves = np.unique(moves, return_inverse=True)[1]
+                repeats = len(np.unique(moves * count + own)) == count * (moves.max() + 1)
+            else:
+                group = np.unique(transitions.pair * count + own, return_inverse=True)[1]
+                repeats = bool(is_rounded(np.bincount(group, transitions.probabilities)).all())
+            if repeats:
                 text = (
-                    f"{self.source}: the transitions repeat for each value of the column "
-                    f"{quoted(title)}, which is not used. Make it a part of the state, or load "
-                    "each value's rows as a model and give solve_finite_horizon the list"
+                    f"{self.source}: the transitions repeat for each value of the column {title}, "
+                    "which is not used. Make it a part of the state, or load each value's rows as "
+                    "a model; solve_finite_horizon takes a list of those"
                 )
-                if not normalize:
+                if not (normalize or transitions.are_rates):
                     raise ModelError(text)
-                misreadings.warn(text)
+                return misreadings.warn(text)
 
     def _payoffs(self, transitions: Transitions, options: Options) -> rewards.Payoffs:
         second = rewards.SecondTable(transitions, self.states, self.actions)

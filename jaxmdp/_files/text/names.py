@@ -101,28 +101,32 @@ def _common_length(a: str, b: str) -> int:
 
 
 def _is_slip(typed: str, meant: str) -> bool:
-    """Whether small letters of a word are swapped, or one is added, left out or changed."""
+    """Whether two letters of a word are swapped, or one is added, left out or changed."""
     if abs(len(typed) - len(meant)) > 1:
         return False
+    if typed.isupper() and meant.isupper():
+        typed, meant = typed.lower(), meant.lower()
     start = _common_length(typed, meant)
     end = _common_length(typed[start:][::-1], meant[start:][::-1])
     a, b = typed[start : len(typed) - end], meant[start : len(meant) - end]
-    if not ((a + b).isalpha() and (a + b).islower()):
+    before = re.findall(r"[^\W\d_]*$", meant[max(0, start - 9) : start])[0]
+    word = before + re.findall(r"^[^\W\d_]*", meant[start:])[0]
+    if not ((a + b).isalpha() and (a + b).islower()) or len(set(word)) < 3:  # a code such as hhht
         return False
-    word = (
-        re.findall(r"[^\W\d_]*$", meant[max(0, start - 9) : start])[0]
-        + re.findall(r"^[^\W\d_]*", meant[start:])[0]
-    )
-    return (len(a) == 2 and a == b[::-1] and len(word) > 2) or (
-        max(len(a), len(b)) == 1 and len(word) > 3 and start > 0
-    )
+    if max(len(a), len(b)) > 1:
+        return sorted(a) == sorted(b) and (len(a) == 2 or (len(word) > 4 and before != ""))
+    if a and b:  # a first or a last letter may be meant to differ, as in statea and stateb
+        is_numbering = len(before) == len(word) - 1 and set(a + b) <= set("abcdxyz")
+        return len(word) > 3 and before != "" and not is_numbering
+    return len(word) > (3 if before else 5) or (len(word) > 2 and a == before[-1:] != "")
 
 
 def _folded(name: str) -> str:
-    """A name without what a slip adds: leading zeros, capitals, spaces or a last full stop."""
+    """A name without what a slip adds: leading zeros, capitals, separators or a last full stop."""
     if whole := _WHOLE.match(name):
         return str(int(whole[1]))
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return " ".join(re.sub(r"(?<=[^\W\d_])[ _-](?=[^\W\d_])", "", folded).split()).rstrip(".")
 
 
 def _whole_numbers(cells: pa.Array) -> pa.Array:
