@@ -15,6 +15,7 @@ nav:
       - choosing.md
       - building.md
       - criteria.md
+      - budgets.md
       - derivatives.md
       - large-models.md
       - gpu.md
@@ -29,6 +30,7 @@ nav:
       - The bus engine: notebooks/5_estimating_the_bus_engine.md
       - Selfish mining: notebooks/6_selfish_mining.md
       - Dual sourcing: notebooks/7_dual_sourcing.md
+      - Restless machines: notebooks/8_restless_machines.md
   - How it works:
       - method.md
       - promise.md

@@ -57,7 +57,10 @@ def run_ours(data: Any, discount: float | None) -> Result:
     assert by_jax.converged.all() and warm().converged.all()
     gains = solution.gain if discount is None else (1 - discount) * solution.values[..., 0]
     jitted = jax.jit(solve)
-    return {
+    on_host = partial(solve, mdp, tol=tol, engine="numpy")
+    return (
+        {} if jax.default_backend() == "cpu" else {"host": measure.best_seconds(on_host, 3)}
+    ) | {
         "again": measure.best_seconds(lambda: solve(mdp, tol=tol)),
         "seconds": measure.best_seconds(lambda: warm(tol=tol), 15),
         "default": measure.best_seconds(warm, 15),
@@ -145,15 +148,15 @@ def report(names: list[str], ours: list[Result], theirs: list[dict[str, Result]]
             f"{mine[key]:.3g} ({ratio(mine[key])})"
             for key in ("first", "again", "seconds", "default", "jitted")
         )
-        times.append([name, first, again, warm, *map(cell, others.values())])
+        host = [f"{mine['host']:.3g} ({ratio(mine['host'])})"] if "host" in mine else []
+        times.append([name, first, again, warm, *host, *map(cell, others.values())])
         details.append([name, *variants, f"{mine['steps']:.1f}"])
         memory.append(
             [name, *(f"{r['peak']:.2f}" if "peak" in r else "-" for r in (mine, *others.values()))]
         )
     columns = ["jaxmdp", *theirs[0]]
-    measure.print_table(
-        ["seconds", "first call", "a later one", "JAX engine, warm", *theirs[0]], times
-    )
+    header = ["seconds", "first call", "a later one", "JAX engine, warm"]
+    measure.print_table([*header, *["NumPy engine"] * ("host" in ours[0]), *theirs[0]], times)
     header = ["JAX engine, warm", "default `tol`", "inside `jit`", "steps"]
     measure.print_table(header, details)
     measure.print_table(["peak GB of the process", *columns], memory)

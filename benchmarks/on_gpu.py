@@ -25,6 +25,7 @@ def main() -> None:
     if backend == "cpu" and not options.cpu:
         sys.exit('JAX finds no GPU. Install ".[cuda]" and check the driver, or pass --cpu.')
     tests = [sys.executable, "-m", "pytest", "-q", "tests/proof", "-k", options.tests]
+    tests += ["-n", "auto", "--maxprocesses", "16"]  # compiling is most of their time
     if subprocess.run(tests, cwd=HERE.parent).returncode:
         sys.exit(f"The check failed on this {backend}. Do not rely on its bounds, and report it.")
     print(f"The bounds held in every test on this {backend}.\n", flush=True)

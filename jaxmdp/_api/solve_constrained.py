@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxmdp._answers import ConstrainedAnswer
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.warnings import warn_if_infeasible, warn_unless_converged
 from jaxmdp._budgets.front import corners
@@ -50,14 +51,21 @@ def solve_constrained(
         tol: the gap `upper - lower` to reach. By default 1e-6 of the value (float32: 1e-4).
         max_steps: the most sweeps to take in the search for policies.
     """
-    problem = _problem(mdp, discount, "solve_constrained")
-    costs, budgets = _constraints(constraints, mdp)
-    given = costs, budgets, _initial(initial, mdp), arguments.settings(mdp, tol, max_steps)
-    answer = with_derivative_of(lottery_formula, numpy_engine.solve_constrained, problem, *given)
+    answer, budgets = constrained_answer(mdp, constraints, initial, discount, tol, max_steps)
     solution = engines.as_result(ConstrainedSolution, answer, mdp)
     warn_unless_converged(solution, mdp)
     warn_if_infeasible(answer, budgets)
     return solution
+
+
+def constrained_answer(
+    mdp: MDP, constraints: Any, initial: Any, discount: Any, tol: Any, max_steps: Any
+) -> tuple[ConstrainedAnswer, list[Array]]:
+    """And the budgets, once they are checked."""
+    problem = _problem(mdp, discount, "solve_constrained")
+    costs, budgets = _constraints(constraints, mdp)
+    given = problem, costs, budgets, _initial(initial, mdp), arguments.settings(mdp, tol, max_steps)
+    return with_derivative_of(lottery_formula, numpy_engine.solve_constrained, *given), budgets
 
 
 def pareto_front(

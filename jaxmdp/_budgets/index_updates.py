@@ -45,10 +45,14 @@ def when_all_act(
 def after_resting(
     before: Advantage, column: States, own: Advantage, pivot: Float[AnyArray, "*batch"]
 ) -> Advantage:
-    """Once a state rests. `column` and `own` are its column and row, and `pivot` is 1 plus both."""
+    """Once a state rests. `column` and `own` are its column and row, and `pivot` is 1 plus the
+    entry that they share. It overwrites `before`."""
     k = column / pivot[..., None]
+    # Augmented assignment works in place for NumPy, and makes a new array for JAX.
+    effect = before.effect
+    effect -= k[..., None] * own.effect[..., None, :]
     return Advantage(
         before.gain - k * own.gain[..., None],
         before.work - k * own.work[..., None],
-        before.effect - k[..., None] * own.effect[..., None, :],
+        effect,
     )

@@ -23,6 +23,7 @@ from jaxmdp._proof.validity import sums_to_one
 Quantities = Float[np.ndarray, " K+1"]
 
 _PRECISION = {4: 2e-6, 8: 1e-11}  # by the model's bytes: the relative gap asked of an evaluation
+_DENSE_STATES = 128  # up to here, a chain is eliminated faster as a dense one
 _EVALUATION_STEPS = 100_000
 
 
@@ -40,8 +41,8 @@ class Found:
 class Bound(NamedTuple):
     """No policy earns more than `upper` of the quantities with these `weights`."""
 
-    weights: Quantities
     upper: float
+    weights: Quantities
 
 
 def is_valid(problem: Problem[HostModel], costs: list[PairVector], initial: Vector) -> bool:
@@ -80,12 +81,14 @@ class Policies:
     def optimise(self, weights: Quantities, tol: float, max_steps: int) -> tuple[Found, Bound, int]:
         """The best policy for the weighted sum of the quantities, its bound, and the steps."""
         best = self._solve(weights @ self.pairs, weights @ self._errors, tol, max_steps)
-        self.bounds.append(bound := Bound(weights, best.upper))
+        self.bounds.append(bound := Bound(best.upper, weights))
         same = (old for old in self.found if np.array_equal(old.choice, best.choice))
         return next(same, None) or self._evaluated(best.choice), bound, best.steps
 
     def _evaluated(self, choice: Choice) -> Found:
         chain, durations = self.bellman.transitions.chain(choice), self.bellman.durations
+        if not isinstance(chain, np.ndarray) and len(choice) <= _DENSE_STATES:
+            chain = chain.toarray()
         sojourns = None if durations is None else durations[choice]
         law, own = visits(self.bellman, chain, self.initial, sojourns), self.pairs[:, choice]
         self.found.append(policy := Found(choice, law, own @ law, abs(own) @ law))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmdp._budgets.lottery import Lottery, best_lottery, in_whole_units
-from jaxmdp._budgets.policies import Bound, Found, Policies, Quantities
+from jaxmdp._budgets.policies import Found, Policies, Quantities
 from jaxmdp._numpy_engine.bounds import round_down, round_up
 from jaxmdp._proof import margins
 from jaxmdp._proof.status import Status
@@ -95,7 +95,9 @@ class Search:
     def _improves(self, lottery: Lottery, chosen: list[Found]) -> bool:
         """Whether it is worth looking for a better policy, and one is found."""
         duals, policies = lottery.duals, self._policies
-        if self._steps >= self._max_steps or self._refutation():
+        if self._steps >= self._max_steps or (
+            not lottery.is_feasible and self._refutation() is not None
+        ):
             return False
         if lottery.is_feasible and self._upper(self._aims)[0] - self._value <= self.tol / 2:
             return False
@@ -107,23 +109,23 @@ class Search:
         policy = self._optimise(duals, max(enough, noise))
         return len(policies.found) > count and bool(duals @ policy.earns > best + enough / 8)
 
-    def _slack(self, bound: Bound, budgets: Budgets) -> float:
-        """A bound on weights[0] times the reward of any policy within these budgets."""
-        terms = np.r_[bound.upper, bound.weights[1:] * (budgets + self._storing)]
-        total = terms.sum() + margins.mixture_error(float, len(terms), abs(terms).sum())
-        return float(total) if total < np.inf else np.inf
+    def _least_bound(self, budgets: Budgets, *, on_reward: bool) -> tuple[float, Budgets]:
+        """For policies within these budgets, and its multipliers. If not on the reward, it is one
+        on zero, so a negative one shows that there are no such policies."""
+        uppers, weights = map(np.array, zip(*self._policies.bounds, strict=True))
+        terms = np.c_[uppers, weights[:, 1:] * (budgets + self._storing)]
+        totals = terms.sum(1) + margins.mixture_error(float, terms.shape[1], abs(terms).sum(1))
+        totals[np.isnan(totals) | ((weights[:, 0] > 0) != on_reward)] = np.inf
+        return float(totals.min()), weights[totals.argmin(), 1:]
 
     def _upper(self, spent: Budgets) -> tuple[float, Budgets]:
-        """The least bound on the reward, even if so much may be spent, and its multipliers."""
-        budgets = np.maximum(self._budgets, spent)
-        bounds = [bound for bound in self._policies.bounds if bound.weights[0]]
-        totals = [self._slack(bound, budgets) for bound in bounds]
-        return min(totals), bounds[int(np.argmin(totals))].weights[1:]
+        """It also holds if so much may be spent."""
+        return self._least_bound(np.maximum(self._budgets, spent), on_reward=True)
 
-    def _refutation(self) -> Bound | None:
-        """A bound on the costs alone that shows that the budgets cannot be kept."""
-        bounds = (bound for bound in self._policies.bounds if not bound.weights[0])
-        return next((bound for bound in bounds if self._slack(bound, self._budgets) < 0), None)
+    def _refutation(self) -> Budgets | None:
+        """Weights under which every policy's costs exceed the budgets."""
+        total, weights = self._least_bound(self._budgets, on_reward=False)
+        return weights / weights.sum() if total < 0 else None
 
     def _limits(self) -> Budgets:
         """The most that the lottery may spend."""
@@ -158,8 +160,8 @@ class Search:
         earns = each @ weights - margins.mixture_error(float, len(weights), abs(each) @ weights)
         earns = round_down(earns, dtype).astype(float)
         if (refutation := self._refutation()) is not None:
-            status, upper, multipliers = Status.INFEASIBLE, -np.inf, refutation.weights[1:]
-            multipliers, is_feasible = multipliers / multipliers.sum(), False
+            status, upper, multipliers = Status.INFEASIBLE, -np.inf, refutation
+            is_feasible = False
         else:
             is_feasible = bool((-earns[1:] <= self._limits()).all())
             upper, multipliers = self._upper(-earns[1:] if is_feasible else self._budgets)

@@ -120,6 +120,7 @@ def _effects(moves: Float[np.ndarray, "B 2 S S"]) -> tuple[np.ndarray, Float[np.
 def _in_order(arms: _Arms, tie: float) -> _Found:
     """Raise the subsidy until the next state rests. Numbers within a relative `tie` are equal."""
     (count, _, size), (effect, growth) = arms.rewards.shape, _effects(arms.moves)
+    growth = np.maximum(growth, abs(effect).max((1, 2)))
     rewards = arms.rewards - arms.rewards[:, 1:].mean(-1, keepdims=True)
     now = when_all_act(effect, rewards[:, 0], rewards[:, 1], ~arms.exists[:, 1])
     acts, rests = arms.exists[:, 0] & arms.exists[:, 1], np.zeros((count, size), bool)
@@ -130,7 +131,6 @@ def _in_order(arms: _Arms, tie: float) -> _Found:
         is_open = acts.any(1) & indexable & (growth <= _MOST_GROWTH)
         if not is_open.any():
             break
-        growth = np.where(is_open, np.maximum(growth, abs(now.effect).max((1, 2))), growth)
         noise = tie + 16 * _EPS * growth[:, None]
         # A state in which no subsidy matters would be a closed class of its own if it rested.
         is_moot = acts & (abs(now.work) <= noise) & (abs(now.gain) <= noise * typical)
@@ -153,7 +153,8 @@ def _in_order(arms: _Arms, tie: float) -> _Found:
         acts[chosen], rests[chosen] = False, True
         acts[~is_open] = False
         pivot = np.where(acts.any(1), pivots[members, state], np.inf)
-        growth = np.maximum(growth, 1 / abs(pivot))
-        own = Advantage(*(x[members, state] for x in now))
-        now = after_resting(now, now.effect[members, :, state], own, pivot)
+        own, column = Advantage(*(x[members, state] for x in now)), now.effect[members, :, state]
+        largest = np.maximum(abs(column).max(1), 1) * np.maximum(abs(own.effect).max(1), 1)
+        growth = np.maximum(growth, largest / abs(pivot))
+        now = after_resting(now, column, own, pivot)
     return _Found(indices, order, indexable, growth)

@@ -121,6 +121,10 @@ def solve(
         bool | None,
         Option("--must-arrive", help="As in PRISM and Storm, a total that may miss is infinite."),
     ] = None,
+    budget: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN=0.35", help="A limit on another column, reward model or label."),
+    ] = None,
     policy: Policy = None,
     tol: Annotated[
         float | None, Option(help="The gap to reach. By default, 1e-6 of the answer's size.")
@@ -145,7 +149,10 @@ def solve(
     )
     criterion = dict(discount=discount, horizon=horizon, bias_optimal=bias_optimal)
     ends = dict(total=total, reach=reach, target=target, avoid=avoid, must_arrive=must_arrive)
-    settings = dict(criterion | ends, policy=policy, tol=tol, max_steps=max_steps)
+    settings: dict[str, object] = dict(
+        criterion | ends, policy=policy, tol=tol, max_steps=max_steps
+    )
+    settings["budget"] = config.named_budgets(budget) if budget else None
     job = config.from_arguments(file, source, config.Solve, settings)
     raise Exit(commands.solve(job, as_json, out))
 
@@ -159,12 +166,14 @@ def run(
     checkpoint_every: Annotated[
         float, Option(min=0, metavar="SECONDS", help="How often to save the work so far.")
     ] = 10,
+    constants: Constants = None,
 ) -> None:
     """Run a config, and write tables and a plot. An interrupted run resumes."""
     from jaxmdp._cli import commands, config
 
     folder = out or Path("results", file.stem)
-    raise Exit(commands.run(config.from_arguments(file), folder, checkpoint_every))
+    job = config.from_arguments(file, {"constants": _joined(constants)})
+    raise Exit(commands.run(job, folder, checkpoint_every))
 
 
 @app.command()

@@ -22,6 +22,7 @@ _LATER_DEFAULTS = (
     ", total=False, reach=False, target=None, avoid=None, must_arrive=False",
     ", episodic=False",
     ", constants=None",
+    ", budget=None",
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxmdp
 from jaxmdp import _memory
-from jaxmdp._cli import outputs, report
+from jaxmdp._cli import budgets, outputs, report
 from jaxmdp._cli.checkpoint import Checkpoint
 from jaxmdp._cli.config import Compare, Config, Simulate, Solve
 from jaxmdp._cli.policy_file import state_number
@@ -18,6 +18,7 @@ from jaxmdp._cli.results import Results
 from jaxmdp._cli.settings import jax_settings
 from jaxmdp._cli.terminal import InputError, interruptible, note, progress, show
 from jaxmdp._cli.work import compute, difference_from_storm
+from jaxmdp._proof.status import Status
 
 SOLVED, NOT_CONVERGED = 0, 1
 _PATH_STEPS = 1000
@@ -25,6 +26,8 @@ _BYTES_PER_STEP = 48  # of a simulated path
 
 
 def solve(config: Config, as_json: bool, out: Path | None) -> int:
+    if getattr(config.task, "budget", None):
+        return _solve_with_budgets(config, as_json, out)
     with jax_settings(config.source.float32):
         problem = build_for_task(config)
         if out:
@@ -40,7 +43,28 @@ def solve(config: Config, as_json: bool, out: Path | None) -> int:
     return _finish(problem, results, [out] if out else [], remark)
 
 
+def _solve_with_budgets(config: Config, as_json: bool, out: Path | None) -> int:
+    with jax_settings(config.source.float32):
+        problem = build_for_task(config)
+        if out:
+            outputs.prepare(problem, out, [".csv"])
+        solved = budgets.compute(problem)
+        is_written = out is not None and solved.status != Status.INFEASIBLE
+        if out and is_written:
+            budgets.write(out, solved)
+        if as_json:
+            print(budgets.as_json(solved))
+        else:
+            show(*budgets.summary(solved))
+    _announce([out] if out and is_written else [])
+    if complaint := budgets.complaint(solved):
+        note(complaint)
+    return NOT_CONVERGED if complaint else SOLVED
+
+
 def run(config: Config, folder: Path, checkpoint_every: float) -> int:
+    if getattr(config.task, "budget", None):
+        return _solve_with_budgets(config, False, folder / "policies.csv")
     if isinstance(config.task, Compare):
         compare(config, folder / "comparison.png", folder / "comparison.csv")
         return SOLVED

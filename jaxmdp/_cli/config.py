@@ -15,6 +15,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from jaxmdp._cli.terminal import InputError
+from jaxmdp._files.model_checkers.prism import named_constants
 from jaxmdp._files.text.lines import read_text
 
 MAX_MEMBERS = 10_000_000
@@ -34,6 +35,12 @@ _CLASHES = {
         for at, key in enumerate(_CRITERIA)
         for other in _CRITERIA[max(at + 1, 3) :]
     },
+    **{
+        (key, "budget"): "a budget goes with the average reward or a discount"
+        for key in ("horizon", "bias_optimal", "total", "reach")
+    },
+    ("budget", "policy"): "a budget is a limit on the search for a policy",
+    ("budget", "method"): "budgets have one method",
     ("horizon", "tol"): "backward induction has no tolerance",
     ("horizon", "max_steps"): "backward induction takes one step for each decision",
     **{(key, "method"): '"anchored" is for the average reward' for key in _CRITERIA},
@@ -122,6 +129,13 @@ class Solve:
     target: StateNames | None = _states()  # noqa: RUF009 (this is a field, not a default)
     avoid: StateNames | None = _states()  # noqa: RUF009
     must_arrive: bool = _flag(False)
+    budget: dict[str, float] | None = _key(  # noqa: RUF009
+        None,
+        "a finite number for each name, as in { energy = 0.35 }",
+        lambda x: (
+            isinstance(x, dict) and all(_is_number(b) and math.isfinite(b) for b in x.values())
+        ),
+    )
 
 
 @dataclass(frozen=True)
@@ -240,6 +254,9 @@ def from_arguments(
     config = _read(path) if is_config else Config(path, Source(file=str(path)), Solve())
     if task and not isinstance(config.task, task):
         config = replace(config, task=task())
+    if source and source.get("constants") and config.source.constants:
+        both = map(named_constants, (config.source.constants, source["constants"]))
+        source = {**source, "constants": next(both) | next(both)}
     config = replace(
         config,
         source=_with_options(config.source, source),
@@ -256,6 +273,21 @@ def from_arguments(
         if config.source.example and getattr(config.source, name) != getattr(Source, name):
             raise InputError(f"{path}: {name} applies to a file, not to an example; remove it")
     return config
+
+
+def named_budgets(options: list[str]) -> dict[str, float]:
+    budgets: dict[str, float] = {}
+    for option in options:
+        name, _, number = (part.strip() for part in option.rpartition("="))
+        if name in budgets:
+            raise InputError(f"--budget {name} is given twice; give it once")
+        try:
+            budgets[name] = float(number if name else "")
+        except ValueError:
+            raise InputError(
+                f"--budget {option}: write a name and a number, as in energy=0.35"
+            ) from None
+    return budgets
 
 
 def _with_options(table: _Table, options: Mapping[str, Any] | None) -> _Table:

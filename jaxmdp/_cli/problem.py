@@ -44,6 +44,7 @@ class Problem:
     state_labels: Mapping[str, Any] | None = None  # those of a file of PRISM or Storm
     target: Bool[np.ndarray, " S"] | None = None
     avoid: Bool[np.ndarray, " S"] | None = None
+    costs: tuple[Any, ...] = ()  # for each budget, in the shape of the rewards
 
     @property
     def inputs(self) -> tuple[Path, ...]:
@@ -142,7 +143,7 @@ def build_for_task(config: Config, *, batch: bool = False) -> Problem:
 def _file(config: Config) -> Problem:
     source = config.source
     is_reach = config.criterion == "reach"  # then `minimize` is about the chance
-    (model, labels, paths), state_labels = _files.read_with_state_labels(
+    found = _files.read_in_full(
         str(source.file),
         rewards=source.rewards,
         minimize=None if is_reach else source.minimize,
@@ -150,11 +151,22 @@ def _file(config: Config) -> Problem:
         episodic=source.episodic,
         constants=source.constants,
         needs_rewards=not is_reach,
+        costs=tuple(getattr(config.task, "budget", None) or ()),
     )
-    return Problem(config, model, labels, tuple(map(Path, paths)), state_labels=state_labels)
+    model, labels, paths = found.loaded
+    return Problem(
+        config,
+        model,
+        labels,
+        tuple(map(Path, paths)),
+        state_labels=found.state_labels,
+        costs=found.costs,
+    )
 
 
 def _example(config: Config) -> Problem:
+    if getattr(config.task, "budget", None):
+        raise InputError("a budget takes its costs from a file, and an example has none")
     name = str(config.source.example)
     check_name(name, _EXAMPLES, "example")
     function = getattr(examples, name)

@@ -21,7 +21,7 @@ _MAX_ROWS = 20
 _DIGITS = 10
 _NEAR_ZERO = 1e-20  # printed for a bound that only the margin for underflow keeps from zero
 _INTEGER = re.compile("0|-?[1-9][0-9]{0,14}")  # short enough for any reader of JSON
-_REMEDIES = {
+REMEDIES = {
     Status.STEP_LIMIT: "raise max_steps or tol",
     Status.PRECISION_LIMIT: "rounding blocks further progress; raise tol",
     Status.GAIN_VARIES: "the gain differs by state; solve such a model on its own",
@@ -34,9 +34,9 @@ Answer = dict[str, Float[np.ndarray, "..."]]
 def describe_model(problem: Problem) -> str:
     """One line about the model."""
     model, source = problem.model, problem.config.source
-    sizes = [_counted(model.num_states, "state"), _counted(model.num_actions, "action")]
+    sizes = [counted(model.num_states, "state"), counted(model.num_actions, "action")]
     if problem.is_batch:
-        sizes.insert(0, _counted(problem.num_members, "model"))
+        sizes.insert(0, counted(problem.num_members, "model"))
     goal = "minimising costs" if model.minimize else "maximising rewards"
     if problem.config.criterion == "reach":
         goal = f"{'minimising' if source.minimize else 'maximising'} the chance of reaching"
@@ -47,7 +47,7 @@ def describe(problem: Problem) -> str:
     """The same, with what is asked of it."""
     line, task = describe_model(problem), problem.config.task
     if isinstance(task, Solve):
-        line += f" over {_counted(task.horizon, 'decision')}" if task.horizon else ""
+        line += f" over {counted(task.horizon, 'decision')}" if task.horizon else ""
         line += " in total" * task.total + " until" * (task.total and task.target is not None)
         line += "" if task.target is None else f" {_names(task.target)}"
         line += "" if task.avoid is None else f", avoiding {_names(task.avoid)}"
@@ -76,21 +76,21 @@ def path_summary(problem: Problem, path: Rollout) -> list[str]:
     time = steps if path.durations is None else np.sum(path.durations, dtype=float)
     word = "cost" if problem.model.minimize else "reward"
     note = f"note     each step shows its action's expected {word}, not that of the move made"
-    average = f"{_number(total / time)}{problem.unit}" if time else "none, as no time passed"
+    average = f"{number(total / time)}{problem.unit}" if time else "none, as no time passed"
     return [
         describe(problem) + ", following a policy with the optimal gain" * (problem.policy is None),
-        f"path     {_counted(steps, 'step')} from state {first} to state {last}",
+        f"path     {counted(steps, 'step')} from state {first} to state {last}",
         *([] if isinstance(problem.model, FunctionMDP) else [note]),
-        f"total    {_number(total)}",
+        f"total    {number(total)}",
         f"average  {average}",
     ]
 
 
 def complaints(problem: Problem, results: Results) -> Iterator[str]:
     """What to do about the members that did not converge."""
-    for status, remedy in _REMEDIES.items():
+    for status, remedy in REMEDIES.items():
         if count := int((results.status == status).sum()):
-            who = f" in {_counted(count, 'model')}" if problem.is_batch else ""
+            who = f" in {counted(count, 'model')}" if problem.is_batch else ""
             if status == Status.INVALID and problem.config.criterion == "horizon":
                 remedy = "the totals overflow; use smaller rewards or a shorter horizon"
             if status == Status.PRECISION_LIMIT and problem.config.source.float32:
@@ -140,7 +140,7 @@ def _single(problem: Problem, results: Results) -> Iterator[str]:
     answer = _readable(problem, columns.answer(problem, results))
     answer = {name: numbers[0] for name, numbers in answer.items()}
     yield from _headlines(problem, answer)
-    status, steps = results.status[0], _counted(results.steps[0], "step")
+    status, steps = results.status[0], counted(results.steps[0], "step")
     if problem.config.criterion == "horizon":
         yield "policy   the first decision; later ones may differ"
     else:
@@ -152,12 +152,12 @@ def _single(problem: Problem, results: Results) -> Iterator[str]:
     rows = [["state", "action", *names, *["bounds"] * bounded]]
     for state in _shown(len(policy)):
         rows.append([labels.state_name(state), labels.action_name(state, policy[state])])
-        rows[-1] += [_number(answer[name][state]) for name in names]
+        rows[-1] += [number(answer[name][state]) for name in names]
         if bounded:
-            rows[-1].append(_bounds(answer["lower"][state], answer["upper"][state]))
-    lines = _aligned(rows)
+            rows[-1].append(bounds(answer["lower"][state], answer["upper"][state]))
+    lines = aligned(rows)
     if hidden := len(policy) - len(rows) + 1:
-        lines.insert(1 + _MAX_ROWS // 2, f"... {_counted(hidden, 'more state')}")
+        lines.insert(1 + _MAX_ROWS // 2, f"... {counted(hidden, 'more state')}")
     yield from lines
 
 
@@ -168,14 +168,14 @@ def _headlines(problem: Problem, answer: Answer) -> Iterator[str]:
     if not np.ndim(answer[names[0]]):
         yield f"gain     {_range(answer['gain'])}{unit}"
         lower, upper = answer["lower"], answer["upper"]
-        yield f"bounds   {_bounds(float(lower), float(upper))}, {upper - lower:.1e} apart"
+        yield f"bounds   {bounds(float(lower), float(upper))}, {upper - lower:.1e} apart"
     elif initial:
         state, count = problem.labels.state_name(initial[0]), len(initial)
         start = f"the initial state {state}" if count == 1 else f"the {count:,} initial states"
         for name in names:
             yield f"{name:9}{_range(answer[name][initial])}{unit} from {start}"
         if lower is not None and upper is not None:
-            yield f"bounds   {_bounds(lower[initial].min(), upper[initial].max())}"
+            yield f"bounds   {bounds(lower[initial].min(), upper[initial].max())}"
         ranges = (f"{name} " * (len(names) > 1) + _spread(answer[name]) for name in names)
         yield f"overall  {'; '.join(ranges)}"
     else:
@@ -204,8 +204,8 @@ def _batch(problem: Problem, results: Results) -> Iterator[str]:
     rows = [["", *names, "member", *problem.config.grid]]
     for pick, member in picks.items():
         point = [str(value) for value in problem.config.grid_point(member).values()]
-        rows.append([pick, *(_number(answer[name][member]) for name in names), str(member), *point])
-    yield from _aligned(rows)
+        rows.append([pick, *(number(answer[name][member]) for name in names), str(member), *point])
+    yield from aligned(rows)
 
 
 def _readable(problem: Problem, answer: Answer) -> Answer:
@@ -229,7 +229,7 @@ def _spread(numbers: Float[np.ndarray, " S"], unit: str = "") -> str:
 
 
 def _range(numbers: Float[np.ndarray, "..."]) -> str:
-    least, most = _number(numbers.min()), _number(numbers.max())
+    least, most = number(numbers.min()), number(numbers.max())
     return least if least == most else f"{least} to {most}"
 
 
@@ -239,21 +239,21 @@ def _shown(count: int) -> list[int]:
     return [*range(count)] if count <= _MAX_ROWS else [*range(half), *range(count - half, count)]
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _bounds(lower: float, upper: float) -> str:
+def bounds(lower: float, upper: float) -> str:
     """Rounded outwards, so that what is printed still holds."""
-    return f"[{_number(lower, decimal.ROUND_FLOOR)}, {_number(upper, decimal.ROUND_CEILING)}]"
+    return f"[{number(lower, decimal.ROUND_FLOOR)}, {number(upper, decimal.ROUND_CEILING)}]"
 
 
-def _number(value: float, rounding: str = decimal.ROUND_HALF_EVEN) -> str:
+def number(value: float, rounding: str = decimal.ROUND_HALF_EVEN) -> str:
     if math.isfinite(value):
         value = float(decimal.Context(_DIGITS, rounding).create_decimal(float(value)))
     return f"{value + 0.0:.{_DIGITS}g}"
