@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from jaxmdp._models.labels import Labels as Labels
     from jaxmdp._models.sharded import shard as shard
     from jaxmdp._models.sparse import SparseMDP as SparseMDP
+    from jaxmdp._models.uncertain import UncertainMDP as UncertainMDP
     from jaxmdp._proof.status import Status as Status
     from jaxmdp._results import BiasOptimalSolution as BiasOptimalSolution
     from jaxmdp._results import Certificate as Certificate
@@ -68,6 +69,7 @@ _HOMES = {
     "DenseMDP": "_models.dense",
     "SparseMDP": "_models.sparse",
     "FunctionMDP": "_models.function",
+    "UncertainMDP": "_models.uncertain",
     "shard": "_models.sharded",
     "iterate": "_api.iterate",
     "Trace": "_iteration.trace",

@@ -107,6 +107,7 @@ def run(
             a dict that names them. The default is `[1, 0.8, 0.6]`.
         tol: The gap `upper - lower` that counts as reached.
     """
+    arguments.ordinary_model(mdp, "compare")
     arguments.in_discrete_time(mdp, "compare")
     if mdp.batch_shape:
         raise ValueError(f"compare takes one model, not a batch of shape {mdp.batch_shape}")

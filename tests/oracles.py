@@ -210,3 +210,24 @@ def lp_within_budgets(P, R, costs, budgets, initial, discount=None):
     else:
         result = linprog(earning, spending, budgets, own - discount * rows, initial)
     return -result.fun if result.success else None
+
+
+def least_mean(v, lower=None, upper=None, row=None, radius=None, keep_support=True):
+    """Of v over one set of rows, in exact fractions, by the dual of its linear program."""
+    if radius is None:
+        lower, upper = np.maximum(lower, 0), np.minimum(upper, 2)
+        if (ends := lower if lower.sum() > 1 else upper if upper.sum() < 1 else None) is not None:
+            return ends @ v / ends.sum()
+        return max(t + lower @ np.maximum(v - t, 0) - upper @ np.maximum(t - v, 0) for t in v)
+    least = (v[row > 0] if keep_support else v).min()
+    return max(row @ np.minimum(v, t) / row.sum() - radius / 2 * (t - least) for t in v[v >= least])
+
+
+def least_mean_by_lp(v, lower=None, upper=None, row=None, radius=None, keep_support=True):
+    size = len(v)
+    if radius is None:
+        return linprog(v, A_eq=np.ones((1, size)), b_eq=[1], bounds=np.c_[lower, upper].clip(0)).fun
+    added = [(0, None if p > 0 or not keep_support else 0) for p in row]
+    ones, limits = np.ones(size), added + [(0, p) for p in row]
+    found = linprog(np.r_[v, -v], [np.r_[ones, ones]], [radius], [np.r_[ones, -ones]], [0], limits)
+    return row @ v + found.fun

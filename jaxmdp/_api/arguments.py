@@ -15,6 +15,7 @@ from jaxmdp._jax.rounding import as_stored
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
+from jaxmdp._models.uncertain import refuse_uncertain
 from jaxmdp._problem import Policy, Settings
 
 _MOST_STEPS = 2**30
@@ -26,6 +27,12 @@ def model(mdp: Any) -> None:
             f"expected a DenseMDP, SparseMDP or FunctionMDP, not {type(mdp).__name__}; "
             "build one first, as in DenseMDP(transitions, rewards)"
         )
+
+
+def ordinary_model(mdp: Any, user: str) -> None:
+    """For a `user` that knows nothing of uncertain probabilities."""
+    model(mdp)
+    refuse_uncertain(mdp, user)
 
 
 def stages(mdp: Any, count: Any, name: str) -> list[tuple[MDP, int]]:

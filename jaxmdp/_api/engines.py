@@ -22,6 +22,7 @@ from jaxmdp._models.base import MDP
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.function import LISTED_EVENTS, FunctionMDP
 from jaxmdp._models.sparse import SparseMDP
+from jaxmdp._models.uncertain import UncertainMDP
 from jaxmdp._problem import Problem, Settings
 
 T = TypeVar("T")
@@ -29,6 +30,7 @@ Engine = Literal["auto", "numpy", "jax"]
 
 _SMALL_ENTRIES = 2**20  # a model on an accelerator that is solved before a compiler would be done
 _HUGE_SWEEP = 2**33  # entries in one sweep of a batch, beside which compiling takes little time
+_SWEEPS_PER_CHOICE = 16  # of nature
 _ENTRIES_PER_PAIR = 64  # a pair's reward and maximum cost as much as so many entries
 
 
@@ -59,7 +61,8 @@ def checked(engine: Engine, mdp: MDP) -> Engine:
 def uses_numpy(engine: Engine, problem: Problem[MDP], *arguments: PyTree) -> bool:
     """For an `engine` that has been `checked`."""
     mdp = problem.model
-    if engine != "auto" or is_staged() or not isinstance(mdp, DenseMDP | SparseMDP | FunctionMDP):
+    is_whole = isinstance(mdp, DenseMDP | SparseMDP | FunctionMDP | UncertainMDP)
+    if engine != "auto" or is_staged() or not is_whole:
         return engine == "numpy"
     leaves = jax.tree.leaves((mdp._stored(), problem[1:], arguments))
     if any(map(_is_on_several_devices, leaves)):
@@ -81,6 +84,8 @@ def _is_on_several_devices(x: Any) -> bool:
 
 def sweep_cost(mdp: MDP, members: int) -> int:
     """Of one sweep of so many members, in entries of a dense row."""
+    if isinstance(mdp, UncertainMDP):
+        return _SWEEPS_PER_CHOICE * sweep_cost(mdp.mdp, members)
     pairs = math.prod(mdp._pair_shape)
     if isinstance(mdp, SparseMDP):
         return members * (8 * mdp._num_stored() + _ENTRIES_PER_PAIR * pairs)

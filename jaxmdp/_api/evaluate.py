@@ -56,7 +56,7 @@ def evaluate(
 
 def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evaluation:
     """`evaluate`, for a caller that does not need the bias."""
-    arguments.model(mdp)
+    arguments.ordinary_model(mdp, "evaluate")
     policy = arguments.policy(policy, mdp)
     if initial is not None:
         initial = arguments.distribution(initial, mdp)

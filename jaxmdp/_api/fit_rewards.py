@@ -79,6 +79,7 @@ def fit_rewards(
         regularization: adds this times half the squared norm of `params` to the loss.
         optimizer: any of Optax's, line searches included. By default Adam with a decaying rate.
     """
+    arguments.ordinary_model(mdp, "fit_rewards")
     arguments.in_discrete_time(mdp, "fit_rewards")
     num_steps = inputs.positive_int("num_steps", num_steps, ValueError)
     if temperature is None:

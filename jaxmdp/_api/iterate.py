@@ -92,6 +92,7 @@ def trace_variant(
     keep_vectors: bool = True,
 ) -> Trace:
     """Classic value iteration on laziness * I + (1 - laziness) * P, or the restarted iteration."""
+    arguments.ordinary_model(mdp, "this comparison")
     arguments.in_discrete_time(mdp, "this comparison")
     num_steps = inputs.positive_int("num_steps", num_steps, ValueError)
     need = "at least 0 and less than 1"

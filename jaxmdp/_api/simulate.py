@@ -45,6 +45,8 @@ def simulate(
         MemoryError: if the paths cannot fit in memory.
     """
     runs, key = arguments.stages(mdp, num_steps, "num_steps"), _typed(key)
+    for model, _ in runs:
+        arguments.ordinary_model(model, "simulate")
     if isinstance(policy, FiniteHorizonSolution) and (most := policy.policy.shape[-2]) < num_steps:
         raise ValueError(f"num_steps is {num_steps}, but the plan has {most} stages; take no more")
     if len(runs) == 1:

@@ -30,6 +30,7 @@ def solve_bias_optimal(
             so it has no bounds. By default as in `solve_multichain`.
         max_steps: the most steps to take, those of `solve_multichain` included.
     """
+    arguments.ordinary_model(mdp, "solve_bias_optimal")
     arguments.in_discrete_time(mdp, "solve_bias_optimal")
     given = Problem(mdp), arguments.settings(mdp, tol, max_steps)
     answer = with_derivative_of(optimal_policy_formula, numpy_engine.solve_bias_optimal, *given)

@@ -117,7 +117,7 @@ def pareto_front(
 
 
 def _problem(mdp: MDP, discount: Any, user: str) -> Problem[MDP]:
-    arguments.model(mdp)
+    arguments.ordinary_model(mdp, user)
     if discount is None:
         return Problem(mdp, Gain())
     arguments.in_discrete_time(mdp, f"{user} with a discount", counts_steps=True)

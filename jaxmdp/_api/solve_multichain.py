@@ -30,7 +30,7 @@ def solve_multichain(
             the median over the states whose gain is not zero.
         max_steps: the most sweeps to take, of both stages together.
     """
-    arguments.model(mdp)
+    arguments.ordinary_model(mdp, "solve_multichain")
     given = Problem(mdp), arguments.settings(mdp, tol, max_steps)
     answer = with_derivative_of(optimal_policy_formula, numpy_engine.solve_multichain, *given)
     solution = engines.as_result(MultichainSolution, answer, mdp)

@@ -45,7 +45,7 @@ def solve_total(
     Raises:
         ModelError: if the sum may have no limit, because rewards and losses can cancel for ever.
     """
-    arguments.model(mdp)
+    arguments.ordinary_model(mdp, "solve_total")
     if must_arrive and target is None:
         raise ValueError("must_arrive=True needs a target to arrive at; pass one, or leave it out")
     mask = arguments.state_set("target", None, mdp) if target is None else _target(target, mdp)
@@ -73,7 +73,7 @@ def solve_reachability(
         avoid: states in which the run ends as a failure, unless they are in the target.
         minimize: find the least probability instead.
     """
-    arguments.model(mdp)
+    arguments.ordinary_model(mdp, "solve_reachability")
     mask, others = _target(target, mdp), arguments.state_set("avoid", avoid, mdp)
     inputs.broadcast_batch(target=mask.shape[:-1], avoid=others.shape[:-1])
     xp = inputs.namespace_for(mask, others)

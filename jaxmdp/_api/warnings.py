@@ -14,6 +14,7 @@ from jaxmdp._jax.internals import known_value
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models.base import MDP
 from jaxmdp._models.inputs import FLOAT64_ADVICE
+from jaxmdp._models.uncertain import UncertainMDP
 from jaxmdp._proof.status import Status
 from jaxmdp._results import (
     BiasOptimalSolution,
@@ -52,11 +53,13 @@ def warn_unless_converged(
         return
     lower, upper = map(np.asarray, lax.stop_gradient((result.lower, result.upper)))
     widest = gaps(lower, upper).reshape(*statuses.shape, -1).max(-1)
-    is_chain = math.prod(mdp._pair_shape) == mdp.num_states
+    is_chain = math.prod(mdp._pair_shape) == mdp.num_states and not isinstance(mdp, UncertainMDP)
     lines = []
     for status, advice in _ADVICE.items():
         if not (members := statuses == status).any():
             continue
+        if status == Status.GAIN_VARIES and isinstance(mdp, UncertainMDP):
+            advice = "the optimal gain differs by state. solve_discounted gives each state's value."
         if status == Status.STEP_LIMIT and anchored:
             advice += ' On slow chains, method="auto" takes far fewer steps.'
         if status == Status.PRECISION_LIMIT and widest.dtype != np.float64:

@@ -28,7 +28,7 @@ def whittle_indices(mdp: MDP, *, discount: Float[ArrayLike, "*#batch"] | None = 
         discount: `None` for the long-run average. That needs one closed class under each policy
             on the way; otherwise a `ConvergenceWarning` says so. A discount has no such limit.
     """
-    arguments.model(mdp)
+    arguments.ordinary_model(mdp, "whittle_indices")
     if mdp._has_durations:
         raise ModelError(
             "whittle_indices takes an arm in discrete time, and this one has durations; for a "

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -29,6 +30,7 @@ from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._jax_engine.members import map_members
 from jaxmdp._models.base import MDP
 from jaxmdp._models.inputs import namespace_for
+from jaxmdp._models.uncertain import UncertainMDP
 from jaxmdp._problem import Policy, Problem, Settings
 from jaxmdp._proof.status import Status
 
@@ -71,6 +73,10 @@ def _(choose: Choose, primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     if not (moving := nonzero_tangents(tangents[0])):
         return answer, change
     engine, occupancy = choose(problem, settings), None
+    if isinstance(problem.model, UncertainMDP):  # the order of the values is held fixed too
+        no_change = np.zeros(answer.values.shape, jax.dtypes.float0)
+        moving = nonzero_tangents(tangents[0]._replace(model=tangents[0].model._fixed(no_change)))
+        problem = problem._replace(model=problem.model._fixed(lax.stop_gradient(answer.values)))
     valid = namespace_for(answer.status).asarray(answer.status) != int(Status.INVALID)
     policy = Policy(answer.policy, answer.probabilities, valid)
     if not problem.criterion.restarts:

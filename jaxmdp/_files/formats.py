@@ -28,6 +28,7 @@ from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.labels import Labels, by_state
 from jaxmdp._models.sparse import SparseMDP
+from jaxmdp._models.uncertain import refuse_uncertain
 
 Source = PathLike | Any  # or a table of pandas, polars or Arrow
 
@@ -201,6 +202,7 @@ def write(
     path: PathLike, mdp: MDP, *, labels: Labels | None = None, inputs: Iterable[PathLike] = ()
 ) -> None:
     """`save`, refusing to replace any of `inputs`."""
+    refuse_uncertain(mdp, "save")
     suffix, labels = Path(path).suffix.lower(), labels or Labels()
     if suffix not in _WRITERS:
         raise ModelError(f"{path}: a file to write must end in one of {', '.join(_WRITERS)}")

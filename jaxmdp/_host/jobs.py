@@ -115,6 +115,7 @@ class Run:
         """
         models, job = self._models, self._job
         own = 0 if models.shares_rows else 12 * models.num_entries
+        own *= 1 if models.form.rules is None else 2
         member = own + _BYTES_PER_PAIR * math.prod(models.form.pair_shape) + job.workspace
         block = int(np.clip(models.nbytes // 4, *_BLOCK_BYTES))
         if job.block is None or min(size, fitting := block // member) < _FEWEST_IN_BLOCK:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.reductions import label_of_largest
 from jaxmdp._models.base import MDP
+from jaxmdp._models.tables.uncertain import UncertainTable
 from jaxmdp._problem import Problem
 from jaxmdp._proof.validity import are_positive, are_valid
 
@@ -49,6 +50,24 @@ class Bellman:
             self.durations = jnp.where(self.exists & self._takes_time, given, 1)
             self.durations_with_zeros = jnp.where(given == 0, given, self.durations)
             self.duration_errors = 0.0 if errors is None else jnp.where(self.exists, errors, 0)
+
+    @property
+    def is_uncertain(self) -> bool:
+        return isinstance(self.table, UncertainTable)
+
+    def at(self, v: Float[Array, " S"], *, with_errors: bool = False) -> "Bellman":
+        """The operator with the rows that nature picks against `v`, if the model is uncertain.
+
+        Only `with_errors` can its backup of `v` prove anything.
+        """
+        if not isinstance(self.table, UncertainTable):
+            return self
+        other = copy.copy(self)
+        if with_errors:
+            other.table, other.reward_error, _ = self.table.at_with_errors(v)
+        else:
+            other.table = self.table.at(v)
+        return other
 
     @property
     def exists(self) -> Bool[Array, "*pairs"]:

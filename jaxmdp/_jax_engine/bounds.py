@@ -72,6 +72,7 @@ def _per_unit_time(
 
 def sharp_bounds(bellman: Bellman, v: Float[Array, " S"]) -> Bounds:
     """Bounds from differences of v, whose margin is small even where v is large."""
+    bellman = bellman.at(v, with_errors=True)
     drift, size = bellman.table.map_rows(_drift_and_size, v)
     chex.assert_equal_shape([drift, size, bellman.rewards])  # broadcasting would mix up pairs
     here = bellman.table.broadcast_to_pairs(v)
@@ -128,6 +129,8 @@ def cheapest_bounds(
         coarse = Bounds(residual, residual - margin, residual + margin, *policy)
         return cond_if_any(rounding_matters(residual, margin), sharp, coarse)
 
+    if bellman.is_uncertain:  # the error of nature's choice has no coarse bound
+        return sharp()
     # On an accelerator both cost one pass over the rows, and a branch would wait for the host.
     return by_platform(coarse_first, sharp)
 

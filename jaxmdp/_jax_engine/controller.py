@@ -121,6 +121,7 @@ def _propose(bellman: Bellman, s: Search) -> PolicyStep:
     # If closed classes have equal gains, steps leave offsets between them that widen the margin.
     # Evaluating the best policy from zero gives values without them.
     certified = choose(s.reset, s.best.certified, s.certified)
+    bellman = bellman.at(jnp.where(s.reset, s.best.lower_values, s.iterate.v))
     chain = Chain(bellman, certified.policy, certified.probabilities)
     v = jnp.where(s.reset, 0, s.iterate.v)
     rewards = chain.mean_of(bellman.rewards) + chain.bonus()
@@ -256,7 +257,7 @@ def search_until(
             suspect = stalling & is_running(best) & jnp.isfinite(s.iterate.gap)
             bounds = Bounds(s.iterate.residual, low, high, *s.certified[:2])
             varies = cond_if_any(
-                suspect, lambda: gain_varies(bellman, bounds, rounds), jnp.array(False)
+                suspect, lambda: gain_varies(bellman, s.iterate.v, bounds, rounds), jnp.array(False)
             )
             best = best.stopped(varies, Status.GAIN_VARIES)
         best = best.stopped(blocked, Status.PRECISION_LIMIT)

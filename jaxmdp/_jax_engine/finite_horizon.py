@@ -32,9 +32,11 @@ def run(
     start = bellman.sign * (last if doomed is None else jnp.where(doomed, 0, last))
 
     def stage(carry: tuple[Array, Array | None], _: Array) -> tuple[Any, Any]:
-        (q, v, _), doomed = bellman(carry[0]), carry[1]
+        v, doomed = carry
+        linear = bellman.at(v if doomed is None else jnp.where(doomed, jnp.finfo(v.dtype).min, v))
+        q, v, _ = linear(v)
         if doomed is not None:  # the large number keeps the rarest move from underflowing
-            risky = bellman.table.expect(2.0**20 * doomed.astype(v.dtype)) > 0
+            risky = linear.table.expect(2.0**20 * doomed.astype(v.dtype)) > 0
             doomed = ~bellman.max_over_actions(bellman.exists & ~risky)
             v = bellman.maximum(
                 q := jnp.where(risky & ~bellman.table.broadcast_to_pairs(doomed), -jnp.inf, q)

@@ -62,14 +62,14 @@ def _first_policy_steps(
     """Policy iteration without margins or safeguards, for as long as the gap falls quickly."""
     bellman, fraction = Bellman(problem), precision(opening.v.dtype).fraction_for_gap
 
-    def chain_of(q: Float[Array, "*pairs"]) -> chain.Chain:
-        return chain.Chain(bellman, bellman.greedy(q), bellman.probabilities(q))
+    def chain_of(linear: Bellman, q: Float[Array, "*pairs"]) -> chain.Chain:
+        return chain.Chain(linear, bellman.greedy(q), bellman.probabilities(q))
 
-    if not chain_of(bellman.rewards).is_small:  # Krylov steps need the controller's safeguards
-        return opening
+    if not chain_of(bellman.at(opening.v), bellman.rewards).is_small:
+        return opening  # Krylov steps need the controller's safeguards
 
     def one_step(s: _Steps) -> _Steps:
-        q, _, residual = bellman(s.v)
+        q, _, residual = (linear := bellman.at(s.v))(s.v)
         least, most = residual.min(), residual.max()
         tol = bellman.criterion.raised_tolerance(opening.tolerance, s.v, least, most)
         gap = most - least
@@ -78,7 +78,7 @@ def _first_policy_steps(
         go_on = s.go_on & ~enough & (idle < _PATIENCE) & (s.steps + 1 < settings.max_steps)
 
         def stepped() -> Float[Array, " S"]:
-            return s.v + policy_step(chain_of(q), residual, first_damping(q.dtype)).change
+            return s.v + policy_step(chain_of(linear, q), residual, first_damping(q.dtype)).change
 
         return _Steps(
             cond_if_any(go_on, stepped, s.v),

@@ -90,11 +90,13 @@ def _in_rounds(
     stride: int,
 ) -> Sweeps:
     # A soft maximum adds terms of the temperature's size, however small the correction is.
-    rough = bellman.normalised(jnp.float32 if bellman.temperature is None else v.dtype)
+    rough_type = jnp.float32 if bellman.temperature is None else v.dtype
+    fixed = None if bellman.is_uncertain else bellman.normalised(rough_type)
     margin = coarse_margin(bellman, v, jnp.zeros((), v.dtype))
 
     def one_round(s: Sweeps) -> Sweeps:
-        backup = bellman(s.v)
+        backup = (linear := bellman.at(s.v))(s.v)
+        rough = fixed or linear.normalised(rough_type)
         least, most = backup.residual.min(), backup.residual.max()
         aim = bellman.criterion.raised_tolerance(tolerance, s.v, least, most)
         gap, centre, tol = most - least, midpoint(least, most), aim.at(least, most)
@@ -115,7 +117,11 @@ def _in_rounds(
         end, lost = _correct(shaped, settings, tol_at, first, stride)
         v = s.v + unit * end.v.astype(gap.dtype)
         v = jnp.where(moves, v - v[0], s.v)
-        return Sweeps(v, gap, end.steps, lost & (end.steps + 1 < settings.max_steps), end.slow)
+        again, slow = lost, end.slow
+        if bellman.is_uncertain:  # nature picks anew, and its first choice may not narrow the gap
+            again, slow = moves & ~slow, slow | (s.go_on & ~moves & (gap > tol))
+            gap = jnp.where(s.steps == 0, jnp.inf, gap)
+        return Sweeps(v, gap, end.steps, again & (end.steps + 1 < settings.max_steps), slow)
 
     unknown, go_on = jnp.full((), jnp.inf, v.dtype), valid & (settings.max_steps > 1)
     return lax.while_loop(

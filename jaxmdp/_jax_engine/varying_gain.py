@@ -1,5 +1,6 @@
 """The proof that the optimal gain differs by state."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.bounds import Bounds
 from jaxmdp._jax_engine.chains.chain import Chain, highest_next
+from jaxmdp._models.tables.uncertain import UncertainTable
 
 
 def _lowest_closed_level(
@@ -33,15 +35,23 @@ def _lowest_closed_level(
     return jnp.where(closed, x.min(), jnp.inf)
 
 
-def gain_varies(bellman: Bellman, bounds: Bounds, max_rounds: Int[Array, ""]) -> Bool[Array, ""]:
+def gain_varies(
+    bellman: Bellman, v: Float[Array, " S"], bounds: Bounds, max_rounds: Int[Array, ""]
+) -> Bool[Array, ""]:
     """Whether the policy is sure to earn more in one state than any policy can in another.
 
     In a set of states that no action leaves, the gain is at most the largest `high` there. In a
     set that the policy does not leave, it is at least the smallest `low` there. The bounds must be
-    within the limit on magnitudes.
+    those of `v`, and within the limit on magnitudes.
+
+    Nature can keep to its choice at `v`. For the bound on its other side, it may pick any.
     """
-    anywhere = partial(highest_next, bellman.table, bellman.exists)
+    table, following = bellman.table, copy.copy(bellman)
+    if isinstance(table, UncertainTable):
+        chosen = table.at_with_errors(v)[2]
+        table, following.table = (table, chosen) if table.rules.optimistic else (chosen, table)
+    anywhere = partial(highest_next, table, bellman.exists)
     ceiling = _lowest_closed_level(anywhere, bounds.high, bounds.low.max(), max_rounds)
-    chain = Chain(bellman, bounds.policy, bounds.probabilities)
+    chain = Chain(following, bounds.policy, bounds.probabilities)
     floor = -_lowest_closed_level(chain.highest_next, -bounds.low, -ceiling, max_rounds)
     return floor > ceiling

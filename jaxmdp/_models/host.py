@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-Rows: TypeAlias = sp.csr_array | np.ndarray  # a sparse one stores no zeros
+from jaxmdp._models.host_nature import HostNature
+from jaxmdp._models.host_nature import Rows as Rows
 
 
 class Pairs(NamedTuple):
@@ -40,6 +41,7 @@ class HostModel(NamedTuple):
     durations: Float[np.ndarray, " L"] | None = None
     duration_errors: Float[np.ndarray, " L"] | None = None  # relative, where they were computed
     as_given: Callable[[], "HostModel"] | None = None  # in float64, if the input has been kept
+    nature: HostNature | None = None  # it picks other rows for each vector
 
     @property
     def num_states(self) -> int:

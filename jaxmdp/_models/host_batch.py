@@ -10,7 +10,9 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxmdp._models import inputs, sparse_inputs
 from jaxmdp._models.host import HostModel, Rows
+from jaxmdp._models.host_nature import HostNature
 from jaxmdp._proof.arrays import AnyArray
+from jaxmdp._proof.nature import Rules
 
 _KEPT_NUMBERS = 2**22
 
@@ -24,6 +26,7 @@ class Form(NamedTuple):
     pair_shape: tuple[int, ...]
     minimize: bool
     has_repeats: bool = False  # a next state may occur more than once in a row
+    rules: Rules | None = None  # of nature, if the rows are uncertain
 
 
 class Structure(NamedTuple):
@@ -36,7 +39,7 @@ class Structure(NamedTuple):
 
 
 class Numbers(NamedTuple):
-    """All but the first have the shape of the rewards."""
+    """The ends have the shape of the rows, and the others but the last that of the rewards."""
 
     rows: Float[AnyArray, "*#batch S A S"] | Float[AnyArray, "*#batch nnz"]
     rewards: Float[AnyArray, "..."]
@@ -44,6 +47,10 @@ class Numbers(NamedTuple):
     durations: Float[AnyArray, "..."] | None = None
     duration_errors: Float[AnyArray, "..."] | None = None
     reward_errors: Float[AnyArray, "..."] | None = None
+    radius: Float[AnyArray, "..."] | None = None
+    lower: Float[AnyArray, "..."] | None = None
+    upper: Float[AnyArray, "..."] | None = None
+    values: Float[AnyArray, "*#batch S"] | None = None  # against which nature's choice is fixed
 
 
 def in_full_precision(dtype: np.dtype, rows: Any, rewards: Any, durations: Any) -> Numbers | None:
@@ -70,7 +77,8 @@ class ModelArrays(NamedTuple):
     @property
     def core_ndims(self) -> list[int]:
         """Of the `numbers`."""
-        return [3 if self.structure is None else 1, *[len(self.form.pair_shape)] * 5]
+        rows = 3 if self.structure is None else 1
+        return [rows, *[len(self.form.pair_shape)] * 6, rows, rows, 1]
 
     def batch_shapes(self) -> list[tuple[int, ...]]:
         pairs = zip(self.numbers, self.core_ndims, strict=True)
@@ -113,9 +121,12 @@ class HostBatch:
         fields = zip(Numbers._fields, arrays.numbers, arrays.core_ndims, strict=True)
         self._numbers = {name: FlatBatch(x, k, batch) for name, x, k in fields if x is not None}
         self.nbytes = sum(x.array.nbytes for x in self._numbers.values())
-        self._rows = self._numbers.pop("rows")
+        self._rows, self._values = self._numbers.pop("rows"), self._numbers.pop("values", None)
+        self._ends = [
+            self._numbers.pop(name) for name in ("lower", "upper") if name in self._numbers
+        ]
         self.dtype = self._numbers["rewards"].array.dtype
-        self.shares_rows = len(self._rows.array) == 1
+        self.shares_rows = len(self._rows.array) == 1 and form.rules is None
         self.num_entries = math.prod(self._rows.array.shape[1:])  # of one member
         self._places = np.arange(math.prod(form.pair_shape))
         self._order = self._entry_order = self._pattern = None
@@ -141,17 +152,21 @@ class HostBatch:
     def _as_given(self) -> "HostBatch":
         form, structure, numbers, given = self._arrays
         assert given is not None
-        numbers = numbers._replace(
-            rows=given.rows, rewards=given.rewards, durations=given.durations
-        )
+        numbers = numbers._replace(**{n: x for n, x in given._asdict().items() if x is not None})
         return HostBatch(ModelArrays(form, structure, numbers), self._batch)
 
     def member(self, index: int) -> HostModel:
         """Without its missing pairs."""
         numbers = {name: x[index].ravel() for name, x in self._numbers.items()}
         model, exists = self._model(self._stacked(self._rows[index][None]), numbers)
+        ends, radius = [self._stacked(x[index][None]) for x in self._ends], numbers.get("radius")
         if not exists.all():
-            model = model.of_pairs(np.flatnonzero(exists))
+            model = model.of_pairs(kept := np.flatnonzero(exists))
+            ends, radius = [x[kept] for x in ends], None if radius is None else radius[kept]
+        if self.form.rules is not None and exists.any():
+            model = self._with_nature(
+                model, ends, radius, None if self._values is None else self._values[index]
+            )
         if self._arrays.given is not None:
             model = model._replace(as_given=lambda: self._as_given.member(index))
         rows = model.rows
@@ -170,9 +185,31 @@ class HostBatch:
         model, exists = self._model(self._stacked(self._rows[members]), numbers)
         if not exists.all():
             fillers = {"rewards": inputs.missing_reward(model.minimize), "durations": 1}
-            for name in numbers:
-                getattr(model, name)[~exists] = fillers.get(name, 0)
-        return model
+            for name, x in numbers.items():
+                x[~exists] = fillers.get(name, 0)
+        if self.form.rules is None:
+            return model
+        ends = [self._stacked(x[members]) for x in self._ends]
+        values = None if self._values is None else self._values.members_last(members)
+        return self._with_nature(model, ends, numbers.get("radius"), values)
+
+    def _with_nature(
+        self,
+        model: HostModel,
+        ends: list[Any],
+        radius: np.ndarray | None,
+        values: np.ndarray | None,
+    ) -> HostModel:
+        assert self.form.rules is not None
+        members = math.prod(model.rewards.shape[1:])
+        sets = (ends[0], ends[1]) if ends else None, radius, self.form.rules
+        nature = HostNature(model.states, model.rows, *sets, members)
+        model = model._replace(width=model.width + nature.spills)
+        if values is None:
+            return model._replace(nature=nature)
+        return model._replace(
+            rows=nature.choose((-1.0 if model.minimize else 1.0) * values.astype(float))
+        )
 
     def without_pairs(self) -> HostModel:
         """An invalid member of this form."""
@@ -199,5 +236,6 @@ class HostBatch:
         exists = numbers["rewards"] != inputs.missing_reward(form.minimize)
         exists &= numbers.pop("mask", True)
         fields: dict[str, Any] = {"width": self._width, "pair_shape": form.pair_shape, **numbers}
+        fields.pop("radius", None)
         fields |= {"minimize": form.minimize, "places": self._places}
         return HostModel(self._states, self._actions, rows, **fields), exists

@@ -24,6 +24,7 @@ from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.tables.base import Lookup, Table
 from jaxmdp._models.tables.split import AXIS, SplitTable
 from jaxmdp._models.timing import Times
+from jaxmdp._models.uncertain import refuse_uncertain
 
 
 def shard(
@@ -42,6 +43,7 @@ def shard(
             "state" gives each the rows of some states, and exchanges one vector a sweep. "auto"
             is "batch" if there is more than one member.
     """
+    refuse_uncertain(mdp, "shard")
     if not isinstance(mdp, MDP):
         raise TypeError(f"shard takes a model, not {type(mdp).__name__}")
     if axis not in ("auto", "batch", "state"):

@@ -89,6 +89,25 @@ class Bellman:
         self.maximum = Maximum(self.actions, self.temperature, self.dtype)
         self._parts = self._split()
 
+    def at(self, v: Vector, *, with_errors: bool = False) -> "Bellman":
+        """The operator with the rows that nature picks against `v`, if the model is uncertain.
+
+        Only `with_errors` can its backup of `v` prove anything.
+        """
+        if (nature := self.model.nature) is None or not (with_errors or v.any()):
+            return self
+        rows, errors = nature.choose_with_errors(v) if with_errors else (nature.choose(v), None)
+        other = copy.copy(self)
+        other.model = self.model._replace(rows=rows)
+        if errors is not None:
+            other.model = other.model._replace(
+                reward_errors=np.where(self.exists, errors, 0), nature=None
+            )
+        other.transitions = Transitions(other.model)
+        other.rows, other._parts = other.transitions.rows, []
+        other._parts = other._split()
+        return other
+
     @cached_property
     def whole(self) -> Segments:
         """All states as one segment."""
@@ -97,6 +116,8 @@ class Bellman:
     def is_valid(self) -> Bool[np.ndarray, "*B"]:
         """Whether the constructors would accept the model. In a block, no duration may be zero."""
         sound = np.isfinite(self.rewards) & self.transitions.row_ok
+        if self.model.nature is not None:
+            sound &= self.model.nature.is_valid(sound.ndim > 1)
         if self.durations is not None:
             sound &= (are_positive if sound.ndim > 1 else are_valid)(self.durations, self.dtype)
         valid = (sound == self.exists).all(0) & (self.actions.count == self.num_states)

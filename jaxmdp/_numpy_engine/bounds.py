@@ -60,6 +60,9 @@ def sharpened(bellman: Bellman, backup: Backup, margin: Scalar) -> Backup:
 
 def bounds(bellman: Bellman, backup: Backup, components: Segments | None = None) -> Bounds:
     """From a plain backup. Given `components`, they are sharp only at the extremes of each."""
+    if bellman.model.nature is not None:
+        bellman = bellman.at(backup.v, with_errors=True)
+        backup = bellman(backup.v)
     v, q, top, residual = backup
     temperature, choice = bellman.temperature, bellman.greedy(q, top)
     weights = None if temperature is None else bellman.maximum.softmax(q, top)

@@ -29,8 +29,10 @@ def stages(
     if (valid := valid & np.isfinite(v := np.where(doomed, 0, v)).all(0)).any():
         values[horizon] = 0 if terminal is None else terminal
         for k in reversed(range(horizon)):
+            forbids = doomed.any()
+            bellman = bellman.at(np.where(doomed, np.finfo(float).min, v) if forbids else v)
             q = bellman.action_values(v)
-            if forbids := doomed.any():
+            if forbids:
                 risky = bellman.transitions.expect(1.0 * doomed) > 0
                 doomed = ~bellman.actions.max(bellman.exists & ~risky)
                 q = np.where(risky & ~bellman.actions.spread(doomed), -np.inf, q)
@@ -46,5 +48,5 @@ def action_values(problem: Problem[HostModel], values: Vector) -> tuple[np.ndarr
     model, bellman = problem.model, Bellman(problem)
     if not (valid := bellman.is_valid()).any():
         return np.full(model.pair_shape + valid.shape, np.nan, model.dtype), valid
-    q = bellman.action_values(bellman.sign * values.astype(float))
+    q = bellman.at(v := bellman.sign * values.astype(float)).action_values(v)
     return bellman.sign * model.to_user(q, missing=-np.inf), valid

@@ -207,3 +207,26 @@ def stored_discount_error(dtype: FloatType, largest_value: float) -> float:
 def stored_budget_error(dtype: FloatType, budgets: Float[np.ndarray, " K"]) -> np.ndarray:
     """Of storing them in `dtype`, and of adding this margin."""
     return (unit_roundoff(dtype) + 2 * unit_roundoff(float)) * abs(budgets)
+
+
+def cut_error(stored: FloatType, dtype: FloatType, terms: Pairs, budget: Pairs | None) -> Pairs:
+    """Of what nature has left to move at an entry's turn, in a row of so many nonzero `terms`.
+
+    The `budget` is what it moves in a ball; None for intervals.
+    """
+    storing, computing = unit_roundoff(stored), unit_roundoff(dtype)
+    if budget is None:
+        error = storing + (terms + 4) * computing
+    else:
+        error = (4 * storing + (2 * terms + 4) * computing) * budget
+    return namespace(terms).where(terms * computing > 0.01, 4, error)
+
+
+def entry_of_set_error(stored: FloatType, dtype: FloatType) -> float:
+    """The relative error of an entry of nature's row that is not near the cut."""
+    return 3 * unit_roundoff(stored) + 3 * unit_roundoff(dtype)
+
+
+def choice_error(size: Pairs, doubtful_size: Pairs, doubtful: Pairs, relative: float) -> Pairs:
+    """Of the drift of nature's row, whose entries are off by a `doubtful` amount in all."""
+    return 1.1 * (doubtful_size + (doubtful + 2 * relative) * size)

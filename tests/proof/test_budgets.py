@@ -122,7 +122,6 @@ def test_the_promise(criterion, count, x64, minimize, max_steps, request):
             slack = 0 if has_room is not None else np.maximum(s.tol, 1e-4 * abs(budgets[index]))
             assert (s.spent <= budgets[index] + slack).all(), index
     settled = solution.converged | (solution.status == Status.INFEASIBLE)
-    print(settled.mean(1), np.argwhere(~settled).tolist())
     if max_steps > 100:
         assert settled[[0, 2, 3]].mean() >= (0.95 if x64 else 0.85)
     else:

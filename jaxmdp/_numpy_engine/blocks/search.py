@@ -39,6 +39,7 @@ class BlockSearch:
         return (v - v[0]).astype(self.bellman.dtype, copy=False).astype(float, copy=False)
 
     def _test(self, v: Vector, moving: Flags) -> None:
+        self.bellman = self.bellman.at(v)
         criterion, self.backup = self.bellman.criterion, self.bellman(v)
         self.least, self.most = self.backup.residual.min(0), self.backup.residual.max(0)
         self.gap = gap = self.most - self.least

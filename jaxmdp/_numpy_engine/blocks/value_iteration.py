@@ -22,13 +22,15 @@ def plain_sweeps(search: BlockSearch) -> None:
     A plain model's correction to v needs few digits, so it is swept in float32, as the model with
     rewards shaped by v. If that is not enough, the correction is corrected in turn.
     """
-    bellman, sweeping, rough = search.bellman, search.active, None
-    if bellman.temperature is None and bellman.durations is None and sweeping.any():
-        rough = copy.copy(bellman)
-        rough.transitions = bellman.transitions.in_float32()
-        rough.criterion = bellman.criterion.astype(np.float32)
+    sweeping, rough = search.active, None
+    is_first_choice = search.bellman.model.nature is not None  # it may not narrow the gap at all
     while sweeping.any():
-        backup, gap = search.backup, search.gap
+        bellman, backup, gap = search.bellman, search.backup, search.gap
+        is_plain = bellman.temperature is None and bellman.durations is None
+        if is_plain and (rough is None or rough.model is not bellman.model):
+            rough = copy.copy(bellman)
+            rough.transitions = bellman.transitions.in_float32()
+            rough.criterion = bellman.criterion.astype(np.float32)
         if rough is None:
             v = backup.v + bellman.change(backup, bellman.whole)
             v, slow = _converge(search, bellman, v, sweeping, np.zeros_like(gap), np.ones_like(gap))
@@ -40,7 +42,8 @@ def plain_sweeps(search: BlockSearch) -> None:
             x, slow = _converge(search, rough, x, sweeping, centre, gap)
             v = backup.v + gap * x
         search.step(v, sweeping)
-        sweeping = sweeping & search.active & ~slow & (search.gap < gap / 2)
+        sweeping = sweeping & search.active & ~slow & ((search.gap < gap / 2) | is_first_choice)
+        is_first_choice = False
 
 
 def _converge(

@@ -38,7 +38,7 @@ def vectors_in_float64(search: Search) -> Iterator[tuple[Bellman, Vector]]:
         return
     yield bellman, v
     if bellman.criterion.bounds_combine:
-        found = bounds(bellman, backup := bellman(v))
+        found = bounds(bellman, backup := bellman.at(v)(v))
         for end in found.low, found.high:
             if (x := _solved(search, bellman, _ROOM * (end - backup.residual), v)) is not None:
                 yield bellman, x

@@ -40,7 +40,7 @@ class PolicyIteration:
         # A discount makes the system regular by itself, and the damping must not swamp it.
         self._unit = search.bellman.criterion.unit / search.bellman.shortest
         self._choice: Choice | None = None
-        self._prepared: tuple[Choice, float] | None = None
+        self._prepared: tuple[Choice, object, float] | None = None
 
     def run(self, iterate: Iterate, patience: int) -> None:
         """Returns if a linear solve fails, or after `patience` steps without progress."""
@@ -132,9 +132,9 @@ class PolicyIteration:
             b += q[choice] - top
             sojourns = None if bellman.durations is None else bellman.durations[choice]
             last = self._prepared
-            if last is None or last[0] is not choice or last[1] != self._damping:
+            if last is None or last[0] is not choice or last[1:] != (bellman, self._damping):
                 self._prepare(bellman.transitions.chain(choice), sojourns)
-                self._prepared = choice, self._damping
+                self._prepared = choice, bellman, self._damping
         search = self._search
         if sojourns is None:
             b = b - search.components.mean(b)

@@ -71,6 +71,7 @@ class Search(Generic[Proof]):
 
     The states fall into closed `components`, each with a gain of its own. `prove` takes a plain
     backup. It returns a proof, and the amount by which that proof's bounds miss the tolerance.
+    If the model is uncertain, `bellman` has the rows that nature picked at the last step.
     """
 
     def __init__(
@@ -95,7 +96,8 @@ class Search(Generic[Proof]):
         self._unit_margin = _margin_per_unit(bellman)
 
     def step(self, v: Vector) -> Iterate:
-        plain = backup = self.bellman(self.components.pinned(v))
+        self.bellman = self.bellman.at(v := self.components.pinned(v))
+        plain = backup = self.bellman(v)
         least, most = self._extremes(backup)
         gap = float((most - least).max())
         gain = float(max(most.max(), -least.min()))

@@ -11,6 +11,7 @@ from jaxmdp._proof.status import Status
 
 _WINDOW = 4  # of sweeps, over which their rate is measured
 _WORTHWHILE = 64  # sweeps still to go; policy steps cost about as much
+_BETWEEN_CHOICES = 12  # of nature, each of which costs as much as many sweeps
 _STALLED = 0.9  # of the gap, left after a window
 
 
@@ -19,6 +20,8 @@ def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
     # In a small model, a test costs more than a backup.
     stride = _WINDOW if search.bellman.transitions.is_small else 1
     gaps = deque([math.inf] * (_WINDOW // stride), _WINDOW // stride)
+    if search.bellman.model.nature is not None:
+        stride, gaps = _BETWEEN_CHOICES, deque([math.inf], 1)
     if search.bellman.durations is not None:  # short durations magnify the first changes of v
         iterate = search.step(search.sweep(iterate.v, _WINDOW))
     while (noise := 8 * iterate.noise) < iterate.gap < gaps[0]:

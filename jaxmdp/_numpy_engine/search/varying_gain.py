@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._numpy_engine.bounds import bounds
-from jaxmdp._numpy_engine.graphs.digraphs import closed_classes, state_graph
+from jaxmdp._numpy_engine.graphs.digraphs import closed_classes, highest_reachable, state_graph
 from jaxmdp._numpy_engine.transitions import sparse_rows
 
 
@@ -18,6 +19,8 @@ class VaryingGain:
 
     def is_proved(self, v: Vector, residual: Vector) -> bool:
         """Whether the greedy policy is sure to earn more in one state than any can in another."""
+        if self._bellman.model.nature is not None:
+            return self._is_proved_against_nature(v)
         states, classes = self._closed
         if classes.max(residual[states]).min() >= residual.max():
             return False
@@ -27,3 +30,21 @@ class VaryingGain:
         graph = state_graph(self._bellman.actions.owners[taken], self._rows[taken])
         states, classes = closed_classes(graph)
         return bool(classes.min(found.low[states]).max() > ceiling)
+
+    def _is_proved_against_nature(self, v: Vector) -> bool:
+        """Nature can keep to its choice at v. For the bound on its other side, it may pick any."""
+        bellman, nature = self._bellman, self._bellman.model.nature
+        assert nature is not None
+        found, owners = bounds(bellman, bellman(v)), bellman.actions.owners
+        taken = found.choice if found.weights is None else np.flatnonzero(found.weights)
+        supports = [(nature.support(v), np.zeros(len(owners), bool)), nature.widest_support()]
+        if nature.rules.optimistic:
+            supports.reverse()
+
+        def least_level(x: Vector, pairs: np.ndarray, rows: Rows, go_anywhere: np.ndarray) -> float:
+            x = x.copy()
+            x[owners[pairs[go_anywhere[pairs]]]] = x.max()
+            return highest_reachable(state_graph(owners[pairs], rows[pairs]).T.tocsr(), x).min()
+
+        ceiling = least_level(found.high, np.arange(len(owners)), *supports[0])
+        return bool(-least_level(-found.low, taken, *supports[1]) > ceiling)

@@ -1,0 +1,108 @@
+"""Check and convert the sets of an uncertain model."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxmdp._errors import ModelError
+from jaxmdp._jax.tracing import is_traced
+from jaxmdp._models import inputs, misreadings
+from jaxmdp._models.dense import DenseMDP
+from jaxmdp._models.mixture import added_up
+from jaxmdp._models.sparse import SparseMDP
+from jaxmdp._proof.arrays import AnyArray
+
+Base = DenseMDP | SparseMDP
+
+
+def entry_shape(mdp: Base) -> tuple[int, ...]:
+    return mdp.transitions.shape[-3:] if isinstance(mdp, DenseMDP) else (mdp._num_stored(),)
+
+
+def broadcast(name: str, value: Any, core: tuple[int, ...], like: str) -> Float[AnyArray, "..."]:
+    """With the `core` as its last axes. On the host, unless it is traced."""
+    misreadings.check_labels(by_pair=len(core) == 1, **{name: value})
+    array = inputs.numbers(name, value)
+    shape = (*array.shape[: max(0, array.ndim - len(core))], *core)
+    if any(n not in (1, size) for n, size in zip(array.shape[::-1], shape[::-1], strict=False)):
+        raise ModelError(
+            f"{name} has shape {array.shape}; it must broadcast to [..., "
+            f"{', '.join(map(str, core))}], as the {like} do. For a batch with one number in each "
+            f"member, pass {name}[:{', None' * len(core)}]"
+        )
+    return inputs.namespace_for(array).broadcast_to(array, shape)
+
+
+def check_sets(mdp: Base, sets: dict[str, Any]) -> None:
+    """Of the pairs that exist, as far as both are known."""
+    is_sparse = isinstance(mdp, SparseMDP)
+    if is_traced(sets) or (isinstance(mdp, SparseMDP) and is_traced(mdp._structure())):
+        return
+    exists = mdp._known_pairs()
+    pattern = mdp._host_pattern() if isinstance(mdp, SparseMDP) else None
+
+    def refuse(faulty: np.ndarray, text: str, *numbers: np.ndarray, by_entry: bool = False) -> None:
+        if not faulty.any():
+            return
+        owners = pattern.entry_pairs() if pattern and by_entry else None
+        if exists is None:  # then a NaN is taken to belong to a missing action
+            faulty = faulty & ~np.isnan(sum(numbers))
+        else:
+            faulty = faulty & (exists[..., owners] if by_entry else exists)
+        if (index := inputs.first_fault(faulty)) is None:
+            return
+        if pattern:
+            pair = index[-1] if owners is None else owners[index[-1]]
+            member, own = index[:-1], [pattern.states[pair], pattern.actions[pair]]
+            own += [pattern.indices[index[-1]]] if by_entry else []
+        else:
+            member, own = index[: -2 - by_entry], [*index[-2 - by_entry :]]
+        place = ", ".join(
+            f"{a} {b}" for a, b in zip(("state", "action", "next state"), own, strict=False)
+        )
+        values = (np.broadcast_to(x, faulty.shape)[index] for x in numbers)
+        raise ModelError(f"{inputs.member_prefix(member)}{place}: {text.format(*values)}")
+
+    if "radius" in sets:
+        refuse(
+            ~(sets["radius"] >= 0), "the radius is {:.9g}; it must be at least 0", sets["radius"]
+        )
+        return
+    lower, upper = (sets[name].astype(float) for name in ("lower", "upper"))
+    text = "the ends are {:.9g} and {:.9g}; upper must be at least lower, and at least 0"
+    refuse(~((lower <= upper) & (upper >= 0)), text, lower, upper, by_entry=True)
+    least, most = (
+        added_up(x, pattern.entry_pairs(), len(pattern.states))
+        if is_sparse and pattern
+        else x.sum(-1)
+        for x in (np.clip(lower, 0, 2), np.clip(upper, 0, 2))
+    )
+    empty = "no row lies within the intervals, since the {} ends sum to {{:.9g}}; widen them"
+    refuse(least > 1 + inputs.ROW_SUM_TOLERANCE, empty.format("lower"), least)
+    refuse(most < 1 - inputs.ROW_SUM_TOLERANCE, empty.format("upper"), most)
+
+
+def estimates_and_radii(counts: Any, confidence: Any) -> tuple[AnyArray, AnyArray]:
+    """The observed frequencies, and the radii of Weissman and others with a union bound."""
+    misreadings.check_labels(counts=counts)
+    counts, confidence = inputs.numbers("counts", counts), inputs.numbers("confidence", confidence)
+    if counts.ndim < 3 or counts.shape[-3] != counts.shape[-1] or 0 in counts.shape[-3:]:
+        raise ModelError(f"counts must have shape [..., S, A, S], not {counts.shape}")
+    if not is_traced(counts) and (at := inputs.first_fault(~((counts >= 0) & (counts < np.inf)))):
+        place = f"state {at[-3]}, action {at[-2]}, next state {at[-1]}"
+        raise ModelError(
+            f"{inputs.member_prefix(at[:-3])}{place}: the count is {counts[at]}; it must be a "
+            "finite number from 0"
+        )
+    if not is_traced(confidence) and not ((confidence > 0) & (confidence < 1)).all():
+        raise ModelError(f"confidence must be above 0 and below 1, not {confidence}")
+    xp, (size, actions) = inputs.namespace_for(counts, confidence), counts.shape[-3:-1]
+    counts, confidence = (xp.asarray(x, float) for x in (counts, confidence))
+    visits = counts.sum(-1)
+    seen = xp.where(visits == 0, 1, visits)
+    subsets = size * np.log(2) + np.log1p(-(2.0 ** (1 - max(size, 2))))  # log(2^S - 2)
+    exponent = float(subsets + np.log(size * actions)) - xp.log1p(-confidence)
+    radius = xp.minimum(xp.sqrt(2 * exponent[..., None, None] / seen), 2)
+    rows = xp.where(visits[..., None] == 0, 1 / size, counts / seen[..., None])
+    return rows, xp.where(visits == 0, 2, radius)
