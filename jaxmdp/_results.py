@@ -211,7 +211,8 @@ class ConstrainedSolution:
         spent: within each budget, or within the tolerance of one that leaves no room.
         occupancy: how often the lottery uses each pair: per step or unit of time, or with a
             discount, in discounted total.
-        probabilities: a stationary policy with the same occupancy; NaN if there is none.
+        probabilities: a stationary policy with the same occupancy; NaN if the lottery
+            settles in several closed classes, and its own routes to them give none.
     """
 
     value: Float[Array, "*batch"]

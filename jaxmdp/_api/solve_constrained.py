@@ -48,7 +48,8 @@ def solve_constrained(
             unit of time. For "at least", negate both.
         initial: the first state, or its distribution.
         discount: `None` for the long-run average.
-        tol: the gap `upper - lower` to reach. By default 1e-6 of the value (float32: 1e-4).
+        tol: the gap `upper - lower` to reach. By default as in `solve`: 1e-6 of the value (float32:
+            1e-4), with a floor for values near zero.
         max_steps: the most sweeps to take in the search for policies.
     """
     answer, budgets = constrained_answer(mdp, constraints, initial, discount, tol, max_steps)

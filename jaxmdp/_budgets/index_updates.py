@@ -1,10 +1,9 @@
 """The advantage of acting over resting in an arm, as one state after another begins to rest.
 
 After Gast, Gaujal and Khun, "Testing indexability and computing Whittle and Gittins index in
-subcubic time" (2023). These formulas take NumPy's arrays or JAX's.
+subcubic time" (2023). The *effect* is the matrix of how a unit of reward in each state changes each
+state's advantage, under one policy. These formulas take NumPy's arrays or JAX's.
 """
-
-from typing import NamedTuple
 
 from jaxtyping import Bool, Float
 
@@ -12,14 +11,6 @@ from jaxmdp._proof.arrays import AnyArray, namespace
 
 States = Float[AnyArray, "*batch S"]
 Matrices = Float[AnyArray, "*batch S S"]
-
-
-class Advantage(NamedTuple):
-    """Under one policy and a subsidy w for resting, acting once gains `gain - w * work`."""
-
-    gain: States
-    work: States
-    effect: Matrices  # on each state's advantage, of a unit of reward in each state
 
 
 def first_system(resting: Matrices, acting: Matrices) -> tuple[Matrices, Matrices]:
@@ -33,26 +24,20 @@ def first_system(resting: Matrices, acting: Matrices) -> tuple[Matrices, Matrice
     return xp.where(is_first, 1, -acting), xp.where(is_first, 0, acting - resting)
 
 
-def when_all_act(
-    effect: Matrices, resting: States, acting: States, must_rest: Bool[AnyArray, "*batch S"]
-) -> Advantage:
-    """From the rewards of each action."""
-    gain = acting - resting + (effect * acting[..., None, :]).sum(-1)
-    work = 1 - namespace(effect).where(must_rest[..., None, :], effect, 0).sum(-1)
-    return Advantage(gain, work, effect)
+def advantages(
+    effect: Matrices, resting: States, acting: States, rests: Bool[AnyArray, "*batch S"]
+) -> tuple[States, States]:
+    """Under the policy that `rests` there, and a subsidy w for resting, acting once gains the first
+    of these less w times the second. `resting` and `acting` are the rewards."""
+    xp = namespace(effect)
+    parts = xp.stack([xp.where(rests, resting, acting), rests.astype(effect.dtype)], -1)
+    changes = effect @ parts
+    return acting - resting + changes[..., 0], 1 - changes[..., 1]
 
 
 def after_resting(
-    before: Advantage, column: States, own: Advantage, pivot: Float[AnyArray, "*batch"]
-) -> Advantage:
-    """Once a state rests. `column` and `own` are its column and row, and `pivot` is 1 plus the
-    entry that they share. It overwrites `before`."""
-    k = column / pivot[..., None]
-    # Augmented assignment works in place for NumPy, and makes a new array for JAX.
-    effect = before.effect
-    effect -= k[..., None] * own.effect[..., None, :]
-    return Advantage(
-        before.gain - k * own.gain[..., None],
-        before.work - k * own.work[..., None],
-        effect,
-    )
+    effect: Matrices, column: States, row: States, pivot: Float[AnyArray, "*batch"]
+) -> Matrices:
+    """Once the state with this column and row rests. `pivot` is 1 plus their shared entry."""
+    effect -= (column / pivot[..., None])[..., None] * row[..., None, :]  # in place for NumPy
+    return effect

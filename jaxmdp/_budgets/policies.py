@@ -80,7 +80,8 @@ class Policies:
 
     def optimise(self, weights: Quantities, tol: float, max_steps: int) -> tuple[Found, Bound, int]:
         """The best policy for the weighted sum of the quantities, its bound, and the steps."""
-        best = self._solve(weights @ self.pairs, weights @ self._errors, tol, max_steps)
+        # As a part of the rewards, an error counts only as often as its pair is used.
+        best = self._solve(weights @ self.pairs + weights @ self._errors, tol, max_steps)
         self.bounds.append(bound := Bound(best.upper, weights))
         same = (old for old in self.found if np.array_equal(old.choice, best.choice))
         return next(same, None) or self._evaluated(best.choice), bound, best.steps
@@ -114,7 +115,7 @@ class Policies:
             if own.any() or (k == 0 and self.model.reward_errors is not None):
                 aim = min(tol, self.precision * (size or abs(own).max()))
                 solver.forget()
-                policy.earns[k] = solver(own, errors, aim, _EVALUATION_STEPS).lower
+                policy.earns[k] = solver(own - errors, aim, _EVALUATION_STEPS).lower
             else:
                 policy.earns[k] = 0
         policy.is_proved = True

@@ -127,10 +127,16 @@ class Search:
         total, weights = self._least_bound(self._budgets, on_reward=False)
         return weights / weights.sum() if total < 0 else None
 
+    def _allowances(self) -> Budgets:
+        """By how much a budget that leaves no room may be exceeded."""
+        policies = self._policies
+        at_zero = np.minimum(self.tol, 16 * policies.precision * abs(policies.pairs[1:]).max(1))
+        share = float(policies.tolerance.fraction) * abs(self._budgets)
+        return np.where(self._budgets == 0, at_zero, share)
+
     def _limits(self) -> Budgets:
         """The most that the lottery may spend."""
-        share = float(self._policies.tolerance.fraction) * abs(self._budgets)
-        return self._budgets + np.where(self._has_room, -self._storing, np.maximum(self.tol, share))
+        return self._budgets + np.where(self._has_room, -self._storing, self._allowances())
 
     def _correct_aims(self, lottery: Lottery, outcome: Outcome) -> bool:
         """After a lottery has missed its limits, although no policy improves it."""
@@ -141,8 +147,8 @@ class Search:
                 missed, self._aims - 2 * excess - (limits - self._aims), self._aims
             )
             return True
-        if self._steps >= self._max_steps:
-            return False
+        if self._least_bound(self._budgets - self._allowances(), on_reward=False)[0] > 0:
+            return False  # it is not proved that the budgets leave no room
         tight, sizes = lottery.duals[1:] > 0, np.max([p.sizes[1:] for p in outcome.policies], 0)
         self._has_room &= ~tight
         more = 4 * abs(self._aims - self._budgets) + 2 * np.maximum(excess, 0)

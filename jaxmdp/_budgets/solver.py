@@ -39,16 +39,11 @@ class Solver:
             labels, is_inner = end_components(model.states, sparse_rows(model.rows))
             self._is_multichain = bool(np.ptp(labels[model.states[is_inner]]))
 
-    def __call__(
-        self, rewards: PairVector, errors: PairVector, tol: float, max_steps: int
-    ) -> Optimum:
-        """The true rewards are within `errors` of these."""
+    def __call__(self, rewards: PairVector, tol: float, max_steps: int) -> Optimum:
         kind = self._model.dtype
         # A power of two changes no digit, and keeps large multipliers from overflowing.
         unit = np.ldexp(1.0, max(np.frexp(abs(rewards).max())[1] - np.finfo(kind).maxexp // 2, 0))
-        model = self._model._replace(
-            rewards=(rewards / unit).astype(kind), reward_errors=errors / unit
-        )
+        model = self._model._replace(rewards=(rewards / unit).astype(kind), reward_errors=None)
         problem = Problem(model, self._criterion)
         settings = Settings(kind.type(tol / unit), np.int32(max_steps), self._values)
         if self._is_multichain:

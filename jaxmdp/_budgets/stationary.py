@@ -16,7 +16,21 @@ _SAME = 1e-7  # of each quantity's size, and of the whole occupancy
 def occupancy_and_probabilities(
     policies: Policies, chosen: list[Found], weights: Float[np.ndarray, " n"]
 ) -> tuple[PairVector, PairVector]:
-    """The probabilities are NaN if that policy would settle elsewhere than the lottery does."""
+    """The probabilities are NaN if that policy would settle elsewhere than the lottery does.
+
+    The `weights` fall. Those that matter to no quantity, as at a corner, may be left out of it.
+    """
+    occupancy, probabilities = _of_lottery(policies, chosen, weights)
+    parts = np.cumsum([w * np.r_[1, p.sizes] for w, p in zip(weights, chosen, strict=True)], 0)
+    is_enough = (parts >= (1 - float(policies.tolerance.fraction) / 16) * parts[-1]).all(1)
+    if np.isnan(probabilities).any() and 0 < (count := is_enough.argmax() + 1) < len(chosen):
+        probabilities = _of_lottery(policies, chosen[:count], weights[:count])[1]
+    return occupancy, probabilities
+
+
+def _of_lottery(
+    policies: Policies, chosen: list[Found], weights: Float[np.ndarray, " n"]
+) -> tuple[PairVector, PairVector]:
     bellman, size = policies.bellman, policies.model.num_states
 
     def mixed(by_state: list[Vector]) -> PairVector:

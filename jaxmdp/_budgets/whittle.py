@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmdp._answers import IndexAnswer
-from jaxmdp._budgets.index_updates import Advantage, after_resting, first_system, when_all_act
+from jaxmdp._budgets.index_updates import advantages, after_resting, first_system
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman
 from jaxmdp._problem import Problem
@@ -83,8 +83,8 @@ def _answer(arms: _Arms, dtype: np.dtype) -> IndexAnswer:
         moves, rewards, exists = (x[doubtful] for x in arms)
         noise = 1 + 4 * _EPS * np.random.default_rng(0).normal(size=moves.shape[1:])
         again, own = _in_order(_Arms(moves * noise, rewards, exists), tie), found.indices[doubtful]
-        allowed = _AGREEMENT * (abs(own) + _typical(rewards)[:, None])
-        agree = ((own == again.indices) | (abs(own - again.indices) < allowed)).all(1)
+        allowed = _AGREEMENT * (abs(own) + np.median(abs(_centred(rewards)), (1, 2))[:, None])
+        agree = ((own == again.indices) | (abs(own - again.indices) <= allowed)).all(1)
         is_decided[doubtful] = (agree | ~again.indexable) & (
             again.indexable == found.indexable[doubtful]
         )
@@ -98,9 +98,10 @@ def _answer(arms: _Arms, dtype: np.dtype) -> IndexAnswer:
     )
 
 
-def _typical(rewards: Float[np.ndarray, "B 2 S"]) -> Float[np.ndarray, " B"]:
-    """The size of the differences between rewards."""
-    return abs(rewards - rewards.mean((1, 2), keepdims=True)).mean((1, 2))
+def _centred(rewards: Float[np.ndarray, "B 2 S"]) -> Float[np.ndarray, "B 2 S"]:
+    """A constant changes no index, but would cost digits. No penalty moves this one."""
+    least = np.take_along_axis(rewards[:, 0], abs(rewards[:, 0]).argmin(1)[:, None], 1)
+    return rewards - least[..., None]
 
 
 def _effects(moves: Float[np.ndarray, "B 2 S S"]) -> tuple[np.ndarray, Float[np.ndarray, " B"]]:
@@ -121,40 +122,41 @@ def _in_order(arms: _Arms, tie: float) -> _Found:
     """Raise the subsidy until the next state rests. Numbers within a relative `tie` are equal."""
     (count, _, size), (effect, growth) = arms.rewards.shape, _effects(arms.moves)
     growth = np.maximum(growth, abs(effect).max((1, 2)))
-    rewards = arms.rewards - arms.rewards[:, 1:].mean(-1, keepdims=True)
-    now = when_all_act(effect, rewards[:, 0], rewards[:, 1], ~arms.exists[:, 1])
-    acts, rests = arms.exists[:, 0] & arms.exists[:, 1], np.zeros((count, size), bool)
-    indices, order = np.where(arms.exists[:, 1], np.inf, -np.inf), np.full((count, size), -1)
-    members, typical = np.arange(count), _typical(rewards)[:, None]
+    resting, acting = _centred(arms.rewards).swapaxes(0, 1)
+    can_rest, can_act = arms.exists.swapaxes(0, 1)
+    acts, rests = can_rest & can_act, ~can_act
+    indices, order = np.where(can_act, np.inf, -np.inf), np.full((count, size), -1)
+    members, own_sizes = np.arange(count), abs(arms.rewards).sum(1)
     subsidy, indexable = np.full((count, 1), -np.inf), np.ones(count, bool)
     for step in range(size):
-        is_open = acts.any(1) & indexable & (growth <= _MOST_GROWTH)
-        if not is_open.any():
+        if not (is_open := acts.any(1) & indexable & (growth <= _MOST_GROWTH)).any():
             break
+        gain, work = advantages(effect, resting, acting, rests)
         noise = tie + 16 * _EPS * growth[:, None]
+        sizes = own_sizes + np.abs(np.where(rests, resting, acting)).max(1, keepdims=True)
         # A state in which no subsidy matters would be a closed class of its own if it rested.
-        is_moot = acts & (abs(now.work) <= noise) & (abs(now.gain) <= noise * typical)
+        is_moot = acts & (abs(work) <= noise) & (abs(gain) <= noise * sizes)
         growth[is_open & is_moot.any(1)] = np.inf
-        ratios = np.where(acts & (now.work > noise), now.gain / now.work, np.inf)
+        ratios = np.where(acts & (work > noise), gain / work, np.inf)
         least = ratios.min(1, keepdims=True)
-        subsidy = np.maximum(subsidy, least)
-        scale = abs(now.gain) + abs(subsidy) * (1 + abs(now.work)) + typical
+        # Of equal indices, one with a tiny pivot waits: it would split the chain.
+        pivots = 1 + effect.diagonal(0, 1, 2)
+        tied = np.where(ratios <= least + tie * (abs(least) + sizes), abs(pivots), 0)
+        state = np.where(tied >= 1e-3 * tied.max(1, keepdims=True), ratios, np.inf).argmin(1)
+        subsidy = np.maximum(subsidy, ratios[members, state, None])
+        scale = abs(gain) + abs(subsidy) * (1 + abs(work)) + sizes
         acts_again = np.where(
-            subsidy < np.inf, now.gain - subsidy * now.work > noise * scale, now.work < -noise
+            subsidy < np.inf, gain - subsidy * work > noise * scale, work < -noise
         )
-        indexable &= ~(is_open & (rests & acts_again).any(1))
+        indexable &= ~(is_open & (rests & can_act & acts_again).any(1))
         is_open &= subsidy[:, 0] < np.inf
-        # Of equal indices, the largest pivot goes first: a zero one would split the chain.
-        pivots = 1 + now.effect.diagonal(0, 1, 2)
-        is_least = ratios <= least + tie * (abs(least) + typical)
-        state = np.where(is_least, abs(pivots), -1).argmax(1)
         chosen = members[is_open], state[is_open]
         indices[chosen], order[is_open, step] = subsidy[is_open, 0], state[is_open]
         acts[chosen], rests[chosen] = False, True
         acts[~is_open] = False
         pivot = np.where(acts.any(1), pivots[members, state], np.inf)
-        own, column = Advantage(*(x[members, state] for x in now)), now.effect[members, :, state]
-        largest = np.maximum(abs(column).max(1), 1) * np.maximum(abs(own.effect).max(1), 1)
+        column, row = effect[members, :, state], effect[members, state]
+        largest = np.maximum(abs(column).max(1), 1) * np.maximum(abs(row).max(1), 1)
         growth = np.maximum(growth, largest / abs(pivot))
-        now = after_resting(now, column, own, pivot)
+        effect = after_resting(effect, column, row, pivot)
     return _Found(indices, order, indexable, growth)

@@ -105,7 +105,7 @@ def summary(solved: Solved) -> Iterator[str]:
     yield from ["", *report.aligned([["cost", "budget", "spent", "multiplier"], *rows]), ""]
     header, table = _table(solved)
     if "weight" in header:
-        yield "no stationary policy does this; draw one of these policies by its weight, once"
+        yield "no stationary policy was found; draw one of these policies by its weight, once"
     else:  # the states that randomise come first, so that they are shown
         table.sort(key=lambda row: row[2] == 1 and len(table) > _MOST_ROWS)
     shown = [

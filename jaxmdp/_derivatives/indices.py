@@ -1,16 +1,16 @@
 """The derivative of Whittle indices: that of their elimination, with its order held fixed."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._answers import IndexAnswer
 from jaxmdp._batched import Batched
-from jaxmdp._budgets.index_updates import Advantage, after_resting, first_system, when_all_act
+from jaxmdp._budgets.index_updates import advantages, after_resting, first_system
 from jaxmdp._jax.arrays import matvec
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.chains.chain import Chain
-from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._jax_engine.linear import lu
 from jaxmdp._jax_engine.members import map_members
 from jaxmdp._models.base import MDP
@@ -40,13 +40,14 @@ def _of_member(
         lambda _, b: lu.solve(factors, b),
     ).T
 
-    def rest(now: Advantage, states: tuple[Array, Array]) -> tuple[Advantage, Array]:
-        state, following = states
-        own, column = Advantage(*(x[state] for x in now)), now.effect[:, state]
-        index = jnp.where(state >= 0, own.gain / jnp.where(state >= 0, own.work, 1), 0)
-        pivot = jnp.where(following >= 0, 1 + column[state], 1)
-        return after_resting(now, jnp.where(following >= 0, column, 0), own, pivot), index
+    def rest(now: tuple[Array, Array], states: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (effect, rests), (state, following) = now, states
+        with jax.default_matmul_precision("highest"):
+            gain, work = (x[state] for x in advantages(effect, resting, acting, rests))
+        index = jnp.where(state >= 0, gain / jnp.where(state >= 0, work, 1), 0)
+        column = jnp.where(following >= 0, effect[:, state], 0)
+        effect = after_resting(effect, column, effect[state], 1 + column[state])
+        return (effect, rests.at[state].set(True)), index
 
-    first = when_all_act(effect, resting, acting, ~choices[:, 1])
-    _, in_order = lax.scan(rest, first, (order, jnp.append(order[1:], -1)))
-    return blank_unless(indexable, problem, jnp.zeros_like(in_order).at[order].add(in_order))
+    _, in_order = lax.scan(rest, (effect, ~choices[:, 1]), (order, jnp.append(order[1:], -1)))
+    return jnp.zeros_like(in_order).at[order].add(in_order)

@@ -30,7 +30,7 @@ def lottery_formula(
     batch, pairs = answer.value.shape, problem.model._pair_shape
     sign, valid = -1 if problem.model.minimize else 1, jnp.isfinite(answer.value)
     actions = jnp.moveaxis(answer.policies, -2, 0)
-    policies = Policy(actions, None, jnp.broadcast_to(valid, actions.shape[:-1]))
+    policies = Policy(actions, None, actions[..., 0] >= 0)
     earned, occupancy = earnings_and_occupancy(problem, policies, initial)
 
     def spent_on(cost: PairNumbers) -> Float[Array, "K+1 *batch"]:
@@ -62,10 +62,15 @@ def lottery_formula(
     weights += (inverse * room[..., None, :]).sum(-1)
     prices += (inverse * (priced - mean[..., None])[..., None]).sum(-2)
     shares = jnp.moveaxis(weights, -1, 0).reshape(len(actions), *batch, *[1] * len(pairs))
-    return {
+    fields = {
         **dict.fromkeys(("value", "lower", "upper"), value),
         "weights": weights,
         "multipliers": prices[..., 1:],
         "spent": (spent * weights[..., None, :]).sum(-1)[..., 1:],
         "occupancy": (shares * occupancy).sum(0),
+    }
+    is_constant = jnp.isinf(answer.value)  # no lottery keeps the budgets
+    return {
+        name: jnp.where(is_constant.reshape(batch + (1,) * (x.ndim - len(batch))), 0, x)
+        for name, x in fields.items()
     }

@@ -19,7 +19,7 @@ from jaxmdp import (
     solve_constrained,
 )
 from tests.oracles import finite_difference, lp_within_budgets
-from tests.problems import KINDS, PROBLEMS, build, random_model
+from tests.problems import KINDS, PROBLEMS, build, random_model, speed_queue
 
 P, R = random_model(3)
 COSTS = np.random.default_rng(3).random((3, *R.shape)) + 0.3 * R
@@ -261,3 +261,33 @@ def test_the_front_of_the_age_of_information_has_a_corner_for_each_threshold():
         pareto_front(DenseMDP(P, R), COSTS)
     with pytest.raises(TypeError, match="cannot run under jit"):
         jax.jit(pareto_front)(DenseMDP(P, R), R)
+
+
+@pytest.mark.parametrize("is_kept", [True, False])
+@pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
+def test_a_budget_for_a_rare_event_is_never_exceeded_in_float32(is_kept, request):
+    if not is_kept:
+        request.getfixturevalue("input_not_kept")
+    with jax.enable_x64(False):
+        mdp = speed_queue(100)
+        mdp = mdp.replace(rewards=np.array([100.0, 101, 104])[np.asarray(mdp.actions)])
+        solution = solve_constrained(mdp, [(np.asarray(mdp.states) == 100, 1e-9)])
+    assert solution.status == (Status.CONVERGED if is_kept else Status.PRECISION_LIMIT)
+    assert solution.spent[0] <= 1e-9 or solution.upper == np.inf
+
+
+def test_a_budget_on_a_corner_has_the_policy_of_that_corner():
+    p = np.eye(3)[[[2, 1], [2, 1], [0, 2]]]
+    r, costs = np.array([[0, 2], [2, 0], [0, 2.0]]), np.array([[2, 0], [2, 0], [1, 1.0]])
+    solution = solve_constrained(DenseMDP(p, r), [(costs, 1.0)])
+    assert evaluate(DenseMDP(p, r), solution.probabilities).gain[0] == pytest.approx(2)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
+def test_an_infeasible_member_has_no_derivative_and_spoils_no_other():
+    def values(r, budgets):
+        return solve_constrained(DenseMDP(P, r), [(COSTS[0], budgets)]).value
+
+    in_rewards, in_budgets = jax.jacrev(values, (0, 1))(R, jnp.array([-1, 0.7]))
+    assert not in_rewards[0].any() and not in_budgets[0].any()
+    assert in_rewards[1].sum() == pytest.approx(1)

@@ -143,3 +143,19 @@ def test_derivatives(kind, discount):
     expected = finite_difference(indices, x, direction)
     np.testing.assert_allclose(jax.jvp(indices, (x,), (direction,))[1], expected, atol=1e-8)
     assert gradient(x) @ direction == pytest.approx(expected[1].sum())
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("action", [0, 1])
+@pytest.mark.parametrize("penalty", [1e6, 1e12, 1e30])
+def test_a_penalty_changes_no_other_index_or_verdict(penalty, action, x64):
+    p, r = banded_arms(60, 6)
+    huge, missing = r.copy(), r.copy()
+    huge[:, 2, action], missing[:, 2, action] = -penalty, -np.inf
+    expected = whittle_indices(DenseMDP(p, missing), discount=0.95)
+    with jax.enable_x64(x64):
+        found = whittle_indices(DenseMDP(p, huge), discount=0.95)
+    known = np.asarray(found.indexable)
+    assert known.sum() > 40 and np.asarray(expected.indexable)[known].all()
+    ours, others = (np.delete(np.asarray(x.indices), 2, 1)[known] for x in (found, expected))
+    np.testing.assert_allclose(ours[np.isfinite(others)], others[np.isfinite(others)], atol=1e-4)

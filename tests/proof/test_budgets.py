@@ -119,7 +119,11 @@ def test_the_promise(criterion, count, x64, minimize, max_steps, request):
                 found.values(),
                 fractions(budgets[index] - 1e-3 * (abs(least) + abs(most))[index[1]] - 1e-30),
             )
-            slack = 0 if has_room is not None else np.maximum(s.tol, 1e-4 * abs(budgets[index]))
+            slack = (
+                0
+                if has_room is not None
+                else np.where(budgets[index], 1e-4 * abs(budgets[index]), s.tol)
+            )
             assert (s.spent <= budgets[index] + slack).all(), index
     settled = solution.converged | (solution.status == Status.INFEASIBLE)
     if max_steps > 100:

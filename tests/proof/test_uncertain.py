@@ -86,11 +86,6 @@ def test_the_bounds_hold_for_the_sets_as_given(case, x64, engine):
             assert low[k] <= q[range(5), policy[k]].min() and q.max() <= high[k], k
             assert lower[k] <= q.max() and q.max(1).min() <= upper[k], k
     status = np.asarray(solution.status)
-    print(
-        np.bincount(status),
-        np.asarray(solution.steps).max(),
-        np.flatnonzero((status == 1) | (status == 2)),
-    )
     assert np.isin(status, [Status.CONVERGED, Status.GAIN_VARIES]).mean() >= 0.9
     if x64:
         low, high = maximised(certificates[0], minimize)

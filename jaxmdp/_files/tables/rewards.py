@@ -101,7 +101,9 @@ def _doubt(subject: str) -> str:
 
 def _chosen(table: Table, source: str, choice: str | None) -> Column:
     if found := reward_columns(table, choice):
-        return found[choose_rewards(source, found, choice)]
+        spare = [title for title in table.others if title not in found and choice]
+        hint = f"; its other columns are {listed(spare)}" if spare else ""
+        return found[choose_rewards(source, found, choice, hint)]
     if choice is not None:
         raise ModelError(f"{choice}: no such file, sheet or column of rewards for {source}")
     others = f" among {listed(table.others)}" if table.others else ""
