@@ -16,6 +16,7 @@ nav:
       - building.md
       - criteria.md
       - budgets.md
+      - uncertainty.md
       - derivatives.md
       - large-models.md
       - gpu.md
@@ -31,6 +32,7 @@ nav:
       - Selfish mining: notebooks/6_selfish_mining.md
       - Dual sourcing: notebooks/7_dual_sourcing.md
       - Restless machines: notebooks/8_restless_machines.md
+      - Learning to swim upstream: notebooks/9_learning_to_swim_upstream.md
   - How it works:
       - method.md
       - promise.md

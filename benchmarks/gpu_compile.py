@@ -54,6 +54,7 @@ CALLS: dict[str, Callable[[Any], Any]] = {
     "solve_discounted": lambda mdp: jaxmdp.solve_discounted(mdp, 0.999),
 }
 KINDS = "dense", "sparse", "function"
+UNCERTAIN = "uncertain dense", "uncertain sparse"  # for `solve` alone
 PLACES = 1_000_000
 
 
@@ -110,6 +111,12 @@ def queue(arrival: jax.Array, length: jax.Array, speed: jax.Array, event: jax.Ar
 
 
 def model(kind: str) -> jaxmdp.MDP:
+    if kind == "uncertain dense":
+        rows, rewards = workloads.batch_dense()
+        return jaxmdp.UncertainMDP(jaxmdp.DenseMDP(rows, rewards), lower=rows / 2, upper=2 * rows)
+    if kind == "uncertain sparse":
+        sparse = jaxmdp.SparseMDP(*workloads.sparse_random())
+        return jaxmdp.UncertainMDP(sparse, radius=0.1, keep_support=False)
     if kind == "dense":
         return jaxmdp.DenseMDP(*workloads.batch_dense())
     if kind == "sparse":
@@ -131,7 +138,7 @@ def compiled_counts(kind: str, name: str, differentiated: bool) -> dict[str, Any
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_include_full_tracebacks_in_locations", False)  # they slow the compiler
     topology = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
-    device = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    device = jax.NamedSharding(jax.sharding.Mesh(topology.devices[:1], "gpu"), jax.P())
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=device), model(kind)
     )
@@ -160,7 +167,7 @@ def main() -> None:
     mode.add_argument("--check", action="store_true")
     mode.add_argument("--save", action="store_true")
     options = parser.parse_args()
-    jobs = list(product(KINDS, CALLS, (False, True)))
+    jobs = [*product(KINDS, CALLS, (False, True)), *product(UNCERTAIN, ["solve"], (False, True))]
     names = [f"{'gradient of ' * grad}{name}, {kind}" for kind, name, grad in jobs]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         found = dict(zip(names, pool.map(compiled_counts, *zip(*jobs, strict=True)), strict=True))
