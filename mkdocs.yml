@@ -12,7 +12,9 @@ theme:
 nav:
   - Home: index.md
   - Using it:
+      - tutorial.md
       - choosing.md
+      - other-libraries.md
       - building.md
       - criteria.md
       - budgets.md
@@ -23,6 +25,7 @@ nav:
       - files.md
       - commands.md
       - examples.md
+      - promise.md
   - Notebooks:
       - Periodic chains: notebooks/1_periodic_chains.md
       - An inventory sweep: notebooks/2_inventory_sweep.md
@@ -35,7 +38,6 @@ nav:
       - Learning to swim upstream: notebooks/9_learning_to_swim_upstream.md
   - How it works:
       - method.md
-      - promise.md
       - proof.md
       - algorithms.md
       - benchmarks.md

@@ -9,13 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-import jaxmdp
 from jaxmdp._cli.config import Solve
 from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.results import Results
 from jaxmdp._cli.terminal import note
 from jaxmdp._files.atomic import atomic_write
 
+# Named after the release that brought it in. Checkpoints of another format are not resumed.
+_FORMAT = "0.1.0"
 # Left out of the digest, so that checkpoints from a release without these keys keep their names.
 _LATER_DEFAULTS = (
     ", discount=None, horizon=None, bias_optimal=False, policy=None",
@@ -71,11 +72,10 @@ def _digest(problem: Problem) -> str:
     config = problem.config
     rewards = config.source.rewards and Path(config.source.rewards).name
     source = replace(config.source, file=None, rewards=rewards)
-    version = jaxmdp.__version__  # type: ignore[attr-defined]
     task = config.task
     if isinstance(task, Solve):
         task = replace(task, policy=None)
-    job = (version, source, task, sorted(config.parameters.items()), config.grid)
+    job = (_FORMAT, source, task, sorted(config.parameters.items()), config.grid)
     digest = hashlib.sha256(re.sub("|".join(_LATER_DEFAULTS), "", repr(job)).encode())
     if problem.policy is not None:
         digest.update(problem.policy.tobytes())

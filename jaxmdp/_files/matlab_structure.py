@@ -168,6 +168,6 @@ def checked(path: Path, name: str, variable: Variable) -> Path | BytesIO:
         copy.write(file.read(_HEADER_BYTES))
         file.seek(variable.start)
         copy.writelines(_pieces(file, order))
-    check(next(_elements(copy.getbuffer()[_HEADER_BYTES:], order)), may_be_cell=True)
+    check(next(_elements(memoryview(copy.getvalue())[_HEADER_BYTES:], order)), may_be_cell=True)
     copy.seek(0)
     return copy

@@ -128,7 +128,7 @@ class UncertainMDP(MDP):
         """Balls round the observed frequencies, which hold all true rows with this confidence.
 
         After n visits to a pair, the radius is sqrt(2 log((2^S - 2) S A / (1 - confidence)) / n).
-        That is Theorem 2.1 of Weissman, Ordentlich, Seroussi, Verdu and Weinberger, "Inequalities
+        That is the bound of Weissman, Ordentlich, Seroussi, Verdu and Weinberger, "Inequalities
         for the L1 deviation of the empirical distribution" (2003), with a union bound over the
         pairs. It takes each n as fixed in advance. A pair that was never seen may lead anywhere.
         """

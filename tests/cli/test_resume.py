@@ -104,11 +104,14 @@ def test_the_checkpoint_of_another_job_is_left_alone(cli, interrupted, name, bef
     assert float(read_rows("o/gains.csv")[0]["gain"]) == pytest.approx(gain, rel=1e-6)
 
 
-def test_a_checkpoint_of_the_first_release_resumes(cli):
-    (saved,) = Path(__file__).parent.glob("checkpoint-*.npz")  # never regenerate it
+@pytest.mark.parametrize(
+    ("digest", "keys"), [("2a21eb4e3b6fdf6a", ""), ("e7ba95bbbae32e4c", "\nsolve.discount = 0.9")]
+)
+def test_a_checkpoint_of_an_earlier_release_resumes(cli, monkeypatch, digest, keys):
+    monkeypatch.setattr("jaxmdp.__version__", "9.9.9")
     Path("o").mkdir()
-    shutil.copy(saved, "o")
-    status, out, err = cli("run", write("job.toml", BATCH), "--out", "o")
+    shutil.copy(Path(__file__).with_name(f"checkpoint-{digest}.npz"), "o")  # never regenerate them
+    status, out, err = cli("run", write("job.toml", BATCH + keys), "--out", "o")
     assert (status, "3 of 5 models done" in err, "5 CONVERGED" in out) == (0, True, True)
 
 
