@@ -6,6 +6,7 @@ promotions, as users may.
 
 import gc
 import os
+import signal
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -45,6 +46,14 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the outside reference models are not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def ctrl_c():
+    """SIGINT raises KeyboardInterrupt, though a job started in the background would ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

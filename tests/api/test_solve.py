@@ -201,14 +201,13 @@ def test_progress_changes_nothing_but_stderr(capsys, engine):
         jax.jit(lambda: solve(ALL, progress=True))()
 
 
-def test_an_interrupt_ends_a_run_with_progress(solve):
+def test_an_interrupt_ends_a_run_with_progress(solve, ctrl_c):
     mdp = DenseMDP(*PROBLEMS["rare moves"])
     options = {"method": "anchored", "progress": True}
     with pytest.warns(ConvergenceWarning):
         solve(mdp, max_steps=5, **options)
     # A second interrupt, in case the first lands in a garbage-collection hook and is dropped.
     timers = [threading.Timer(t, os.kill, (os.getpid(), signal.SIGINT)) for t in (0.5, 20)]
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             for timer in timers:
@@ -217,7 +216,6 @@ def test_an_interrupt_ends_a_run_with_progress(solve):
     finally:
         for timer in timers:
             timer.cancel()
-        signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.slow

@@ -158,11 +158,10 @@ def test_progress_shows_on_a_terminal_and_stays_off_stdout(cli, machine, monkeyp
     assert "done" in err
 
 
-def test_ctrl_c_is_left_to_the_system_only_while_computing():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+def test_ctrl_c_is_left_to_the_system_only_while_computing(ctrl_c):
     with interruptible():
         inside = signal.getsignal(signal.SIGINT)
-    after = signal.signal(signal.SIGINT, before)
+    after = signal.getsignal(signal.SIGINT)
     assert (inside, after) == (signal.SIG_DFL, signal.default_int_handler)
 
 

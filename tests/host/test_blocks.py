@@ -208,7 +208,7 @@ def test_the_results_do_not_depend_on_the_cores_and_blas_is_left_as_it_was(
     jax.tree.map(np.testing.assert_array_equal, *results)
 
 
-def test_ctrl_c_ends_a_batch_and_frees_its_threads(capsys):
+def test_ctrl_c_ends_a_batch_and_frees_its_threads(capsys, ctrl_c):
     ring = np.roll(np.eye(300), 1, 1)[:, None]
     mdp = DenseMDP(ring, RNG.random((400, 300, 1)))
     limits = threadpoolctl.threadpool_info()
