@@ -49,6 +49,7 @@ from jaxmdp._jax_engine.policy_iteration import (
 )
 from jaxmdp._jax_engine.varying_gain import gain_varies
 from jaxmdp._models.base import MDP
+from jaxmdp._models.uncertain import UncertainMDP
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
 
@@ -60,6 +61,8 @@ _REDUCTION = 0.05  # of the least gap, by the Krylov method: the policy will cha
 _WORST_SETBACK = 1e-3  # a floor on the least gap over the present one, which scales that reduction
 _DAMPING_CUT = 1e-3  # after each step that the damping has limited
 _SOFT_DAMPING_CUT = 3e-3  # once, if it may have; too small a cut to cause a rounding failure
+_SIMULTANEOUS_STEPS = 2  # of the policy and nature without progress, before they take turns
+_REPLIED = 0.02  # of the gap: the residual at which nature has found its best reply
 _PROOF_ROUNDS = 4096  # of label propagation for GAIN_VARIES, and 16 more for each step taken
 
 
@@ -76,9 +79,10 @@ class Search(NamedTuple):
     idle: Int[Array, ""]  # the steps since then
     rounding_failures: Int[Array, ""]
     reset: Bool[Array, ""]  # the next step starts from zero
+    held: Int[Array, " S"] | None  # the last step's policy, if nature is its opponent
 
     @classmethod
-    def begin(cls, best: BestSoFar, *, method: Method) -> "Search":
+    def begin(cls, best: BestSoFar, problem: Problem[MDP], *, method: Method) -> "Search":
         iterate, zero = best.iterate, jnp.int32(0)
         epoch, anchored = _anchored_step(Epoch.begin(iterate.v), iterate)
         return cls(
@@ -94,7 +98,28 @@ class Search(NamedTuple):
             idle=zero,
             rounding_failures=zero,
             reset=jnp.array(False),
+            held=best.certified.policy if _has_opponent(problem) else None,
         )
+
+
+def _has_opponent(problem: Problem[MDP]) -> bool:
+    model = problem.model
+    return isinstance(model, UncertainMDP) and not model.optimistic and problem.temperature is None
+
+
+def _holding(bellman: Bellman, s: Search) -> tuple[Search, Bool[Array, ""]]:
+    """With the last policy and its residual, while nature can still gain against it.
+
+    Changing both sides at once may go round. Taking turns is Hoffman and Karp's method.
+    """
+    if s.held is None:
+        return s, jnp.array(False)
+    chain, v = Chain(bellman.at(s.iterate.v), s.held), s.iterate.v
+    residual = chain.mean_of(bellman.rewards) + chain.drift(v)
+    holds = (s.idle >= _SIMULTANEOUS_STEPS) & (jnp.ptp(residual) > _REPLIED * s.iterate.gap)
+    certified = s.certified._replace(policy=jnp.where(holds, s.held, s.certified.policy))
+    iterate = s.iterate._replace(residual=jnp.where(holds, residual, s.iterate.residual))
+    return s._replace(certified=certified, iterate=iterate), holds
 
 
 def _anchored_step(epoch: Epoch, iterate: Iterate) -> tuple[Epoch, Float[Array, " S"]]:
@@ -204,9 +229,10 @@ def _advance(
 ) -> tuple[_Outcome, Bounds]:
     auto, attempting = method == "auto", before.fallback_steps == 0
     v, failed = PolicyStep(before.anchored, jnp.array(False))
+    stepping, holds = _holding(bellman, before) if auto else (before, jnp.array(False))
     if auto:
         v, failed = cond_if_any(
-            active & attempting, lambda: _propose(bellman, before), PolicyStep(v, failed)
+            active & attempting, lambda: _propose(bellman, stepping), PolicyStep(v, failed)
         )
     iterate, certified, bounds = sweep(bellman, before.best.tolerance, v)
     progress = diagnostics.has_progressed(iterate, before.last_good_gap)
@@ -217,6 +243,11 @@ def _advance(
         last_good_gap=jnp.where(progress, iterate.gap + iterate.margin, before.last_good_gap),
         idle=jnp.where(progress, 0, before.idle + 1),
     )
+    if before.held is not None:  # most of nature's replies do not count as idle
+        is_exempt = holds & attempting & ~progress & (before.best.steps % 8 > 0)
+        s = s._replace(
+            held=stepping.certified.policy, idle=jnp.where(is_exempt, before.idle, s.idle)
+        )
     outcome = _after_anchored_step(s, auto)
     if auto:
         outcome = choose(attempting, _after_policy_step(bellman, s, before, failed), outcome)
@@ -269,7 +300,7 @@ def search_until(
 def finish_solve(
     best: BestSoFar, problem: Problem[MDP], settings: Settings, *, method: Method
 ) -> BestSoFar:
-    search = Search.begin(best, method=method)
+    search = Search.begin(best, problem, method=method)
     return search_until(search, problem, settings, settings.max_steps, method=method).best
 
 

@@ -20,8 +20,8 @@ from jaxmdp._problem import Problem, Settings
 _BLOCK_SECONDS = 0.25
 
 
-def _begin(best: BestSoFar, *_: object, method: Method) -> Search:
-    return Search.begin(best, method=method)
+def _begin(best: BestSoFar, problem: Problem[MDP], *_: object, method: Method) -> Search:
+    return Search.begin(best, problem, method=method)
 
 
 def _keep(

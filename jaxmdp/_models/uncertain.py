@@ -21,7 +21,7 @@ from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.host_batch import ModelArrays
 from jaxmdp._models.mixture import added_up
 from jaxmdp._models.sparse import SparseMDP
-from jaxmdp._models.tables.base import Lookup, Table
+from jaxmdp._models.tables.base import INVALID_PROBABILITY, Lookup, Table
 from jaxmdp._models.tables.dense import DenseTable
 from jaxmdp._models.tables.sparse_layout import split_blocks
 from jaxmdp._models.tables.uncertain import UncertainTable
@@ -147,6 +147,8 @@ class UncertainMDP(MDP):
         array, mdp = inputs.numbers("values", values, ValueError), self.mdp
         if array.shape[-1:] != (self.num_states,):
             raise ValueError(f"values must have shape [..., {self.num_states}], not {array.shape}")
+        if array.ndim == 1 and not is_traced(array) and not np.isfinite(array).all():
+            raise ValueError(f"values[{np.isfinite(array).argmin()}] is not finite; it must be")
         stored = jax.lax.stop_gradient(inputs.to_device(values, array, self.dtype))
         entries, spilled, targets = self._map(Task(_chosen_entries), Batched(stored, 1))
         with misreadings.silenced():
@@ -155,6 +157,14 @@ class UncertainMDP(MDP):
             if spilled is None:
                 return mdp.replace(probabilities=entries)
             return _with_spilled(mdp, entries, spilled, targets)
+
+    def __repr__(self) -> str:
+        sets = (
+            "lower=..., upper=..."
+            if self.radius is None
+            else f"radius=..., keep_support={self.keep_support}"
+        )
+        return f"{super().__repr__()[:-1]}, {sets}, optimistic={self.optimistic})"
 
     @property
     def minimize(self) -> bool:  # type: ignore[override]
@@ -297,12 +307,21 @@ def _chosen_entries(
     model: UncertainMDP, values: Float[Array, " S"]
 ) -> tuple[Array, Array | None, Array]:
     """In the user's order; and for a sparse model, what each row spills and to which state."""
-    mdp, table = model.mdp, model._uncertain_table().at((-1 if model.minimize else 1) * values)
+    mdp, sets = model.mdp, model._uncertain_table()
+    table, (rewards, is_valid, _) = (
+        sets.at((-1 if model.minimize else 1) * values),
+        sets.rewards_and_validity(),
+    )
+    spoilt = jnp.where(
+        (is_valid | (rewards == -jnp.inf)).all() & jnp.isfinite(values).all(),
+        0,
+        INVALID_PROBABILITY,
+    ).astype(values.dtype)
     if isinstance(table, DenseTable):
-        return table.rows.reshape(mdp.num_states, -1, mdp.num_states), None, jnp.int32(0)
+        return spoilt + table.rows.reshape(mdp.num_states, -1, mdp.num_states), None, jnp.int32(0)
     assert isinstance(mdp, SparseMDP)
     own = [new[: len(old)].ravel() for new, old in zip(table.blocks, mdp._blocks, strict=True)]
-    entries = take(jnp.concatenate(own), mdp._places.entries)
+    entries = spoilt + take(jnp.concatenate(own), mdp._places.entries)
     if model.keep_support:
         return entries, None, jnp.int32(0)
     spilled = table.map_rows(lambda p, *_: p[-1], values)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Float
 
 from jaxmdp._errors import ModelError
@@ -23,13 +24,15 @@ def entry_shape(mdp: Base) -> tuple[int, ...]:
 def broadcast(name: str, value: Any, core: tuple[int, ...], like: str) -> Float[AnyArray, "..."]:
     """With the `core` as its last axes. On the host, unless it is traced."""
     misreadings.check_labels(by_pair=len(core) == 1, **{name: value})
+    if sp.issparse(value):
+        raise ModelError(f"{name} must be an array shaped like the {like}, not a sparse matrix")
     array = inputs.numbers(name, value)
     shape = (*array.shape[: max(0, array.ndim - len(core))], *core)
     if any(n not in (1, size) for n, size in zip(array.shape[::-1], shape[::-1], strict=False)):
         raise ModelError(
             f"{name} has shape {array.shape}; it must broadcast to [..., "
-            f"{', '.join(map(str, core))}], as the {like} do. For a batch with one number in each "
-            f"member, pass {name}[:{', None' * len(core)}]"
+            f"{', '.join(map(str, core))}], as the {like} do. Any batch axes come in front of "
+            f"those, as in {name}[:{', None' * len(core)}]"
         )
     return inputs.namespace_for(array).broadcast_to(array, shape)
 
@@ -103,6 +106,7 @@ def estimates_and_radii(counts: Any, confidence: Any) -> tuple[AnyArray, AnyArra
     seen = xp.where(visits == 0, 1, visits)
     subsets = size * np.log(2) + np.log1p(-(2.0 ** (1 - max(size, 2))))  # log(2^S - 2)
     exponent = float(subsets + np.log(size * actions)) - xp.log1p(-confidence)
+    exponent = xp.where((confidence > 0) & (confidence < 1), exponent, np.nan)
     radius = xp.minimum(xp.sqrt(2 * exponent[..., None, None] / seen), 2)
     rows = xp.where(visits[..., None] == 0, 1 / size, counts / seen[..., None])
     return rows, xp.where(visits == 0, 2, radius)

@@ -222,9 +222,15 @@ def cut_error(stored: FloatType, dtype: FloatType, terms: Pairs, budget: Pairs |
     return namespace(terms).where(terms * computing > 0.01, 4, error)
 
 
-def entry_of_set_error(stored: FloatType, dtype: FloatType) -> float:
-    """The relative error of an entry of nature's row that is not near the cut."""
-    return 3 * unit_roundoff(stored) + 3 * unit_roundoff(dtype)
+def true_room(stored: FloatType, room: Pairs, upper: Pairs) -> Pairs:
+    """The most that an interval's width may be, if its ends were `stored` in that type."""
+    return room + 2 * unit_roundoff(stored) * upper
+
+
+def entry_of_set_error(dtype: FloatType) -> float:
+    """Of computing an entry of nature's row, relative to it. An ordinary row's margin covers
+    storing it."""
+    return 3 * unit_roundoff(dtype)
 
 
 def choice_error(size: Pairs, doubtful_size: Pairs, doubtful: Pairs, relative: float) -> Pairs:

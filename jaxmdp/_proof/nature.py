@@ -124,13 +124,12 @@ class Sets(NamedTuple):
         terms = self._total((self.widest().entries > 0).astype(dtype))
         of_ball = None if self.upper is not None else budget
         cut = margins.cut_error(stored, dtype, terms, of_ball)
-        near = xp.where((left > -2 * cut) & (left < room + 2 * cut), xp.minimum(room, cut), 0)
+        most = room if self.upper is None else margins.true_room(stored, room, self.upper)
+        near = xp.where((left > -2 * cut) & (left < room + 2 * cut), xp.minimum(most, cut), 0)
         doubt = Choice(near, None)
         if self.upper is None:
             doubt = self._with_target(key, near, self._total(near) + cut)
-        return self._choice(key, room, left), Doubt(
-            doubt, margins.entry_of_set_error(stored, dtype)
-        )
+        return self._choice(key, room, left), Doubt(doubt, margins.entry_of_set_error(dtype))
 
     def mean_error(
         self, choice: Choice, doubt: Doubt, steps: Entries, step_to_least: PerRow

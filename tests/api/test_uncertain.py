@@ -308,3 +308,25 @@ def test_from_counts_holds_the_true_gain_as_often_as_it_says(visits):
         np.testing.assert_allclose(upper, R.max(), rtol=1e-5)
     with pytest.raises(ModelError, match="state 0, action 0, next state 0: the count is -1"):
         UncertainMDP.from_counts(-np.ones(P.shape), R)
+
+
+def test_at_passes_on_what_is_invalid():
+    def status(radius, v):
+        return solve(UncertainMDP(DenseMDP(P, R), radius=radius).at(v), engine="numpy").status
+
+    v = jnp.array([[0, 1, 2, 3], [0, 1, 2, 3], [0, np.nan, 2, 3]])
+    assert jax.jit(jax.vmap(status))(jnp.array([0.1, -0.1, 0.1]), v).tolist() == [0, 4, 4]
+    with pytest.raises(ValueError, match=r"values\[1\] is not finite"):
+        status(0.1, v[2])
+
+
+@pytest.mark.slow_on_jax
+def test_the_policy_and_nature_do_not_cycle(engine):
+    """On these rings, improving both sides at once returns to an earlier pair of choices."""
+    p, r = np.zeros((3, 30, 2, 30)), np.zeros((3, 30, 2))
+    for member, rng in enumerate(map(np.random.default_rng, (6, 15, 38))):
+        reached = (np.arange(30)[:, None, None] + rng.integers(-2, 3, (30, 2, 3))) % 30
+        np.put_along_axis(p[member], reached, rng.random(reached.shape) + 0.05, -1)
+        r[member] = rng.normal(size=(30, 2))
+    model = UncertainMDP(DenseMDP(p / p.sum(-1, keepdims=True), r), radius=1.0)
+    assert jaxmdp.solve_discounted(model, 0.9999, max_steps=1000, engine=engine).converged.all()

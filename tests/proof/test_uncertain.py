@@ -141,3 +141,13 @@ def test_long_rows_in_float32(size, engine):
             )
             excess = fractions(certify(model, v, engine=engine).upper) - 100 - np.array(exact)
         assert (excess >= 0).all() and (excess < 1e-3).all()
+
+
+@pytest.mark.slow_on_jax
+@pytest.mark.parametrize(
+    ("kind", "dtype", "rare"), [("dense", "f4", 1e-40), ("sparse", "f8", 1e-310)]
+)
+def test_a_subnormal_probability_is_part_of_the_support(kind, dtype, rare, engine):
+    mdp = build(kind, np.array([[[1, rare]], [[1, 0]]], dtype), np.array([[1], [0]], dtype))
+    solution = solve(UncertainMDP(mdp, radius=0.5), engine=engine)
+    assert solution.converged and float(solution.lower) <= 0.8 <= float(solution.upper)

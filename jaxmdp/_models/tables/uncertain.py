@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._jax.arrays import Vector, take
+from jaxmdp._jax.arrays import Vector, is_positive, take
 from jaxmdp._models.tables.base import RewardsAndValidity, RowFunction, Table
 from jaxmdp._models.tables.dense import DenseTable
 from jaxmdp._models.tables.dense_rows import row_sums
@@ -17,6 +17,12 @@ from jaxmdp._proof import margins
 from jaxmdp._proof.nature import Choice, Rules, Sets
 
 Pairs = Float[Array, "*pairs"]
+
+
+def _without_subnormals(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """XLA reads them as zero, but they decide where a row may lead."""
+    tiny = jnp.finfo(x.dtype).tiny
+    return jnp.where(is_positive(x) & (x < tiny), x + tiny, x)
 
 
 class UncertainTable(Table):
@@ -35,6 +41,7 @@ class UncertainTable(Table):
         self._base, self.rules = base, rules
         blocks, axis = ((base.rows,), -1) if isinstance(base, DenseTable) else (base.blocks, -2)
         nones = [None] * len(blocks)
+        blocks, ends, radius = jax.tree.map(_without_subnormals, (blocks, ends, radius))
         lower, upper = ends or (blocks, nones)
         given = zip(lower, upper, nones if radius is None else self._by_block(radius), strict=True)
         cleaned = [Sets(*own, axis, rules.keep_support).cleaned() for own in given]

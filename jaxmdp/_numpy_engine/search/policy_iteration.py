@@ -28,6 +28,8 @@ _PATIENCE_AFTER_ROUNDING = 12  # once it has been, or once the damping is lost i
 _SWEEP_WEIGHT = 0.9  # below 1, so that a sweep damps the periodic part of v
 _FIRST_SWEEPS, _MOST_SWEEPS = 2, 256  # after a slow step; doubled each time
 _SWEEPS_BEFORE_ROUTING = 8, 64, _MOST_SWEEPS
+_SIMULTANEOUS_STEPS = 2  # of the policy and nature without progress, before they take turns
+_REPLIED = 0.02  # of the gap: the residual at which nature has found its best reply
 _REDUCTION = 1e-2  # of the residual, by a Krylov method: the policy will change anyway
 
 
@@ -41,18 +43,25 @@ class PolicyIteration:
         self._unit = search.bellman.criterion.unit / search.bellman.shortest
         self._choice: Choice | None = None
         self._prepared: tuple[Choice, object, float] | None = None
+        nature = search.bellman.model.nature
+        self._has_opponent = nature is not None and not nature.rules.optimistic
 
     def run(self, iterate: Iterate, patience: int) -> None:
         """Returns if a linear solve fails, or after `patience` steps without progress."""
         search, stagnation, sweeps = self._search, Stagnation(), _FIRST_SWEEPS
         soft, last_gap, near_limit = search.bellman.temperature is not None, iterate.gap, False
-        while (v := self._evaluated(iterate)) is not None:
+        takes_turns = is_holding = False
+        while (v := self._evaluated(iterate, self._choice if is_holding else None)) is not None:
             before, iterate = iterate, search.step(v)
             at_rounding = iterate.gap <= 8 * iterate.noise
             # A soft step that overshoots is followed by many that each cut the gap a little.
             recovering = soft and not at_rounding and iterate.gap < _RECOVERING * last_gap
             slow, last_gap = iterate.gap > before.gap / 2 and not recovering, iterate.gap
-            stagnation.update(iterate.gap, exempt=recovering)
+            takes_turns |= self._has_opponent and stagnation.steps >= _SIMULTANEOUS_STEPS
+            is_holding = takes_turns and self._nature_can_gain(iterate)
+            stagnation.update(
+                iterate.gap, exempt=recovering or (is_holding and search.steps % 8 > 0)
+            )
             if slow:
                 search.stop_if_gain_varies(iterate)
             near_limit |= at_rounding or self._damping < _ROUNDED_DAMPING
@@ -60,17 +69,28 @@ class PolicyIteration:
                 patience = _PATIENCE_AT_ROUNDING if at_rounding else _PATIENCE_AFTER_ROUNDING
             if stagnation.steps >= patience:
                 break
+            if is_holding:
+                continue
             if search.components.span(self._damped_residual(iterate)) <= _SOLVED * iterate.gap:
                 if iterate.gap <= _OVERDAMPED * self._anchor_gap or self._damping < _LEAST_DAMPING:
                     self._anchor, self._anchor_gap = iterate.v, iterate.gap
                 else:
                     self._damping, stagnation = 1e-3 * self._damping, Stagnation()
             elif slow and not near_limit and (not soft or stagnation.steps >= _SOFT_PLATEAU):
-                if sweeps in _SWEEPS_BEFORE_ROUTING and not soft:
+                if sweeps in _SWEEPS_BEFORE_ROUTING and not soft and not takes_turns:
                     iterate = self._routed(iterate)
                 iterate, sweeps = self._sweeps(iterate, sweeps), min(2 * sweeps, _MOST_SWEEPS)
         if near_limit or self._damping < _ROUNDED_DAMPING:
             raise Stopped(Status.PRECISION_LIMIT)
+
+    def _nature_can_gain(self, iterate: Iterate) -> bool:
+        """Against the present policy. Changing both sides at once may cycle, whereas waiting for
+        nature's best reply is Hoffman and Karp's method."""
+        if self._choice is None:
+            return False
+        _, q, top, _ = iterate.backup
+        left = self._search.components.span(self._damped_residual(iterate) + q[self._choice] - top)
+        return left > max(_REPLIED * iterate.gap, 8 * iterate.noise)
 
     def _sweeps(self, iterate: Iterate, sweeps: int) -> Iterate:
         """A policy step may propagate an improvement by only one edge, as a cheaper sweep does."""
