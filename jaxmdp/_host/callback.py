@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree, Shaped
 
-from jaxmdp._batched import mark_fields
+from jaxmdp._batched import Batched, mark_fields
 from jaxmdp._host.jobs import Job, Run
 from jaxmdp._iteration.methods import Report
 from jaxmdp._jax.internals import cpu_callback, setting
@@ -31,7 +31,10 @@ def run_job(
     if not is_traced((arrays.structure, arrays.numbers, arguments)):
         return Run(job, arrays, arguments, report).results()
     numbers = mark_fields(arrays.numbers, *arrays.core_ndims)
-    operands, leaves = Operands.of(arrays.structure, numbers, *arguments)
+    structure: Any = arrays.structure
+    if structure is not None and arrays.form.rules is None:  # nature needs one pattern for all
+        structure = structure._replace(indices=Batched(structure.indices, 1))
+    operands, leaves = Operands.of(structure, numbers, *arguments)
     return _through_callback(job, arrays.form, operands, lax.stop_gradient(leaves))
 
 
@@ -94,7 +97,7 @@ class _Callback:
         """The first `mapped` axes of each leaf are those of `vmap`."""
         pairs = [*zip(leaves, self.operands.core_ndims, strict=True)]
         if any(k is None and x.shape[:mapped] != (1,) * mapped for x, k in pairs):
-            # The structure itself is mapped, which a batch cannot express.
+            # The pairs themselves are mapped, which a batch cannot express.
             rows = range(max(map(len, leaves)))
             parts = [self.run([x[k % len(x)] for x in leaves], mapped - 1) for k in rows]
             return jax.tree.map(lambda *xs: np.stack(xs), *parts)

@@ -30,12 +30,15 @@ class Form(NamedTuple):
 
 
 class Structure(NamedTuple):
-    """The pairs in the user's order, and the next states of each in CSR form."""
+    """The pairs in the user's order, and the next states of each in CSR form.
+
+    Only the next states may differ by member, as they do in a function under `vmap`.
+    """
 
     states: Int[AnyArray, " L"]
     actions: Int[AnyArray, " L"]
     indptr: Int[AnyArray, " L+1"]
-    indices: Int[AnyArray, " nnz"]
+    indices: Int[AnyArray, "*#batch nnz"]
 
 
 class Numbers(NamedTuple):
@@ -82,7 +85,8 @@ class ModelArrays(NamedTuple):
 
     def batch_shapes(self) -> list[tuple[int, ...]]:
         pairs = zip(self.numbers, self.core_ndims, strict=True)
-        return [x.shape[:-k] for x, k in pairs if x is not None]
+        shapes = [x.shape[:-k] for x, k in pairs if x is not None]
+        return shapes if self.structure is None else [*shapes, self.structure.indices.shape[:-1]]
 
 
 class FlatBatch:
@@ -136,16 +140,14 @@ class HostBatch:
             return
         states, actions, indptr, indices = map(np.asarray, arrays.structure)
         if (order := sparse_inputs.pair_order(states, actions)) is not None:
-            shape = len(states), form.num_states
-            rows = sp.csr_array((np.arange(len(indices)), indices, indptr), shape)[order]
-            states, actions, indptr, indices = (
-                states[order],
-                actions[order],
-                rows.indptr,
-                rows.indices,
-            )
+            entries = np.arange(self.num_entries)
+            rows = sp.csr_array((entries, 0 * entries, indptr), (len(states), 1))[order]
+            states, actions = states[order], actions[order]
+            indptr, indices = rows.indptr.astype(indptr.dtype), indices[..., rows.data]
             self._places, self._order, self._entry_order = order, order, rows.data
-        self._states, self._actions, self._pattern = states, actions, (indices, indptr)
+        self._states, self._actions = states, actions
+        self._pattern = FlatBatch(indices, 1, batch), indptr
+        self.shares_rows &= indices.size == self.num_entries
         self._width = max(1, int(np.diff(indptr).max()))
 
     @cached_property
@@ -158,8 +160,9 @@ class HostBatch:
     def member(self, index: int) -> HostModel:
         """Without its missing pairs."""
         numbers = {name: x[index].ravel() for name, x in self._numbers.items()}
-        model, exists = self._model(self._stacked(self._rows[index][None]), numbers)
-        ends, radius = [self._stacked(x[index][None]) for x in self._ends], numbers.get("radius")
+        alone = slice(index, index + 1)
+        model, exists = self._model(self._stacked(self._rows, alone), numbers)
+        ends, radius = [self._stacked(x, alone) for x in self._ends], numbers.get("radius")
         if not exists.all():
             model = model.of_pairs(kept := np.flatnonzero(exists))
             ends, radius = [x[kept] for x in ends], None if radius is None else radius[kept]
@@ -182,14 +185,14 @@ class HostBatch:
     def block(self, members: slice) -> HostModel:
         count = members.stop - members.start
         numbers = {n: x.members_last(members).reshape(-1, count) for n, x in self._numbers.items()}
-        model, exists = self._model(self._stacked(self._rows[members]), numbers)
+        model, exists = self._model(self._stacked(self._rows, members), numbers)
         if not exists.all():
             fillers = {"rewards": inputs.missing_reward(model.minimize), "durations": 1}
             for name, x in numbers.items():
                 x[~exists] = fillers.get(name, 0)
         if self.form.rules is None:
             return model
-        ends = [self._stacked(x[members]) for x in self._ends]
+        ends = [self._stacked(x, members) for x in self._ends]
         values = None if self._values is None else self._values.members_last(members)
         return self._with_nature(model, ends, numbers.get("radius"), values)
 
@@ -217,16 +220,17 @@ class HostBatch:
         rows = np.zeros((0, form.num_states), self.dtype)
         return HostModel(none, none, rows, rows[:, 0], form.minimize, 1, none, form.pair_shape)
 
-    def _stacked(self, data: Float[np.ndarray, "count ..."]) -> Rows:
-        size, count = self.form.num_states, len(data)
+    def _stacked(self, entries: FlatBatch, members: slice) -> Rows:
+        size, data = self.form.num_states, entries[members]
         if self._pattern is None:
             return data.reshape(-1, size)
-        indices, indptr = self._pattern
+        indices, indptr = self._pattern[0][members], self._pattern[1]
         data = data if self._entry_order is None else data[:, self._entry_order]
-        if count > 1:
-            starts = indptr[:-1] + len(indices) * np.arange(count, dtype=indptr.dtype)[:, None]
-            indices, indptr = np.tile(indices, count), np.append(starts, indptr[-1:] * count)
-        return sp.csr_array((data.ravel(), indices, indptr), (len(indptr) - 1, size))
+        if (count := max(len(data), len(indices))) > 1:
+            data, indices = np.broadcast_arrays(data, indices)
+            starts = indptr[:-1] + self.num_entries * np.arange(count, dtype=indptr.dtype)[:, None]
+            indptr = np.append(starts, indptr[-1:] * count)
+        return sp.csr_array((data.ravel(), indices.ravel(), indptr), (len(indptr) - 1, size))
 
     def _model(self, rows: Rows, numbers: dict[str, np.ndarray]) -> tuple[HostModel, np.ndarray]:
         """With all pairs, and which of them exist. It takes the mask out of `numbers`."""
