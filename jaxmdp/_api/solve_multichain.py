@@ -21,9 +21,9 @@ def solve_multichain(
     """Solve a model whose optimal gain may differ by state, with bounds for each state.
 
     Finds the maximal end components, bounds the gain of each, and maximises the expected gain of
-    the one in which the process settles. It runs on the NumPy engine, a batch member by member.
-    Works under `jit` (through a callback), `vmap` and `grad`. With concrete results, a status other
-    than `CONVERGED` emits a `ConvergenceWarning`.
+    the one in which the process settles. It runs on the NumPy engine, small members a block at a
+    time. Works under `jit` (through a callback), `vmap` and `grad`. With concrete results, a status
+    other than `CONVERGED` emits a `ConvergenceWarning`.
 
     Args:
         tol: the gap to reach in every state. By default as in `solve`, where the gain's size is

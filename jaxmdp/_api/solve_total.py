@@ -31,7 +31,7 @@ def solve_total(
 
     Rewards may have both signs, and a total may be infinite. Durations change no total. The policy
     earns its bound, so it does not put off the end for ever as a greedy one may. It runs on the
-    NumPy engine, a batch member by member, and works under `jit`, `vmap` and `grad`.
+    NumPy engine, small members a block at a time, and works under `jit`, `vmap` and `grad`.
 
     Args:
         target: a Boolean mask or state numbers. The run ends on entering one of these states, whose

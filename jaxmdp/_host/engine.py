@@ -40,6 +40,7 @@ from jaxmdp._numpy_engine.blocks import chains as block_chains
 from jaxmdp._numpy_engine.blocks.linear import DENSE_STATES
 from jaxmdp._numpy_engine.blocks.solve import solve_block
 from jaxmdp._numpy_engine.chains import policy as chains
+from jaxmdp._numpy_engine.joining import solve_joined
 from jaxmdp._numpy_engine.multichain import bias_optimal
 from jaxmdp._numpy_engine.multichain import solve as multichain
 from jaxmdp._numpy_engine.totals import solve as totals
@@ -65,8 +66,16 @@ def _conclude(
     return criterion.conclude(found.as_answer(minimize), settings.tol)
 
 
+def _joining(solver: Any) -> Job:
+    return Job(solver, partial(solve_joined, solver), joins=True)
+
+
+_MULTICHAIN = _joining(multichain.solve_multichain)
+_TOTAL = _joining(totals.solve_total)
+
+
 def solve_multichain(problem: Problem[MDP], settings: Settings) -> MultichainAnswer:
-    return run_job(Job(multichain.solve_multichain), problem, settings.marked())
+    return run_job(_MULTICHAIN, problem, settings.marked())
 
 
 def solve_bias_optimal(problem: Problem[MDP], settings: Settings) -> BiasAnswer:
@@ -77,7 +86,7 @@ def solve_total(
     problem: Problem[MDP], settings: Settings, *, minimize: bool, must_arrive: bool
 ) -> TotalAnswer:
     options = ("minimize", minimize), ("must_arrive", must_arrive)
-    return run_job(Job(totals.solve_total, options=options), problem, settings.marked())
+    return run_job(_TOTAL._replace(options=options), problem, settings.marked())
 
 
 def solve_constrained(

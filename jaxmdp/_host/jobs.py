@@ -24,6 +24,8 @@ _BLOCK_BYTES = 2**23, 2**25  # in this range Python's overhead is small, and the
 _LEAST_MEMORY = 2**26  # for the blocks in progress together; otherwise as much as the batch has
 _BYTES_PER_PAIR = 48  # of the arrays that a block works on, beside the rows
 _FEWEST_IN_BLOCK = 4
+_BYTES_PER_JOINED_ENTRY = 32
+_MOST_JOINED_ENTRIES = 2**14  # of a member; beyond it, Python's overhead is not the main cost
 _THREAD_ENTRIES = 2**16  # for smaller members, threads would mostly wait for the GIL
 
 
@@ -38,6 +40,7 @@ class Job(NamedTuple):
     )
     workspace: int = 0  # the bytes that a member of a block needs, beyond its model
     finish: Callable[..., PyTree] | None = None  # of (results, minimize, criterion, *arguments)
+    joins: bool = False  # `block` makes one sparse model of its members
 
 
 class _Cancelled(Exception):
@@ -117,6 +120,10 @@ class Run:
         own = 0 if models.shares_rows else 12 * models.num_entries
         own *= 1 if models.form.rules is None else 2
         member = own + _BYTES_PER_PAIR * math.prod(models.form.pair_shape) + job.workspace
+        if job.joins:
+            if (entries := models.most_nonzeros()) > _MOST_JOINED_ENTRIES:
+                return [], 1
+            member += _BYTES_PER_JOINED_ENTRY * entries
         block = int(np.clip(models.nbytes // 4, *_BLOCK_BYTES))
         if job.block is None or min(size, fitting := block // member) < _FEWEST_IN_BLOCK:
             return [], 1
@@ -133,10 +140,12 @@ class Run:
 
         def run_block(members: slice) -> int:
             assert job.block is not None
-            model = self._models.block(members)
+            model = (self._models.block_to_join if job.joins else self._models.block)(members)
             results, finished = self._call(job.block, model, lambda x: x.members_last(members))
+            if results is None:  # it has finished none
+                return 0
             for output, x in zip(outputs, jax.tree.leaves(results), strict=True):
-                output[members] = np.moveaxis(x, -1, 0)
+                output[members] = np.moveaxis(x, -1, 0).reshape(output[members].shape)
             pending[members] = ~finished
             return int(finished.sum())
 

@@ -42,6 +42,7 @@ class HostModel(NamedTuple):
     duration_errors: Float[np.ndarray, " L"] | None = None  # relative, where they were computed
     as_given: Callable[[], "HostModel"] | None = None  # in float64, if the input has been kept
     nature: HostNature | None = None  # it picks other rows for each vector
+    joined: int = 0  # the members whose states these are, one after another; 0 if it is one model
 
     @property
     def num_states(self) -> int:

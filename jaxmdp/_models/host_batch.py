@@ -172,15 +172,31 @@ class HostBatch:
             )
         if self._arrays.given is not None:
             model = model._replace(as_given=lambda: self._as_given.member(index))
-        rows = model.rows
+        return model._replace(rows=self._tidied(model.rows))
+
+    def _tidied(self, rows: Rows) -> Rows:
+        """If they are sparse, without zeros and repeated entries."""
         if isinstance(rows, np.ndarray):
-            return model
-        if self.form.has_repeats:
+            return rows
+        if self.form.has_repeats and not rows.has_canonical_format:
             rows = sparse_inputs.canonical(rows.tocoo()).astype(self.dtype)
         if not rows.data.all():
             rows = rows.copy()
             rows.eliminate_zeros()
-        return model._replace(rows=rows)
+        return rows
+
+    def most_nonzeros(self) -> int:
+        """In the rows of one member."""
+        if self._pattern is not None:
+            return self.num_entries
+        return int(max(map(np.count_nonzero, self._rows.array), default=0))
+
+    def block_to_join(self, members: slice) -> HostModel:
+        """With the rows and the kept input that each member would have by itself."""
+        model = self.block(members)
+        if self._arrays.given is not None:
+            model = model._replace(as_given=lambda: self._as_given.block_to_join(members))
+        return model._replace(rows=self._tidied(model.rows))
 
     def block(self, members: slice) -> HostModel:
         count = members.stop - members.start

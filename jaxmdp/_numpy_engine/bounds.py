@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Choice, PairVector, Scalar, Vector
 from jaxmdp._numpy_engine.candidates import CandidatePairs, candidate_pairs
+from jaxmdp._numpy_engine.membership import ALONE, Membership
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._proof import margins, overflow
 
@@ -58,7 +59,12 @@ def sharpened(bellman: Bellman, backup: Backup, margin: Scalar) -> Backup:
     return Backup(backup.v, q, bellman.actions.max(q), residual.astype(float))
 
 
-def bounds(bellman: Bellman, backup: Backup, components: Segments | None = None) -> Bounds:
+def bounds(
+    bellman: Bellman,
+    backup: Backup,
+    components: Segments | None = None,
+    members: Membership = ALONE,
+) -> Bounds:
     """From a plain backup. Given `components`, they are sharp only at the extremes of each."""
     if bellman.model.nature is not None:
         bellman = bellman.at(backup.v, with_errors=True)
@@ -78,7 +84,9 @@ def bounds(bellman: Bellman, backup: Backup, components: Segments | None = None)
         choice[found.states] = found.pairs[0][best]
         if weights is not None:
             weights[found.pairs] = found.maximum.softmax(found.q, found.top)
-        sharp = np.array(_sharp_bounds(bellman, v, found, best))
+        sizes = np.broadcast_to(members.spread(members.max(abs(v))), v.shape)
+        largest = found.maximum.actions.spread(sizes[found.states])
+        sharp = np.array(_sharp_bounds(bellman, largest, found, best))
         ends[0][found.states], ends[2][found.states] = round_down(sharp[::2], float)
         ends[1][found.states], ends[3][found.states] = round_up(sharp[1::2], float)
     fine = fine & overflow.is_within_limit(float, None, *ends[:2])
@@ -90,12 +98,18 @@ def bounds(bellman: Bellman, backup: Backup, components: Segments | None = None)
 
 
 def _sharp_bounds(
-    bellman: Bellman, v: Vector, found: CandidatePairs, best: Int[np.ndarray, " n"]
+    bellman: Bellman,
+    largest: Float[np.ndarray, "#m"],
+    found: CandidatePairs,
+    best: Int[np.ndarray, " n"],
 ) -> tuple[Float[np.ndarray, " n"], ...]:
-    """The four bounds of `Bounds` in the candidates' states, in the wider type."""
+    """The four bounds of `Bounds` in the candidates' states, in the wider type.
+
+    `largest` is the greatest size of a value in each candidate's member.
+    """
     _, pairs, maximum, size, rewards, _, q, top = found
     dtype, wide, width, actions = bellman.dtype, q.dtype, bellman.model.width, maximum.actions
-    underflow = margins.underflow(dtype, width, abs(v).max(0))[pairs[1:]]
+    underflow = margins.underflow(dtype, width, largest)
     own = margins.sharp_margin(wide, width - 1, size, rewards)  # NumPy may add term by term
     if bellman.model.reward_errors is not None:
         own += bellman.model.reward_errors[pairs]

@@ -64,28 +64,6 @@ def typical_reward(median: Scalar, largest: Scalar, smallest_loss: Scalar) -> Sc
     return xp.where(median > 0, xp.minimum(median, cap), float(np.finfo(dtype).tiny) ** 0.5)
 
 
-class StateTolerance(NamedTuple):
-    """For bounds in each state: the greater of `floor` and a `fraction` of that state's value or,
-    unless `by_state`, of the largest finite one."""
-
-    floor: float
-    fraction: float = 0.0
-    by_state: bool = True
-
-    @classmethod
-    def default(cls, dtype: np.dtype, by_state: bool) -> "StateTolerance":
-        floor = float(np.finfo(dtype).tiny) ** 0.8  # it leaves room for what underflows
-        return cls(floor, _DEFAULTS[dtype.itemsize].fraction_of_gain, by_state)
-
-    def times(self, factor: float) -> "StateTolerance":
-        return self._replace(floor=factor * self.floor, fraction=factor * self.fraction)
-
-    def at(self, lower: Float[np.ndarray, " S"], upper: Float[np.ndarray, " S"]) -> np.ndarray:
-        sizes = np.nan_to_num(np.maximum(lower, -upper, dtype=float), posinf=0, neginf=0)
-        sizes = sizes if self.by_state else np.full_like(sizes, sizes.max())
-        return np.maximum(self.fraction * sizes, self.floor)
-
-    def is_met(self, lower: Float[np.ndarray, " S"], upper: Float[np.ndarray, " S"]) -> bool:
-        """Equal bounds meet it, also if they are infinite."""
-        gaps = np.where(lower == upper, 0, upper - lower)
-        return bool(((gaps >= 0) & (gaps <= self.at(lower, upper))).all())
+def default_fraction(dtype: np.dtype) -> float:
+    """Of a value's size."""
+    return _DEFAULTS[dtype.itemsize].fraction_of_gain

@@ -19,6 +19,7 @@ from jaxmdp._numpy_engine.bellman import Vector
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.linear.bicgstab import bicgstab
 from jaxmdp._numpy_engine.linear.sparse_lu import SparseLU
+from jaxmdp._numpy_engine.membership import Membership, Numbers
 from jaxmdp._numpy_engine.segments import Segments
 
 _FEW_ITERATIONS = 40  # fewer are not worth trying
@@ -42,9 +43,9 @@ def without_diagonal(chain: Rows) -> tuple[Rows, Vector]:
 class LinearSolver:
     """If the chain is made of closed `components`, a solution is only up to a constant in each."""
 
-    def __init__(self, components: Segments | None = None) -> None:
+    def __init__(self, components: Segments | None = None, *, krylov_first: bool = False) -> None:
         self._components = components
-        self._krylov_was_quick = self._krylov_has_failed = False
+        self._krylov_was_quick, self._krylov_has_failed = krylov_first, False
         self._earlier: Callable[[Vector], Vector] | None = None  # a costly factorisation
 
     def prepare(self, chain: Rows, leak: Vector | float, sojourns: Vector | None = None) -> None:
@@ -86,6 +87,19 @@ class LinearSolver:
         if self._direct is None:
             return None
         return x if np.isfinite(x := self._direct(b)).all() else None
+
+    def solve_each(
+        self, b: Vector, reduction: Numbers | float, members: Membership
+    ) -> Vector | None:
+        """For members of any scales. One whose b is not finite gets zeros."""
+        if not members.are_joined:
+            return self.solve(b, float(reduction))
+        sizes = members.max(abs(b))
+        is_sound = (sizes > 0) & (sizes < np.inf)
+        scale = members.spread(np.ldexp(0.5, np.frexp(sizes)[1]))
+        b = np.where(members.spread(is_sound), b / scale, 0)
+        x = self.solve(b, np.where(is_sound, reduction, 1).min())
+        return None if x is None else scale * x
 
     def _by_earlier_factors(self, b: Vector, reduction: float) -> Vector | None:
         if (earlier := self._earlier) is None:

@@ -10,6 +10,8 @@ from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Backup, Bellman
 from jaxmdp._numpy_engine.bounds import Bounds, bounds
 from jaxmdp._numpy_engine.graphs.digraphs import entries_of
+from jaxmdp._numpy_engine.membership import Counts, Membership, Numbers
+from jaxmdp._numpy_engine.multichain.joined_search import MOST_STEPS, search_joined
 from jaxmdp._numpy_engine.search import controller
 from jaxmdp._numpy_engine.search.more_digits import vectors_in_float64
 from jaxmdp._numpy_engine.search.steps import Search
@@ -39,10 +41,11 @@ class ComponentGains:
         starts = np.flatnonzero(np.diff(model.states[pairs], prepend=-1, append=-1))
         self._actions = actions = Segments(np.diff(starts))
         self.states = model.states[pairs[actions.first]]
+        self._members = Membership.of_states(model).of(self.states)
         self._components = components = Segments.of(labels[self.states])
         self.labels = labels[self.states[components.first]]
         self._vectors = np.zeros((2, len(self.states)))
-        self.steps = 0
+        self.steps: Counts | int = 0
 
         # The bounds from zero values, which are all that a state by itself needs.
         rewards = model.rewards[pairs].astype(float)
@@ -62,24 +65,27 @@ class ComponentGains:
         self._can_tighten = is_moderate & (components.sizes > 1)
 
     def tighten(
-        self, tol: float, max_steps: int, wanted: Bool[np.ndarray, " n"] | bool = True
+        self, tol: Numbers, max_steps: Counts, wanted: Bool[np.ndarray, " n"] | bool = True
     ) -> None:
         """Carry on until the bounds are within `tol`, or `max_steps` have been taken in all."""
         pending = self._can_tighten & wanted
+        if self._model.joined:
+            return self._search_joined(pending, tol, max_steps)
         while (
             self.steps < max_steps and (pending := pending & (self.upper - self.lower > tol)).any()
         ):
-            if self._search(pending, tol, max_steps - self.steps) == Status.PRECISION_LIMIT:
+            status = self._search(pending, float(tol), int(max_steps - self.steps))
+            if status == Status.PRECISION_LIMIT:
                 gaps = self.upper - self.lower
                 pending &= gaps < _FAR_BELOW * gaps[pending].max()
 
     def _search(self, pending: Bool[np.ndarray, " n"], tol: float, max_steps: int) -> Status:
         components = Segments(self._components.sizes[pending])
-        members = np.flatnonzero(pending[self._components.owners])
-        bellman = Bellman(Problem(self._part(members)))
-        record = partial(self._record, bellman, components, pending, members, tol)
+        part = np.flatnonzero(pending[self._components.owners])
+        bellman = Bellman(Problem(self._part(part)))
+        record = partial(self._record, bellman, components, pending, part, tol)
         search = Search(bellman, components, Tolerance.absolute(tol), max_steps, record)
-        status = controller.run(search, self._vectors[0, members], method="auto")
+        status = controller.run(search, self._vectors[0, part], method="auto")
         if status != Status.CONVERGED:
             for v in search.best_vectors():
                 excess = record(bellman(v))[1]
@@ -90,23 +96,39 @@ class ComponentGains:
         self.steps += search.steps
         return status
 
+    def _search_joined(
+        self, pending: Bool[np.ndarray, " n"], tol: Numbers, max_steps: Counts
+    ) -> None:
+        """It need not get within `tol`. A member that may have too few steps uses them all up."""
+        aims = self._members.spread(tol)[self._components.first]
+        if not (pending := pending & (self.upper - self.lower > aims)).any():
+            return
+        components = Segments(self._components.sizes[pending])
+        part = np.flatnonzero(pending[self._components.owners])
+        bellman, members = Bellman(Problem(self._part(part))), self._members.of(part)
+        backup, steps = search_joined(bellman, components, members, aims[pending] / 2)
+        self._record(bellman, components, pending, part, 0.0, backup)
+        taken = members.max(steps[components.owners], empty=0)
+        is_short = (taken > 0) & (max_steps - self.steps <= MOST_STEPS)
+        self.steps = np.where(is_short, max_steps, self.steps + taken)
+
     def _record(
         self,
         bellman: Bellman,
         components: Segments,
         pending: Bool[np.ndarray, " n"],
-        members: Int[np.ndarray, " k"],
+        part: Int[np.ndarray, " k"],
         tol: float,
         backup: Backup,
     ) -> tuple[Bounds, float]:
         """Keep each of this backup's bounds that is the best so far, and the vector behind it."""
-        found = bounds(bellman, backup, components)
+        found = bounds(bellman, backup, components, self._members.of(part))
         lower, upper = components.min(found.low), components.max(found.high)
         higher = (lower >= self.lower[pending])[components.owners]
         tighter = (upper <= self.upper[pending])[components.owners]
-        self.choice[members[higher]] = bellman.model.places[found.choice[higher]]
-        self._vectors[0, members[higher]] = backup.v[higher]
-        self._vectors[1, members[tighter]] = backup.v[tighter]
+        self.choice[part[higher]] = bellman.model.places[found.choice[higher]]
+        self._vectors[0, part[higher]] = backup.v[higher]
+        self._vectors[1, part[tighter]] = backup.v[tighter]
         self.lower[pending] = lower = np.maximum(lower, self.lower[pending])
         self.upper[pending] = upper = np.minimum(upper, self.upper[pending])
         return found, float((upper - lower).max() - tol)
@@ -117,17 +139,17 @@ class ComponentGains:
         vectors[:, self.states] = self._vectors
         return vectors
 
-    def _part(self, members: Int[np.ndarray, " k"]) -> HostModel:
+    def _part(self, chosen: Int[np.ndarray, " k"]) -> HostModel:
         """The model of these of `states`. Its `places` number its pairs in the whole model."""
         model, actions = self._model, self._actions
-        pairs = self._pairs[entries_of(np.append(actions.first, len(self._pairs)), members)]
-        is_whole = len(pairs) == len(model.states) and len(members) == model.num_states
+        pairs = self._pairs[entries_of(np.append(actions.first, len(self._pairs)), chosen)]
+        is_whole = len(pairs) == len(model.states) and len(chosen) == model.num_states
         if is_whole and self._components.count == 1:
             return model._replace(places=pairs)
         part = model.of_pairs(pairs)
         rows = sparse_rows(part.rows)
         renumbered = np.empty(model.num_states, rows.indices.dtype)
-        renumbered[self.states[members]] = np.arange(len(members))
+        renumbered[self.states[chosen]] = np.arange(len(chosen))
         parts = rows.data, renumbered[rows.indices], rows.indptr
-        rows = sp.csr_array(parts, (len(pairs), len(members)))
+        rows = sp.csr_array(parts, (len(pairs), len(chosen)))
         return part._replace(states=renumbered[part.states], rows=rows, places=pairs)

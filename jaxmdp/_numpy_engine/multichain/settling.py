@@ -9,12 +9,12 @@ from jaxtyping import Float, Int
 
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.graphs.digraphs import highest_reachable, state_graph
-from jaxmdp._numpy_engine.graphs.routes import routes
+from jaxmdp._numpy_engine.membership import Numbers
 from jaxmdp._numpy_engine.stopping.bounds import Bracket, tightened
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
 from jaxmdp._numpy_engine.stopping.quotient import STOP, Choice, Labels, Quotient, Vector
+from jaxmdp._numpy_engine.stopping.tolerance import StateTolerance
 from jaxmdp._proof.overflow import magnitude_limit
-from jaxmdp._proof.tolerance import StateTolerance
 
 
 def settle(
@@ -22,12 +22,14 @@ def settle(
     leaving: Int[np.ndarray, " m"],
     labels: Labels,
     gains: Float[np.ndarray, "2 n"],
-    tol: float,
+    tol: Numbers,
     steps: Steps,
 ) -> tuple[Vector, Vector, Int[np.ndarray, " k"]]:
     """Bounds for each node, from those of the end components' `gains` (NaN for other nodes); and
     the pairs of the nodes that do not stop."""
     limit = magnitude_limit(model.dtype)
+    if not len(leaving) and (abs(gains) <= limit).all():
+        return gains[0], gains[1], leaving
     quotient = Quotient.of(
         model, leaving, labels, np.clip(gains, -limit, limit), with_rewards=False
     )
@@ -36,22 +38,23 @@ def settle(
     backwards = state_graph(quotient.owners, quotient.rows, simple=False).T.tocsr()
     ceiling, floor = highest_reachable(backwards, upper), -highest_reachable(backwards, -lower)
     ceiling[-1] = floor[-1] = 0
+    members = quotient.members
+    gap = members.spread(tol)
     # No choice matters where staying is the best, or where all reachable gains are equal.
-    is_open = ~(lower >= ceiling - tol / 2) & (ceiling - floor > tol / 2)
-    is_best = ~is_open & (ceiling >= ceiling[is_open].min(initial=np.inf))
+    is_open = ~(lower >= ceiling - gap / 2) & (ceiling - floor > gap / 2)
+    least = members.min(np.where(is_open, ceiling, np.inf))
+    is_best = ~is_open & (ceiling >= members.spread(least))
     is_best[-1] = False
     choice = quotient.first_rows()
     if is_open.any():
         # Head for the best gain within reach, by rows that keep it so.
         best = np.maximum.reduceat(ceiling[quotient.rows.indices], quotient.rows.indptr[:-1])
-        useful = np.flatnonzero(is_open[quotient.owners] & (best >= ceiling[quotient.owners]))
-        nodes, rows = routes(
-            quotient.owners[useful], quotient.rows[useful], np.flatnonzero(is_best)
-        )
-        choice[nodes] = useful[rows]
+        is_useful = is_open[quotient.owners] & (best >= ceiling[quotient.owners])
+        nodes, rows = quotient.routes(is_useful, is_best)
+        choice[nodes] = rows
     known = Bracket(np.where(is_open, floor, np.fmax(floor, lower)), ceiling, choice)
     low, high, choice = tightened(quotient, known, is_open, StateTolerance(tol), steps)
-    if (high - low).max() > tol:
+    if (high - low > gap).any():
         low = np.maximum(low, _worst_gain(quotient, choice, lower))
     # Where the clipping narrowed a bound, nothing is known of the nodes that lead there.
     if (true_upper > limit).any():

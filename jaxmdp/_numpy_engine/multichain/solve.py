@@ -1,4 +1,7 @@
-"""`solve_multichain` for one model: end components, their gains, and which of them to end in."""
+"""`solve_multichain`: end components, their gains, and which of them to end in.
+
+It takes one model, or a block that it joins into one.
+"""
 
 from typing import NamedTuple
 
@@ -10,6 +13,8 @@ from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Scalar, Vector
 from jaxmdp._numpy_engine.bounds import round_down, round_up
 from jaxmdp._numpy_engine.graphs.end_components import end_components
+from jaxmdp._numpy_engine.joining import joined
+from jaxmdp._numpy_engine.membership import Flags, Membership
 from jaxmdp._numpy_engine.multichain.component_gains import ComponentGains
 from jaxmdp._numpy_engine.multichain.settling import settle
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
@@ -27,28 +32,27 @@ class _Round(NamedTuple):
     lower: Vector
     upper: Vector
     tol: Scalar
+    gap: Scalar
     staying: Int[np.ndarray, " m"]  # a pair for each state of an end component
     exits: Int[np.ndarray, " k"]  # one for each component that is left, and each other state
     vectors: Float[np.ndarray, "2 S"]  # behind the lower and the upper bounds of the components
 
     @property
-    def rank(self) -> tuple[bool, float]:
-        """Whether it misses its tolerance, and its gap."""
-        gap = (self.upper - self.lower).max()
-        return not (gap <= self.tol and gap < np.inf), gap
+    def is_met(self) -> Flags:
+        return (self.gap <= self.tol) & (self.gap < np.inf)
 
 
 def solve_multichain(problem: Problem[HostModel], settings: Settings) -> MultichainAnswer:
-    stored, _ = with_positive_durations(problem.model)
+    stored = _timed(problem.model)
     bellman, dtype = Bellman(Problem(stored)), stored.dtype
-    tol, max_steps = settings.tol, int(settings.max_steps)
-    if not (bellman.is_valid() and (tol is None or tol >= 0)):
+    tol, max_steps = settings.tol, settings.max_steps
+    if not (valid := bellman.is_valid() & (tol is None or tol >= 0)).any():
         return _invalid(stored)
-    model = stored if stored.as_given is None else with_positive_durations(stored.as_given())[0]
+    model = joined(stored if stored.as_given is None else _timed(stored.as_given()), valid)
     tolerance, minimize = bellman.tolerance(tol), model.minimize
-    aim = float(tolerance.floor)
+    aim, members = np.asarray(tolerance.floor, float), Membership.of_states(model)
     if tol is None:
-        aim = max(aim, float(tolerance.fraction * bellman.typical_reward) / 16)
+        aim = np.maximum(aim, np.asarray(tolerance.fraction * bellman.typical_reward, float) / 16)
     rewards, rows = bellman.sign * model.rewards, sparse_rows(model.rows)
     model = model._replace(rows=rows, rewards=rewards, minimize=False, as_given=None)
 
@@ -56,6 +60,7 @@ def solve_multichain(problem: Problem[HostModel], settings: Settings) -> Multich
     inner, leaving = np.flatnonzero(is_inner), np.flatnonzero(~is_inner)
     gains = ComponentGains(model, inner, labels)
     settling = Steps(max_steps)
+    settling.give_up(~valid)
 
     rounds: list[_Round] = []
     for _ in range(_ROUNDS):
@@ -65,33 +70,40 @@ def solve_multichain(problem: Problem[HostModel], settings: Settings) -> Multich
         settling.most = max_steps - gains.steps
         low, high, exits = settle(model, leaving, labels, ends, aim, settling)
         lower, upper = round_down(low, dtype)[labels], round_up(high, dtype)[labels]
-        applied = _applied(tolerance, lower, upper)
-        rounds.append(_Round(lower, upper, applied, gains.choice.copy(), exits, gains.vectors()))
+        applied, gap = _applied(tolerance, lower, upper), members.max(upper - lower)
+        best = _Round(lower, upper, applied, gap, gains.choice.copy(), exits, gains.vectors())
+        rounds.append(best)
         steps = gains.steps + settling.taken
-        if not rounds[-1].rank[0] or steps >= max_steps or aim <= applied:
+        if members.are_joined or best.is_met or steps >= max_steps or aim <= applied:
             break
-        aim = float(applied) / 2
+        aim = np.asarray(applied, float) / 2
 
-    best = min(rounds, key=lambda outcome: outcome.rank)
-    stopped = Status.STEP_LIMIT if steps >= max_steps else Status.PRECISION_LIMIT
-    status = stopped if best.rank[0] else Status.CONVERGED
+    if not (members.are_joined or best.is_met):
+        best = min(rounds, key=lambda outcome: outcome.gap)
+    stopped = np.where(steps >= max_steps, Status.STEP_LIMIT, Status.PRECISION_LIMIT)
     lower, upper = (0 - best.upper, 0 - best.lower) if minimize else (best.lower, best.upper)
     lower_values, upper_values = 0 - best.vectors[::-1] if minimize else best.vectors
     components = np.full(model.num_states, -1, np.int32)
-    components[gains.states] = labels[gains.states]
+    by_member = labels.reshape(*valid.shape, -1)
+    components[gains.states] = (by_member - by_member.min(-1, keepdims=True)).ravel()[gains.states]
     return MultichainAnswer(
         midpoint(lower, upper),
         lower,
         upper,
         best.tol,
-        np.int32(status),
-        np.bool_(status == Status.CONVERGED),
-        np.int32(steps),
+        np.where(best.is_met, Status.CONVERGED, stopped).astype(np.int32)[()],
+        best.is_met,
+        np.asarray(steps, np.int32)[()],
         _policy(model, inner, labels, best).astype(np.int32),
         components,
         lower_values,
         upper_values,
     )
+
+
+def _timed(model: HostModel) -> HostModel:
+    """With positive durations. In a block, a member with a zero one counts as invalid."""
+    return model if model.rewards.ndim > 1 else with_positive_durations(model)[0]
 
 
 def _invalid(model: HostModel) -> MultichainAnswer:
@@ -102,10 +114,9 @@ def _invalid(model: HostModel) -> MultichainAnswer:
 
 def _applied(tolerance: Tolerance, lower: Vector, upper: Vector) -> Scalar:
     """The tolerance for the median size of the gains that are not zero."""
-    sizes = np.maximum(lower, -upper)
-    sizes = sizes[sizes > 0]
-    middle = (len(sizes) - 1) // 2
-    size = np.partition(sizes, middle)[middle] if len(sizes) else lower.dtype.type(0)
+    sizes = np.fmax(np.maximum(lower, -upper), 0).reshape(*np.shape(tolerance.floor), -1)
+    middle = -1 - (sizes > 0).sum(-1, keepdims=True) // 2  # the zeros are sorted first
+    size = np.take_along_axis(np.sort(sizes), middle, -1)[..., 0]
     return tolerance.at(size, size)
 
 

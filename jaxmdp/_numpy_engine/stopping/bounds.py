@@ -15,11 +15,12 @@ from scipy.sparse import csgraph
 
 from jaxmdp._numpy_engine.graphs.digraphs import can_reach, state_graph
 from jaxmdp._numpy_engine.graphs.end_components import end_components
+from jaxmdp._numpy_engine.membership import Flags
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps, Stopping
 from jaxmdp._numpy_engine.stopping.quotient import Choice, Quotient, Vector
+from jaxmdp._numpy_engine.stopping.tolerance import StateTolerance
 from jaxmdp._proof.overflow import magnitude_limit
-from jaxmdp._proof.tolerance import StateTolerance
 
 # Of the tolerance. The gap is about twice the fee for each expected step.
 _FEES = 1e-5, 1e-8, 1e-13, 0.0
@@ -46,32 +47,39 @@ def tightened(
 ) -> Bracket:
     """Better bounds in the open nodes, where `known.lower` must hold for any choice.
 
-    `known.choice` is where the search begins, and it must stop.
+    `known.choice` is where the search begins, and it must stop. Joined members get only the first
+    fee, and those that need another are given up.
     """
     if not is_open.any():
         return known
-    below = Stopping(quotient, is_open, steps)
+    below, members = Stopping(quotient, is_open, steps), quotient.members
     nodes, choice = below.nodes, _good_choice(below, known, tolerance.times(_FEES[0]))
     best = Bracket(np.where(is_open, -np.inf, known.lower), known.upper, choice)
     for share in _FEES:
         below.is_careful = share < _FEES[1]
-        tol = tolerance.at(base := _earned(below, best.choice, known.lower), base)
+        tol = tolerance.at(base := _earned(below, best.choice, known.lower), base, members)
         choice, x, holds = _bound(below, -1, best.choice, base, share * tol)
-        if holds and (x - best.lower)[nodes].sum() >= 0:
-            best = Bracket(x, best.upper, choice)
-        is_last, lower = share == _FEES[-1] or not steps.left, np.maximum(best.lower, known.lower)
-        if not (
-            undecided := is_open & ~(best.upper - lower <= tolerance.at(lower, best.upper) / 2)
-        ).any():
+        wins = members.spread(holds & (below.members.sum((x - best.lower)[nodes]) >= 0))
+        choice = np.where(wins, choice, best.choice)
+        best = Bracket(np.where(wins, x, best.lower), best.upper, choice)
+        is_last = share == _FEES[-1] or not steps.left.any()
+        lower = np.maximum(best.lower, known.lower)
+        undecided = is_open & ~(best.upper - lower <= tolerance.at(lower, best.upper, members) / 2)
+        if not undecided.any():
             break
-        above = below if (undecided == is_open).all() else Stopping(quotient, undecided, steps)
-        above.is_careful = below.is_careful
-        given = best.choice, np.where(undecided, base, best.upper), share * tol
+        above, given = below, (best.choice, np.where(undecided, base, best.upper), share * tol)
         for method in _upper_bound, _upper_bound_by_merging:
+            if (undecided != above.is_open).any():
+                above = Stopping(quotient, undecided, steps)
+                above.is_careful = below.is_careful
             y = method(above, *given, np.full_like(tol, np.inf) if is_last else tol)
             best = best._replace(upper=np.minimum(best.upper, y))
-            if tolerance.is_met(lower, best.upper):
+            is_met = tolerance.is_met(lower, best.upper, members)
+            if not (undecided := undecided & members.spread(~is_met)).any():
                 return best._replace(lower=lower)
+        if members.are_joined:
+            steps.give_up(~is_met)
+            break
         if is_last:
             break
     return best._replace(lower=lower)
@@ -80,35 +88,33 @@ def tightened(
 def _earned(problem: Stopping, choice: Choice, ends: Vector) -> Vector:
     """The values of a choice, with `ends` in the nodes that are not open."""
     x, part = np.where(problem.is_open, 0, ends), problem.part
-    rewards, own = (
-        part.rewards[:, 0] + part.rows @ x,
-        np.searchsorted(problem.numbers, choice[problem.nodes]),
-    )
-    x[problem.nodes] = problem.evaluate(own, rewards, np.zeros(len(rewards)), 0.0)
+    rewards = part.rewards[:, 0] + part.rows @ x
+    x[problem.nodes] = problem.evaluate(problem.own(choice), rewards, np.zeros(len(rewards)), 0.0)
     return x
 
 
 def _good_choice(problem: Stopping, known: Bracket, fee: StateTolerance) -> Choice:
     """One that stops, and is the best if each step costs a fee, which may depend on its values."""
     nodes, choice, x = problem.nodes, known.choice.copy(), np.where(problem.is_open, 0, known.lower)
-    rewards, owners, leak = (
-        problem.part.rewards[:, 0] + problem.part.rows @ x,
-        problem.part.owners,
-        0.0,
-    )
-    if (known.lower[nodes] >= 0).all() and fee.by_state:  # then the fee is a discount
-        fee, leak = StateTolerance(fee.floor), fee.fraction
-    last_fees = np.full_like(x, np.inf)
+    rewards, owners = problem.part.rewards[:, 0] + problem.part.rows @ x, problem.part.owners
+    # Where nothing can be lost, a fee that follows each node's value is a discount.
+    is_discount = problem.members.all(known.lower[nodes] >= 0) & fee.by_state
+    leak = problem.members.spread(fee.fraction * is_discount)
+    fee = fee._replace(fraction=fee.fraction * ~is_discount)
+    members = problem.quotient.members
+    last_fees, wanted = np.full_like(x, np.inf), np.True_
     for _ in range(_ESTIMATES):
-        values = _earned(problem, choice, known.lower) if fee.fraction else x
-        if ((fees := fee.at(values, values)) >= last_fees / _FLAT).all():
+        values = _earned(problem, choice, known.lower) if np.any(fee.fraction) else x
+        fees = fee.at(values, values, members)
+        if not (wanted := wanted & ~members.all(fees >= last_fees / _FLAT)).any():
             break
-        own, last_fees = np.searchsorted(problem.numbers, choice[nodes]), fees
+        before, last_fees = problem.own(choice), fees
         own, _ = problem.optimise(
-            own, rewards - fees[owners], fees[owners] / 2, x[nodes], leak=leak
+            before, rewards - fees[owners], fees[owners] / 2, x[nodes], leak=leak, wanted=wanted
         )
-        taken = problem.part.of_rows(own)
-        stops = can_reach(taken.owners, taken.rows, ~problem.is_open)[nodes]
+        if own is before:
+            break
+        stops = can_reach(nodes, problem.part.rows[own], ~problem.is_open)[nodes]
         choice[nodes] = np.where(stops, problem.numbers[own], known.choice[nodes])
     return choice
 
@@ -120,27 +126,31 @@ def _bound(
     base: Vector,
     fee: Vector,
     limit: Vector | None = None,
-) -> tuple[Choice, Vector, bool]:
-    """From a guess, an upper (`side` 1) or a lower (-1) bound, and whether it is proved.
+) -> tuple[Choice, Vector, Flags]:
+    """From a guess, an upper (`side` 1) or a lower (-1) bound, and the members it is proved for.
 
     The search gives up once it has raised the guess by more than `limit`.
     """
     part, nodes, choice = problem.part, problem.nodes, choice.copy()
-    own, fees = np.searchsorted(problem.numbers, choice[nodes]), fee[part.owners]
+    own, fees = problem.own(choice), fee[part.owners]
     most = np.inf if limit is None else limit[nodes]
     x, base = base.copy(), np.nan_to_num(base, posinf=0, neginf=0)
     drift, error = part.drift(base)
     advantage, y = part.rewards[:, max(side, 0)] + drift, np.zeros_like(base)
-    room, holds = fees + 1.25 * error, False
+    members, room = problem.members, fees + 1.25 * error
+    wanted, holds = np.array(True), np.array(False)
     for attempt in range(_ATTEMPTS):
-        own, y[nodes] = problem.optimise(
-            own, advantage + side * room, fees / 2 + error / 8, base[nodes], limit=most
-        )
-        if not (abs(base) + abs(y) <= 2 * magnitude_limit(float)).all() or (y[nodes] > most).any():
+        given = own, advantage + side * room, fees / 2 + error / 8, base[nodes]
+        own, found = problem.optimise(*given, limit=most, wanted=wanted)
+        y[nodes] = np.where(members.spread(wanted), found, y[nodes])
+        is_moderate = part.members.all(abs(base) + abs(y) <= 2 * magnitude_limit(float))
+        if not (wanted := wanted & is_moderate & ~members.any(y[nodes] > most)).any():
             break
         change, more = part.drift(y)
-        excess = side * (advantage + change) + (error + more)
-        if holds := bool((excess[own if side < 0 else ...] <= 0).all()):
+        fits = side * (advantage + change) + (error + more) <= 0
+        all_fit = members.all(fits[own]) if side < 0 else problem.row_members.all(fits)
+        holds = holds | (wanted & all_fit)
+        if not (wanted := wanted & ~holds).any():
             break
         room = fees + 8**attempt * (1.25 * (error + more) + 4 * problem.noise(y[nodes]))
     choice[nodes] = problem.numbers[own]
@@ -152,7 +162,7 @@ def _upper_bound(
     problem: Stopping, choice: Choice, base: Vector, fee: Vector, limit: Vector
 ) -> Vector:
     _, x, holds = _bound(problem, 1, choice, base, fee, limit)
-    return np.where(problem.is_open & holds, x, np.inf)
+    return np.where(problem.is_open & problem.part.members.spread(holds), x, np.inf)
 
 
 def _upper_bound_by_merging(
@@ -171,16 +181,18 @@ def _upper_bound_by_merging(
     free = part.of_rows(np.flatnonzero(is_free)).merged(labels)[0]
     labels = end_components(free.owners, free.rows)[0][labels]
     merged, kept = part.merged(labels)
-    if (np.delete(part.rewards[:, 1], kept) > 0).any():
-        return none
     some = np.empty(merged.size, int)  # a node in each merged one
     some[labels] = np.arange(len(labels))
-    if not np.array_equal(np.unique(merged.owners), np.flatnonzero(is_open[some])):
+    pays_within = part.rewards[:, 1] > 0
+    pays_within[kept] = False
+    can_leave = np.bincount(merged.owners, minlength=merged.size) > 0
+    applies = problem.row_members.any(is_flat) & ~problem.row_members.any(pays_within)
+    if not (applies := applies & merged.members.all(can_leave == is_open[some])).any():
         return none
-    # Each merged node begins with the row of its member that the choice ends soonest from.
-    own, ones = np.searchsorted(problem.numbers, choice[problem.nodes]), np.ones(len(part.owners))
+    # Each merged node begins with the row of its node that the choice ends soonest from.
+    own, ones = problem.own(choice), np.ones(len(part.owners))
     times, start = np.inf * ones, merged.first_rows()
     times[own] = problem.evaluate(own, ones, ones / 16, 0.0)
-    start[is_open[some]] = Segments.of(merged.owners).argmax(-times[kept])
-    above = Stopping(merged, is_open[some], problem.steps)
+    start[can_leave] = Segments.of(merged.owners).argmax(-times[kept])
+    above = Stopping(merged, can_leave & merged.members.spread(applies), problem.steps)
     return _upper_bound(above, start, base[some], fee[some], limit[some])[labels]

@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
-from jaxmdp._numpy_engine.graphs.routes import routes
+from jaxmdp._numpy_engine.graphs.routes import Routes, routes
+from jaxmdp._numpy_engine.membership import Membership
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._proof import margins
 from jaxmdp._proof.overflow import magnitude_limit
@@ -37,6 +38,7 @@ class Quotient(NamedTuple):
     widths: Int[np.ndarray, " L"]  # in the model
     outflows: RowVector  # what each row has been divided by
     dtype: np.dtype  # the model's
+    members: Membership  # of the nodes. All share the end, which counts as the last one's.
 
     @classmethod
     def of(
@@ -74,6 +76,7 @@ class Quotient(NamedTuple):
             np.append(ones, widths),
             np.ones(len(starts) - 1),
             dtype,
+            Membership.of_states(model),
         )
         return whole.merged(np.append(labels, stops.shape[1]))[0]
 
@@ -82,7 +85,7 @@ class Quotient(NamedTuple):
         return self.rows.shape[1]
 
     def of_rows(self, numbers: Int[np.ndarray, " m"]) -> "Quotient":
-        return Quotient(*(x[numbers] for x in self[:-1]), self.dtype)  # type: ignore[index,call-arg,arg-type]
+        return Quotient(*(x[numbers] for x in self[:-2]), *self[-2:])  # type: ignore[index,call-arg,arg-type]
 
     def merged(self, labels: Labels) -> tuple["Quotient", Int[np.ndarray, " m"]]:
         """With these new nodes, and the numbers here of its rows: those that can leave a node."""
@@ -93,7 +96,8 @@ class Quotient(NamedTuple):
         rows.eliminate_zeros()
         kept = np.flatnonzero(np.diff(rows.indptr))
         kept = kept[np.argsort(owners[kept], kind="stable")]
-        part = self._replace(owners=owners, rows=rows).of_rows(kept)
+        members = self.members.merged(labels)
+        part = self._replace(owners=owners, rows=rows, members=members).of_rows(kept)
         outflows, limit = part.rows @ np.ones(part.size), 8 * magnitude_limit(float)
         part.rows.data /= np.repeat(outflows, np.diff(part.rows.indptr))
         # No vector that passes for a bound is large enough to make up for the limit.
@@ -116,6 +120,14 @@ class Quotient(NamedTuple):
     def first_rows(self) -> Choice:
         """Stopping, where a node can."""
         return np.searchsorted(self.owners, np.arange(self.size))
+
+    def routes(self, among: Bool[np.ndarray, " L"], goals: Bool[np.ndarray, " n"]) -> Routes:
+        """To the goals, by these rows. They are those that each member would take by itself."""
+        numbers, members = np.flatnonzero(among), self.members
+        far = members.spread(1 + members.sum(np.arange(self.size) < self.size - 1))
+        rows = self.rows if among.all() else self.rows[numbers]
+        nodes, taken = routes(self.owners[numbers], rows, np.flatnonzero(goals), far)
+        return nodes, numbers[taken]
 
 
 def follow_exits(

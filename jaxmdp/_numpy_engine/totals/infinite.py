@@ -15,6 +15,7 @@ from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.graphs.digraphs import can_reach
 from jaxmdp._numpy_engine.graphs.end_components import end_components, reach_surely
 from jaxmdp._numpy_engine.graphs.routes import routes
+from jaxmdp._numpy_engine.membership import Membership
 from jaxmdp._numpy_engine.multichain.component_gains import ComponentGains
 from jaxmdp._numpy_engine.multichain.solve import solve_multichain
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
@@ -91,7 +92,11 @@ def infinite_states(
         return earning, ~safe
     is_safe |= stops[states] & (rows @ (1.0 - safe) == 0)
     plus, minus = head_for(model, earning, is_safe, chosen), ~safe
-    if (gambling := can_reach(states, rows, earning) & ~plus).any():
+    gambling, members = can_reach(states, rows, earning) & ~plus, Membership.of_states(model)
+    if members.are_joined:
+        steps.give_up(is_hard := members.any(gambling | doubtful))
+        return plus, minus | members.spread(is_hard)  # which leaves nothing to do for those
+    if gambling.any():
         plus, minus = _by_expected_gain(model, plus, minus, gambling, chosen, steps)
     if (doubtful := doubtful & ~plus).any():
         raise _no_limit(doubtful.argmax(), "go round for ever among rewards and losses")
@@ -116,7 +121,8 @@ def _by_gain(
     inner = np.flatnonzero(whole.is_inner & undecided[model.states])
     positive, doubtful, choice = _signs(model, inner, whole.labels, steps)
     chosen[positive] = choice[positive]
-    if (doubtful & free.states_with(model)).any():  # staying there for nothing is no such case
+    # Staying there for nothing is no such case. A joined member finds that out alone.
+    if not model.joined and (doubtful & free.states_with(model)).any():
         pairs = inner[doubtful[model.states[inner]]]
         doubtful = _cancel_when_merged(model, pairs[~free.is_inner[pairs]], free.labels, steps)
     return earning | positive, doubtful
@@ -143,12 +149,14 @@ def _signs(
     if not len(inner):
         return positive, doubtful, chosen
     gains, sizes = ComponentGains(model, inner, labels), abs(model.rewards[inner])
-    for fraction in _GAIN_TOLERANCES:
+    members = Membership.of_states(model).of(model.states[inner])
+    smallest = members.min(np.where(sizes > 0, sizes, np.inf)).astype(float)
+    for fraction in _GAIN_TOLERANCES[: 2 if model.joined else None]:
         if (is_open := (gains.lower <= 0) & (gains.upper >= 0)).any():
-            gains.tighten(fraction * float(sizes[sizes > 0].min()), steps.left, is_open)
+            gains.tighten(fraction * smallest, steps.left, is_open)
     is_open = (gains.lower <= 0) & (gains.upper >= 0)
-    steps.taken += gains.steps
-    if is_open.any() and not steps.left:
+    steps.taken = steps.taken + gains.steps
+    if not model.joined and is_open.any() and not steps.left:
         raise Undecided
     positive[gains.labels], doubtful[gains.labels] = gains.lower > 0, is_open
     chosen[gains.states] = gains.choice
@@ -159,9 +167,9 @@ def _by_expected_gain(
     model: HostModel, plus: States, minus: States, gambling: States, chosen: Chosen, steps: Steps
 ) -> tuple[States, States]:
     """Where a policy can earn without end, but only at the risk of losing without end."""
-    settings = Settings(None, np.int32(steps.left))
+    settings = Settings(None, steps.left)
     gains, rows = solve_multichain(Problem(model), settings), sparse_rows(model.rows)
-    steps.taken += int(gains.steps)
+    steps.taken = steps.taken + gains.steps
     plus, winning = plus | (gains.lower > 0), gambling & (gains.lower > 0)
     minus = minus & ~plus
     upper = np.where(plus | minus, gains.upper, 0).astype(float)

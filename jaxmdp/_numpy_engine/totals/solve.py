@@ -1,4 +1,4 @@
-"""`solve_total` and `solve_reachability` for one model.
+"""`solve_total` and `solve_reachability` for one model, or for a block joined into one.
 
 The graph shows which totals are infinite, zero or certain. For the others, each end component
 without rewards becomes a node that may stop, which leaves a stopping problem.
@@ -16,10 +16,12 @@ from jaxmdp._numpy_engine.bounds import round_down, round_up
 from jaxmdp._numpy_engine.chains.long_run import until_exit
 from jaxmdp._numpy_engine.graphs.digraphs import can_reach, closed_classes, state_graph
 from jaxmdp._numpy_engine.graphs.end_components import reach_surely
-from jaxmdp._numpy_engine.graphs.routes import routes
+from jaxmdp._numpy_engine.joining import joined
+from jaxmdp._numpy_engine.membership import Membership
 from jaxmdp._numpy_engine.stopping.bounds import Bracket, tightened
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
 from jaxmdp._numpy_engine.stopping.quotient import STOP, Quotient, follow_exits
+from jaxmdp._numpy_engine.stopping.tolerance import StateTolerance
 from jaxmdp._numpy_engine.totals.infinite import (
     Chosen,
     Components,
@@ -32,7 +34,7 @@ from jaxmdp._numpy_engine.totals.infinite import (
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
-from jaxmdp._proof.tolerance import StateTolerance, midpoint
+from jaxmdp._proof.tolerance import midpoint
 
 _SEARCH_FRACTION = 0.9  # of the tolerance; the rest is for rounding the bounds to the model's type
 
@@ -42,20 +44,28 @@ def solve_total(
 ) -> TotalAnswer:
     criterion, dtype, tol = problem.criterion, problem.model.dtype, settings.tol
     assert isinstance(criterion, Total)
-    if not (Bellman(problem).is_valid() and (tol is None or tol >= 0)):
+    if not (valid := Bellman(problem).is_valid() & (tol is None or tol >= 0)).any():
         return _invalid(problem.model)
-    sign, steps = -1 if minimize else 1, Steps(int(settings.max_steps))
-    model = _absorbing(problem.model.most_precise(), criterion, sign)
-    if must_arrive and (sign * model.rewards < 0).any():
+    sign, steps = -1 if minimize else 1, Steps(settings.max_steps)
+    steps.give_up(~valid)
+    criterion = type(criterion)(*(x.T.ravel() for x in criterion))
+    model = _absorbing(joined(problem.model.most_precise(), valid), criterion, sign)
+    members = Membership.of_states(model)
+    pair_members = members.of(model.states)
+    if must_arrive and members.are_joined:
+        steps.give_up(pair_members.any(sign * model.rewards < 0))
+        model = model._replace(rewards=sign * abs(model.rewards))  # harmless to the others
+    elif must_arrive and (sign * model.rewards < 0).any():
         pair = (sign * model.rewards).argmin()
         raise ModelError(
             f"state {model.states[pair]}, action {model.actions[pair]}: must_arrive needs rewards "
             f"of at least 0, not {sign * model.rewards[pair]:.9g}; leave it out for both signs"
         )
-    has_one_sign = model.rewards.min() >= 0 or model.rewards.max() <= 0
-    tolerance = (
-        StateTolerance.default(dtype, has_one_sign) if tol is None else StateTolerance(float(tol))
-    )
+    if tol is None:
+        has_one_sign = pair_members.all(model.rewards >= 0) | pair_members.all(model.rewards <= 0)
+        tolerance = StateTolerance.default(dtype, has_one_sign)
+    else:
+        tolerance = StateTolerance(np.asarray(tol, float))
     aim = tolerance.times(_SEARCH_FRACTION)
     prizes = np.where(criterion.target, float(sign * criterion.prize), 0)
     chosen = np.searchsorted(model.states, np.arange(model.num_states))
@@ -64,26 +74,27 @@ def solve_total(
     except Undecided:
         low, high = np.where(criterion.ends, prizes, [[-np.inf], [np.inf]])
     lower, upper = round_down(low, dtype), round_up(high, dtype)
-    converged = tolerance.is_met(lower, upper)
+    converged = tolerance.is_met(lower, upper, members)
 
     chain = sparse_rows(model.rows)[chosen]
     transient = ~(np.isinf(low) & (low == high))
     transient[closed_classes(state_graph(np.arange(len(low)), chain))[0]] = False
     values = np.where(np.isnan(middle := midpoint(low, high)), 0, middle)
-    if not converged:  # what the policy earns is a better guess, and may have all its digits
+    if not (members.are_joined or converged):
+        # What the policy earns is a better guess, and may have all its digits.
         chain = sp.diags_array(1 / chain.sum(1, dtype=float)) @ chain
         b = np.where(transient, model.rewards[chosen] + chain @ prizes, 0)
         earned = np.clip(until_exit(chain, transient, b, left=False), low, high)
         values = np.where(transient & np.isfinite(earned), earned, values)
-    status = Status.PRECISION_LIMIT if steps.left else Status.STEP_LIMIT
+    status = np.where(steps.left, Status.PRECISION_LIMIT, Status.STEP_LIMIT)
     return TotalAnswer(
         (0 + sign * values).astype(dtype),
         0 - upper if minimize else lower,
         0 - lower if minimize else upper,
-        round_up(tolerance.at(lower, upper).max(keepdims=True), dtype)[0],
-        np.int32(Status.CONVERGED if converged else status),
-        np.bool_(converged),
-        np.int32(steps.taken),
+        members.max(round_up(tolerance.at(lower, upper, members), dtype)),
+        np.where(converged, Status.CONVERGED, status).astype(np.int32)[()],
+        converged,
+        np.asarray(steps.taken, np.int32)[()],
         model.actions[chosen].astype(np.int32),
         transient,
     )
@@ -139,6 +150,7 @@ def _bounds(
         plus, minus = infinite_states(model, free, stops, chosen, steps)
     is_finite = ~(plus | minus)
     usable = is_finite[states] & (rows @ (1.0 - is_finite) == 0)
+    usable_rows = rows if usable.all() else rows[np.flatnonzero(usable)]
 
     for pairs in usable, usable & free.is_inner:  # the first such pair of each state
         chosen[states[pairs][::-1]] = np.flatnonzero(pairs)[::-1]
@@ -146,8 +158,7 @@ def _bounds(
     # Bounds that hold for every policy of those pairs, and the states where the best one is known.
     def reach(goals: States, pairs: np.ndarray) -> States:
         goals[states[pairs & usable]] = True
-        kept = np.flatnonzero(usable)
-        return can_reach(states[kept], rows if usable.all() else rows[kept], goals)
+        return can_reach(states[usable], usable_rows, goals)
 
     def surely(goals: States, pairs: np.ndarray) -> States:
         kept = np.flatnonzero(pairs)
@@ -186,9 +197,12 @@ def _bounds(
 def _first_choice(quotient: Quotient, low: Vector, high: Vector) -> Chosen:
     """One that stops. If nothing can be lost, any does, and it heads for what can be gained."""
     choice, goals = quotient.first_rows(), low == high
-    if (low[~goals] >= 0).all():
-        goals, paying = goals & (low > 0), np.flatnonzero(quotient.rewards[:, 0] > 0)
-        goals[quotient.owners[paying]], choice[quotient.owners[paying]] = True, paying
-    nodes, rows = routes(quotient.owners, quotient.rows, np.flatnonzero(goals))
+    members, owners = quotient.members, quotient.owners
+    may_lose = np.broadcast_to(members.spread(~members.all(goals | (low >= 0))), len(low))
+    goals[:-1] &= (may_lose | (low > 0))[:-1]
+    paying = np.flatnonzero(~may_lose[owners] & (quotient.rewards[:, 0] > 0))
+    goals[owners[paying]], choice[owners[paying]] = True, paying
+    # The members share the end, so it stays a goal, and those that cannot lose ignore it.
+    nodes, rows = quotient.routes(may_lose[owners] | (quotient.pairs != STOP), goals)
     choice[nodes] = rows
     return choice
