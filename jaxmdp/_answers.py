@@ -39,7 +39,6 @@ class Answer(NamedTuple):
     values: Vectors
     lower_values: Vectors
     upper_values: Vectors
-    slow: Flags  # false only if plain sweeps were enough, which suggests that the chain mixes fast
 
 
 class SearchResult(NamedTuple):
@@ -55,7 +54,6 @@ class SearchResult(NamedTuple):
     values: Vectors  # with the least gap
     lower_values: Vectors
     upper_values: Vectors
-    slow: Flags
 
     def is_met(self) -> Flags:
         return self.tolerance.is_met(self.lower, self.upper)
@@ -90,7 +88,6 @@ class SearchResult(NamedTuple):
             values=oriented(self.values, self.values),
             lower_values=oriented(self.lower_values, self.upper_values),
             upper_values=oriented(self.upper_values, self.lower_values),
-            slow=self.slow,
         )
 
 

@@ -8,18 +8,17 @@ from jaxtyping import PyTree
 
 from jaxmdp._jax.host import is_on_one_cpu, platform_of
 from jaxmdp._jax.internals import setting
-from jaxmdp._jax.mapping import map_wide, reshape_batch, run_blocks, run_wide, take_wide
+from jaxmdp._jax.mapping import map_wide, reshape_batch, run_blocks, run_wide
 from jaxmdp._jax.operands import Leaves, Operands
 from jaxmdp._jax.platform import assumed_platform, assuming, by_platform
 from jaxmdp._jax.rounding import on_stored_inputs
-from jaxmdp._jax.tasks import Plan, Stage, Task
+from jaxmdp._jax.tasks import Plan, Task
 from jaxmdp._jax.threads import run_in_threads
 from jaxmdp._jax.tracing import is_eager, jvp_of_leaves, nonzero_tangents
 
 
 @partial(jax.jit, static_argnums=0)
 def _run_compiled(plan: Plan, leaves: Leaves) -> PyTree:
-    """Every stage of the task except its fallbacks."""
     batch = plan.batch_shape(leaves)
     if batch == () or 0 in batch:
         return run_wide(plan, leaves)
@@ -32,32 +31,16 @@ def _run_compiled(plan: Plan, leaves: Leaves) -> PyTree:
 @partial(jax.jit, static_argnums=0)
 def _run_traced(plan: Plan, leaves: Leaves) -> PyTree:
     """For operands that the caller's own compiled code may compute."""
-    run = partial(_run_compiled, plan.with_stages(plan.task.stages + plan.task.fallbacks))
+    run = partial(_run_compiled, plan)
     return on_stored_inputs(run, leaves) if plan.task.proves else run(leaves)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _run_part(plan: Plan, fallback: Stage | None, leaves: Leaves, results: PyTree) -> PyTree:
-    """One fallback, or else all before them; and for each fallback, whether a member needs it."""
-    if fallback is None:
-        results = _run_compiled(plan, leaves)
-    else:
-        results = take_wide(plan, fallback, leaves, results)
-    return results, [stage.pending(results).any() for stage in plan.task.fallbacks if stage.pending]
 
 
 def _run_eagerly(plan: Plan, leaves: Leaves) -> PyTree:
     batch, platform = plan.batch_shape(leaves), assumed_platform() or platform_of(leaves)
     with assuming(platform):
-        if batch and 0 not in batch and platform == "cpu":
-            if is_on_one_cpu(leaves):
-                return run_in_threads(plan, leaves)
-            return _run_traced(plan, leaves)
-        results, needed = _run_part(plan, None, leaves, None)
-        for k, stage in enumerate(plan.task.fallbacks):
-            if needed[k]:
-                results, needed = _run_part(plan, stage, leaves, results)
-        return results
+        if batch and 0 not in batch and platform == "cpu" and is_on_one_cpu(leaves):
+            return run_in_threads(plan, leaves)
+        return _run_compiled(plan, leaves)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

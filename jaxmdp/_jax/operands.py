@@ -64,12 +64,12 @@ class Operands:
                 f"the batch axes of the model and of the arguments do not broadcast: {found}"
             ) from None
 
-    def member_bytes(self, leaves: Leaves, *, shared_too: bool = False) -> int:
+    def member_bytes(self, leaves: Leaves) -> int:
         """The size of what one member does not share with all others."""
         return sum(
             math.prod(leaf.shape[len(shape) :]) * leaf.dtype.itemsize
             for leaf, shape in zip(leaves, self.shapes(leaves), strict=True)
-            if shared_too or math.prod(shape) > 1
+            if math.prod(shape) > 1
         )
 
     def select(

@@ -1,8 +1,12 @@
 """Sums and maxima, in forms that are fast or whose rounding is known."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Shaped
 
 from jaxmdp._jax.arrays import ceil_div, pad_axis
@@ -27,6 +31,12 @@ def fold(combine: Combine, x: Shaped[Array, "..."], axis: int = 0) -> Shaped[Arr
     return total
 
 
+def maxima(*vectors: Float[Array, " n"]) -> list[Float[Array, ""]]:
+    """The largest entry of each, in one kernel. They have no derivative."""
+    least = [jnp.full((), -jnp.inf, x.dtype) for x in vectors]
+    return lax.reduce([*vectors], least, partial(jax.tree.map, jnp.maximum), (0,))
+
+
 def label_of_largest(x: Float[Array, "k n"], labels: Shaped[Array, "k n"]) -> Shaped[Array, " n"]:
     """The label of each column's first maximum.
 
@@ -42,11 +52,25 @@ def label_of_largest(x: Float[Array, "k n"], labels: Shaped[Array, "k n"]) -> Sh
 
 def tree_sum(x: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
     """A sum in which no term is rounded more than `tree_depth` times, whatever XLA does."""
-    x = jnp.moveaxis(x, axis, 0)
-    while len(x) > 1:
-        half = ceil_div(len(x), 2)
-        x = x[:half] + pad_axis(x[half:], 0, half)  # this also keeps XLA from merging the sums
+    return tree_sums((x,), axis)[0]
+
+
+def tree_sums(arrays: Sequence[Float[Array, "..."]], axis: int) -> list[Float[Array, "..."]]:
+    """`tree_sum` of several arrays of one shape. In one reduction, XLA stores no terms."""
+    parts = [jnp.moveaxis(x, axis, 0) for x in arrays]
+    while len(parts[0]) > 1:
+        half = ceil_div(len(parts[0]), 2)
+        # This also keeps XLA from merging the sums.
+        parts = [x[:half] + pad_axis(x[half:], 0, half) for x in parts]
         if half > TREE_RADIX:
-            x = pad_axis(x, 0, ceil_div(half, TREE_RADIX) * TREE_RADIX)
-            x = x.reshape(TREE_RADIX, -1, *x.shape[1:]).sum(0)
-    return x[0]
+            padded = ceil_div(half, TREE_RADIX) * TREE_RADIX
+            parts = [pad_axis(x, 0, padded).reshape(TREE_RADIX, -1, *x.shape[1:]) for x in parts]
+            parts = _sums(parts)
+    return [x[0] for x in parts]
+
+
+def _sums(parts: list[Float[Array, "k ..."]]) -> list[Float[Array, "..."]]:
+    if len(parts) == 1:  # this has a quicker derivative
+        return [parts[0].sum(0)]
+    zeros = [jnp.zeros((), x.dtype) for x in parts]
+    return lax.reduce(parts, zeros, partial(jax.tree.map, jnp.add), (0,))

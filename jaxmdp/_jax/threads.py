@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jaxmdp._jax.arrays import ceil_div
 from jaxmdp._jax.host import aligned_empty, to_jax
 from jaxmdp._jax.internals import setting
-from jaxmdp._jax.mapping import block_size, run_blocks, take_in_groups
+from jaxmdp._jax.mapping import block_size, run_blocks
 from jaxmdp._jax.operands import Leaves
 from jaxmdp._jax.tasks import Plan
 from jaxmdp._threads import cores, in_parallel
@@ -19,7 +19,6 @@ from jaxmdp._threads import cores, in_parallel
 _CHUNKS_PER_THREAD = 4
 
 _run_blocks = jax.jit(run_blocks, static_argnums=(0, 1))
-_take_in_groups = jax.jit(take_in_groups, static_argnums=(0, 1))
 
 
 def _in_parallel(calls: list[Callable[[], PyTree]]) -> list[PyTree]:
@@ -40,15 +39,6 @@ def run_in_threads(plan: Plan, leaves: Leaves) -> PyTree:
     starts = [np.int32(min(start, size - count)) for start in range(0, size, count)]
     first = _run_blocks.lower(plan, count, leaves, starts[0]).compile()
     chunks = _in_parallel([partial(first, leaves, start) for start in starts])
-
-    for stage in plan.task.fallbacks:
-        assert stage.pending is not None
-        on_host = jax.tree.map(np.asarray, chunks)  # so that asking compiles nothing
-        if waiting := [k for k, chunk in enumerate(on_host) if stage.pending(chunk).any()]:
-            take = _take_in_groups.lower(plan, stage, leaves, chunks[0], starts[0]).compile()
-            calls = [partial(take, leaves, chunks[k], starts[k]) for k in waiting]
-            for k, chunk in zip(waiting, _in_parallel(calls), strict=True):  # type: ignore[arg-type]
-                chunks[k] = chunk
 
     def joined(*parts: jax.Array) -> np.ndarray:
         whole = aligned_empty((size, *parts[0].shape[1:]), parts[0].dtype)

@@ -35,6 +35,8 @@ class Bellman:
 
     durations: Float[Array, "*pairs"] | None = None  # 1 where there is no valid one
     duration_errors: Float[Array, "*pairs"] | float = 0.0
+    shortest: Float[Array, ""] | float = 1.0  # of the durations
+    has_natures_rows = False  # it has come from `at`
 
     def __init__(self, problem: Problem[MDP]) -> None:
         mdp = problem.model
@@ -50,6 +52,7 @@ class Bellman:
             self.durations = jnp.where(self.exists & self._takes_time, given, 1)
             self.durations_with_zeros = jnp.where(given == 0, given, self.durations)
             self.duration_errors = 0.0 if errors is None else jnp.where(self.exists, errors, 0)
+            self.shortest = jnp.where(self.exists, self.durations, jnp.inf).min()
 
     @property
     def is_uncertain(self) -> bool:
@@ -63,6 +66,7 @@ class Bellman:
         if not isinstance(self.table, UncertainTable):
             return self
         other = copy.copy(self)
+        other.has_natures_rows = True
         if with_errors:
             other.table, other.reward_error, _ = self.table.at_with_errors(v)
         else:
@@ -73,12 +77,9 @@ class Bellman:
     def exists(self) -> Bool[Array, "*pairs"]:
         return self.rewards != -jnp.inf
 
-    @property
-    def shortest(self) -> Float[Array, ""] | None:
-        """The shortest duration."""
-        if self.durations is None:
-            return None
-        return jnp.where(self.exists, self.durations, jnp.inf).min()
+    def rounding(self, size: Float[Array, ""]) -> Float[Array, ""]:
+        """The most by which one rounding of a vector of this size shows in the residual."""
+        return jnp.finfo(size.dtype).eps * size / self.shortest
 
     def is_valid(self, *, zero_durations: bool = False) -> Bool[Array, ""]:
         """Whether the model is one that the constructors would have accepted."""
@@ -91,6 +92,12 @@ class Bellman:
             valid &= (self.temperature > 0) & (self.temperature < jnp.inf)
         return valid & self.criterion.is_valid()
 
+    def listed(self) -> "Bellman":
+        """A copy for many passes over the rows."""
+        other = copy.copy(self)
+        other.table = self.table.listed()
+        return other
+
     def normalised(self, dtype: DTypeLike) -> "Bellman":
         """A copy for many plain sweeps, in `dtype` if that makes the table faster."""
         other = copy.copy(self)
@@ -99,22 +106,30 @@ class Bellman:
             other.criterion = self.criterion.astype(dtype)
         return other
 
-    def shaped(
-        self, v: Float[Array, " S"], backup: Backup, gain: Float[Array, ""], gap: Float[Array, ""]
-    ) -> tuple["Bellman", Float[Array, " S"], Float[Array, ""]]:
-        """The operator for a correction x to `v`, its first sweep from zero, and the unit of x.
+    def with_reward_rates(self, rates: Float[Array, "*pairs"]) -> "Bellman":
+        """A copy whose pairs earn these, per unit of time."""
+        other = copy.copy(self)
+        other.rewards = rates if self.durations is None else rates * self.durations
+        return other
 
-        Its residual at x is that of this one at v + unit * x, less `gain` and over `gap`.
+    def rescaled(
+        self, rough: "Bellman", gap: Float[Array, ""]
+    ) -> tuple["Bellman", Float[Array, " S"], Float[Array, ""]]:
+        """An operator with the rows and the type of `rough`, its backup of zero, and its unit.
+
+        Its residual at x is that of this one at unit * x, over `gap`.
         """
-        other, dtype = copy.copy(self), self.rewards.dtype
+        other, dtype = copy.copy(rough), rough.rewards.dtype
         if self.durations is None:
-            rewards, unit = backup.q - self.table.broadcast_to_pairs(v + gain), gap
-            first = backup.residual - gain
+            unit, first = gap, self.maximum(self.rewards)
         else:
-            mean = self._greedy_durations(backup.q).mean()
-            rewards, unit = (backup.q - gain) * self.durations, gap * mean
-            other.durations, first = (self.durations / mean).astype(dtype), backup.values - v
-        other.rewards = (rewards / unit).astype(dtype)
+            rates = self.rewards / self.durations
+            sojourns = self._greedy_durations(rates)
+            mean = sojourns.mean()
+            unit, first = gap * mean, excess_over_sojourns(self.maximum(rates), sojourns)
+            other.durations = (self.durations / mean).astype(dtype)
+            other.shortest = (self.shortest / mean).astype(dtype)
+        other.rewards = (self.rewards / unit).astype(dtype)
         other.temperature = None if self.temperature is None else self.temperature / unit
         return other, (first / unit).astype(dtype), unit
 

@@ -1,109 +1,87 @@
-"""The best bounds and vectors of a solve so far, and the sweep that certifies a new vector."""
+"""What the proof of a vector found, and the best bounds and vectors of a search so far."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._answers import SearchResult
-from jaxmdp._criteria.base import Criterion
+from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax.control_flow import choose
+from jaxmdp._jax.reductions import maxima
 from jaxmdp._jax_engine.bellman import Bellman
-from jaxmdp._jax_engine.bounds import Bounds, cheapest_bounds, gain_bounds
-from jaxmdp._proof.status import Status
-from jaxmdp._proof.tolerance import Tolerance
+from jaxmdp._jax_engine.bounds import Bounds, gain_bounds
 
-RUNNING = -1  # a status that users never see
+Scalar = Float[Array, ""]
 
 
 class Iterate(NamedTuple):
-    """A vector and what its sweep found."""
+    """A vector with its proof. Beyond the limit on magnitudes, the gap and margin are infinite."""
 
-    v: Float[Array, " S"]
-    residual: Float[Array, " S"]
-    gap: Float[Array, ""]  # of the residual as computed
-    margin: Float[Array, ""]  # what rounding adds to the gap
-    shortest: Float[Array, ""] | None  # of the model's durations
+    v: Vector
+    residual: Vector
+    lower: Scalar
+    upper: Scalar
+    gap: Scalar  # of the residual as computed
+    margin: Scalar  # what the proof adds to the gap
+    rounding: Scalar  # the most by which rounding v once shows in the residual
 
-    def per_unit_time(self, x: Float[Array, ""]) -> Float[Array, ""]:
-        """The most by which a change of this size in v shows in the residual."""
-        return x if self.shortest is None else x / self.shortest
+    @classmethod
+    def of(cls, bellman: Bellman, v: Vector, bounds: Bounds) -> "Iterate":
+        lower, upper = gain_bounds(bellman, v, bounds)
+        finite = jnp.isfinite(upper - lower)
+        most, minus_least, size = maxima(bounds.residual, -bounds.residual, jnp.abs(v))
+        gap = jnp.where(finite, most + minus_least, jnp.inf)
+        margin = jnp.where(finite, upper - lower - gap, jnp.inf)
+        rounding = bellman.rounding(size)
+        return cls(v, bounds.residual, lower, upper, gap, margin, rounding)
+
+    @property
+    def width(self) -> Scalar:
+        return self.upper - self.lower
 
 
 class CertifiedPolicy(NamedTuple):
-    """A policy with the bounds of the sweep at which it was greedy."""
+    """A policy, with the vector at which it is greedy and that vector's bounds."""
 
     policy: Int[Array, " S"]
     probabilities: Float[Array, "..."] | None
-    lower: Float[Array, ""]
-    upper: Float[Array, ""]
+    values: Vector
+    lower: Scalar
+    upper: Scalar
 
 
 class BestSoFar(NamedTuple):
     """Policy steps do not improve monotonically, so each of these is tracked separately."""
 
-    iterate: Iterate  # with the least gap
+    values: Vector  # whose own bounds are the closest
+    width: Scalar  # of those bounds
     certified: CertifiedPolicy  # with the greatest lower bound
-    upper: Float[Array, ""]  # the least upper bound
-    lower_values: Float[Array, " S"]  # the vector that proves the greatest lower bound
-    upper_values: Float[Array, " S"]
-    tolerance: Tolerance
-    steps: Int[Array, ""]
-    status: Int[Array, ""]
-    slow: Bool[Array, ""]  # whether plain sweeps were not enough
+    upper_values: Vector
+    upper: Scalar  # the least upper bound
+
+    @classmethod
+    def begin(cls, bellman: Bellman, v: Vector) -> "BestSoFar":
+        unknown = jnp.full((), jnp.inf, v.dtype)
+        soft = bellman.temperature is not None
+        probabilities = jnp.zeros(bellman.mdp._pair_shape, v.dtype) if soft else None
+        policy = CertifiedPolicy(jnp.zeros(len(v), jnp.int32), probabilities, v, -unknown, unknown)
+        return cls(v, unknown, policy, v, unknown)
 
     def including(
-        self, iterate: Iterate, certified: CertifiedPolicy, criterion: Criterion
+        self, iterate: Iterate, bounds: Bounds, met: Bool[Array, ""], *, combine: bool
     ) -> "BestSoFar":
-        lower, upper = certified.lower, certified.upper
-        tolerance = criterion.raised_tolerance(self.tolerance, iterate.v, lower, upper)
-        # The search ends when one vector's own bounds meet the tolerance, so `certify` confirms it.
-        met = tolerance.is_met(lower, upper)
-        closer = iterate.gap + iterate.margin <= self.iterate.gap + self.iterate.margin
-        higher, tighter = lower >= self.certified.lower, upper <= self.upper
-        if not criterion.bounds_combine:
-            higher = tighter = closer
+        """A vector that has `met` the tolerance gives all, so that `certify` confirms it.
+
+        Unless the bounds of two vectors `combine`, both are those of the closest.
+        """
+        v, lower, upper = iterate.v, iterate.lower, iterate.upper
+        closer = higher = tighter = met | (iterate.width <= self.width)
+        if combine:
+            higher = met | (lower >= self.certified.lower)
+            tighter = met | (upper <= self.upper)
+        certified = CertifiedPolicy(bounds.policy, bounds.probabilities, v, lower, upper)
         return BestSoFar(
-            choose(met | closer, iterate, self.iterate),
-            choose(met | higher, certified, self.certified),
-            jnp.where(met | tighter, upper, self.upper),
-            jnp.where(met | higher, iterate.v, self.lower_values),
-            jnp.where(met | tighter, iterate.v, self.upper_values),
-            tolerance,
-            self.steps + 1,
-            jnp.where(met, int(Status.CONVERGED), self.status),
-            jnp.array(True),
+            *choose(closer, (v, iterate.width), (self.values, self.width)),
+            choose(higher, certified, self.certified),
+            *choose(tighter, (v, upper), (self.upper_values, self.upper)),
         )
-
-    def stopped(self, condition: Bool[Array, ""], status: Status) -> "BestSoFar":
-        stop = condition & (self.status == RUNNING)
-        return self._replace(status=jnp.where(stop, int(status), self.status))
-
-    def result(self) -> SearchResult:
-        policy, probabilities, lower, _ = self.certified
-        vectors = self.iterate.v, self.lower_values, self.upper_values
-        progress = self.tolerance, self.status, self.steps
-        return SearchResult(
-            lower, self.upper, *progress, policy, probabilities, *vectors, self.slow
-        )
-
-
-def sweep(
-    bellman: Bellman, tolerance: Tolerance, v: Float[Array, " S"]
-) -> tuple[Iterate, CertifiedPolicy, Bounds]:
-    def rounding_matters(residual: Float[Array, " S"], margin: Float[Array, ""]) -> Array:
-        least, most = residual.min(), residual.max()
-        tol = tolerance.at(least, most)
-        # The final bounds must be within a millionth of `tol` of those that `certify` gives.
-        return ~(16 * margin <= most - least) & ~(margin <= 1e-6 * tol) | (
-            (most - least <= tol) & (margin > 1e-6 * tol)
-        )
-
-    bounds = cheapest_bounds(bellman, v, rounding_matters)
-    residual = bounds.residual
-    lower, upper = gain_bounds(bellman, v, bounds)
-    finite = jnp.isfinite(upper - lower)
-    gap = jnp.where(finite, residual.max() - residual.min(), jnp.inf)
-    margin = jnp.where(finite, upper - lower - gap, jnp.inf)
-    iterate = Iterate(v, residual, gap, margin, bellman.shortest)
-    return iterate, CertifiedPolicy(bounds.policy, bounds.probabilities, lower, upper), bounds

@@ -1,24 +1,24 @@
-"""One sweep with its rounding margin: bounds on the gain that hold whatever the vector.
+"""One sweep with its rounding margin: bounds on the gain that hold whatever the vector."""
 
-There are two margins. The coarse one costs nothing beyond the plain backup. The sharp one takes a
-second pass over the rows, and is used where rounding matters.
-"""
-
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import chex
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._jax.control_flow import cond_if_any
-from jaxmdp._jax.platform import by_platform
-from jaxmdp._jax.reductions import tree_sum
+from jaxmdp._jax.control_flow import batch_max, cond_if_any
+from jaxmdp._jax.reductions import maxima, tree_sums
 from jaxmdp._jax.rounding import operation_by_operation, rounded
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._models.tables.base import divide_by_sum
 from jaxmdp._proof import margins, overflow
+from jaxmdp._proof.tolerance import Tolerance
+
+Pairs = Float[Array, "*pairs"]
+
+_NEGLIGIBLE = 1e-6  # of the tolerance: a solve's bounds are that close to those of `certify`
 
 
 class Bounds(NamedTuple):
@@ -29,6 +29,7 @@ class Bounds(NamedTuple):
     high: Float[Array, " S"]
     policy: Int[Array, " S"]
     probabilities: Float[Array, "..."] | None  # in the user's arrangement
+    advantages: Pairs  # r + P v - v, per unit of time
 
 
 def _softening_error(bellman: Bellman, dtype: jnp.dtype) -> Float[Array, " S"]:
@@ -37,9 +38,42 @@ def _softening_error(bellman: Bellman, dtype: jnp.dtype) -> Float[Array, " S"]:
 
 
 def _drift_and_size(p: Array, there: Array, here: Array, axis: int) -> tuple[Array, Array]:
-    terms, sums = rounded(p * (there - here)), tree_sum(p, axis)
-    drift, size = tree_sum(terms, axis), tree_sum(jnp.abs(terms), axis)
+    terms = rounded(p * (there - here))
+    drift, size, sums = tree_sums((terms, jnp.abs(terms), jnp.broadcast_to(p, terms.shape)), axis)
     return divide_by_sum(drift, sums), divide_by_sum(size, sums)
+
+
+def _row_terms(
+    bellman: Bellman, v: Float[Array, " S"], tolerance: Tolerance | None, wanted: Bool[Array, ""]
+) -> tuple[Pairs, Pairs, Pairs | float]:
+    """Each pair's drift and size, as in `margins`, and a further error of that drift.
+
+    They come from differences of v, whose margin is small even where v is large. But a matrix
+    product is up to ten times as quick, so it serves where its error cannot matter.
+    """
+    table, zeros = bellman.table, jnp.zeros_like(bellman.rewards)
+    by_differences = partial(table.map_rows, _drift_and_size, v)
+    if tolerance is None:
+        drift, size = by_differences()
+        return drift, size, 0.0
+    largest = jnp.abs(v).max()
+    is_needed = wanted & (largest != 0)  # most searches begin at zero
+    if not (table.stores_whole_rows and v.dtype == jnp.float64):
+        drift, size = lax.cond(batch_max(is_needed), by_differences, lambda: (zeros, zeros))
+        return drift, size, 0.0
+    error = partial(margins.coarse_margin, v.dtype, table.width, largest)
+
+    def by_product() -> tuple[Pairs, Bool[Array, ""]]:
+        residual = bellman(v).residual
+        most, minus_least = maxima(residual, -residual)
+        tol = bellman.criterion.raised_tolerance(tolerance, v, -minus_least, most)
+        deciding = error(2 * largest + bellman.shortest * jnp.maximum(most, minus_least))
+        is_negligible = deciding <= _NEGLIGIBLE * tol.at(-minus_least, most) * bellman.shortest
+        return table.expect(v) - table.broadcast_to_pairs(v), is_negligible
+
+    drift, is_coarse = cond_if_any(is_needed, by_product, (zeros, jnp.array(False)))
+    drift, size = cond_if_any(is_needed & ~is_coarse, by_differences, (drift, zeros))
+    return drift, size, jnp.where(is_coarse & bellman.exists, error(jnp.abs(bellman.rewards)), 0)
 
 
 def _pair_margin(
@@ -70,15 +104,22 @@ def _per_unit_time(
     return below, q / durations, above
 
 
-def sharp_bounds(bellman: Bellman, v: Float[Array, " S"]) -> Bounds:
-    """Bounds from differences of v, whose margin is small even where v is large."""
-    bellman = bellman.at(v, with_errors=True)
-    drift, size = bellman.table.map_rows(_drift_and_size, v)
+def sharp_bounds(
+    bellman: Bellman,
+    v: Float[Array, " S"],
+    tolerance: Tolerance | None = None,
+    wanted: Bool[Array, ""] | bool = True,
+) -> Bounds:
+    """For a `bellman` from `at(v, with_errors=True)`.
+
+    With a `tolerance`, they may be wider by a negligible part of it, and hold only if `wanted`.
+    """
+    drift, size, drift_error = _row_terms(bellman, v, tolerance, jnp.asarray(wanted))
     chex.assert_equal_shape([drift, size, bellman.rewards])  # broadcasting would mix up pairs
     here = bellman.table.broadcast_to_pairs(v)
     drift, size, rewards = bellman.criterion.sharp_terms(drift, size, bellman.rewards, here)
     q = jnp.where(bellman.exists, bellman.rewards + drift, -jnp.inf)
-    margin = _pair_margin(bellman, v, size, rewards)
+    margin = _pair_margin(bellman, v, size, rewards) + drift_error
     below, above = q - margin, q + margin
     if bellman.durations is not None:
         times = bellman.durations, jnp.asarray(bellman.duration_errors, v.dtype)
@@ -86,55 +127,20 @@ def sharp_bounds(bellman: Bellman, v: Float[Array, " S"]) -> Bounds:
     residual, high, policy = bellman.maximum(q), bellman.maximum(above), bellman.greedy(q)
     if bellman.temperature is None:
         low = bellman.max_over_actions(jnp.where(bellman.one_hot(policy), below, -jnp.inf))
-        return Bounds(residual, low, high, policy, None)
+        return Bounds(residual, low, high, policy, None, q)
     weights = bellman.softmax(q)
     mean_margin, error = (
         bellman.sum_over_actions(weights * margin),
         _softening_error(bellman, v.dtype),
     )
     low, high = margins.soft_bounds(v.dtype, residual, high, mean_margin, error)
-    return Bounds(residual, low, high, policy, bellman.mdp._to_user(weights))
-
-
-def coarse_margin(
-    bellman: Bellman, v: Float[Array, " S"], residual_size: Float[Array, ""]
-) -> Float[Array, ""]:
-    """A margin for the plain backup, in which no residual exceeds `residual_size`."""
-    others = jnp.zeros((), v.dtype)
-    if bellman.temperature is not None:
-        others += _softening_error(bellman, v.dtype).max()
-    if bellman.reward_error is not None:
-        others += jnp.where(bellman.exists, bellman.reward_error, 0).max()
-    width, size = bellman.table.width, jnp.abs(v).max()
-    if bellman.durations is None:
-        return margins.coarse_margin(v.dtype, width, size, residual_size, others)
-    margin = margins.coarse_margin(v.dtype, width, size, 0.0, others)
-    times = bellman.shortest, jnp.max(jnp.asarray(bellman.duration_errors, v.dtype))
-    largest = jnp.where(bellman.exists, jnp.abs(bellman.rewards), 0).max()
-    return margins.coarse_margin_per_unit_time(v.dtype, margin, *times, residual_size, largest)
-
-
-def cheapest_bounds(
-    bellman: Bellman,
-    v: Float[Array, " S"],
-    rounding_matters: Callable[[Float[Array, " S"], Float[Array, ""]], Bool[Array, ""]],
-) -> Bounds:
-    """The coarse bounds, or the sharp ones if `rounding_matters(residual, coarse margin)`."""
-    sharp = jax.jit(lambda: sharp_bounds(bellman, v))  # traced once
-
-    def coarse_first() -> Bounds:
-        q, _, residual = bellman(v)
-        margin = coarse_margin(bellman, v, jnp.abs(residual).max())
-        policy = bellman.greedy(q), bellman.probabilities(q)
-        coarse = Bounds(residual, residual - margin, residual + margin, *policy)
-        return cond_if_any(rounding_matters(residual, margin), sharp, coarse)
-
-    if bellman.is_uncertain:  # the error of nature's choice has no coarse bound
-        return sharp()
-    # On an accelerator both cost one pass over the rows, and a branch would wait for the host.
-    return by_platform(coarse_first, sharp)
+    return Bounds(residual, low, high, policy, bellman.mdp._to_user(weights), q)
 
 
 def gain_bounds(bellman: Bellman, v: Float[Array, " S"], bounds: Bounds) -> tuple[Array, Array]:
-    fine = overflow.is_within_limit(v.dtype, bellman.temperature, v, bounds.low, bounds.high)
-    return overflow.gain_bounds(bounds.low, bounds.high, fine)
+    is_beyond = ~overflow.are_within_limit(v.dtype, v, bounds.low, bounds.high)
+    minus_lower, upper = maxima(
+        *(jnp.where(is_beyond, jnp.inf, x) for x in (-bounds.low, bounds.high))
+    )
+    fine = overflow.is_within_limit(v.dtype, bellman.temperature, upper[None])
+    return overflow.gain_bounds(-minus_lower[None], upper[None], fine)

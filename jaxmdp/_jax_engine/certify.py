@@ -21,7 +21,8 @@ def certify(problem: Problem[MDP], values: Float[Array, "*#batch S"]) -> VectorB
 
 def _certify(problem: Problem[MDP], values: Float[Array, " S"]) -> VectorBounds:
     bellman = Bellman(problem)
-    bounds = sharp_bounds(bellman, bellman.sign * values)
+    v = bellman.sign * values
+    bounds = sharp_bounds(bellman.at(v, with_errors=True), v)
     lower, upper = bellman.oriented(*gain_bounds(bellman, values, bounds))
     valid = bellman.is_valid() & jnp.isfinite(values).all()
     return blank_unless(valid, (), VectorBounds(lower, upper, bounds.policy, bounds.probabilities))

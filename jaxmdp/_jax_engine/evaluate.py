@@ -47,7 +47,7 @@ def normalised(bellman: Bellman, probabilities: Float[Array, "..."] | None) -> A
 
 def _evaluate(mdp: MDP, policy: Policy, initial: Float[Array, " S"] | None) -> PolicyAnswer:
     actions, probabilities, _ = policy
-    given, bellman = (mdp, probabilities, initial), Bellman(Problem(mdp))
+    given, bellman = (mdp, probabilities, initial), Bellman(Problem(mdp)).listed()
     invalid = bellman.is_valid() & invalid_states(bellman, policy)
     if initial is None:
         initial = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)

@@ -16,5 +16,5 @@ class Precision(NamedTuple):
 
 def precision(dtype: DTypeLike) -> Precision:
     if np.dtype(dtype) == np.float64:
-        return Precision(1e-6, 1e-6, 1e-9, 1e-5, 0.99)
-    return Precision(1e-3, 1e-3, 1e-4, 1e-2, 0.5)
+        return Precision(1e-10, 1e-6, 1e-10, 1e-5, 0.99)
+    return Precision(1e-4, 1e-3, 1e-4, 1e-2, 0.5)

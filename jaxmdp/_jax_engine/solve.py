@@ -1,7 +1,5 @@
 """A solve as compiled code."""
 
-import dataclasses
-
 import numpy as np
 from jaxtyping import Bool
 
@@ -9,11 +7,10 @@ from jaxmdp._answers import Answer, Numbers, SearchResult
 from jaxmdp._criteria.base import Criterion
 from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.host import on_host_or_jitted
-from jaxmdp._jax.tasks import Stage, Task
-from jaxmdp._jax_engine import opening
-from jaxmdp._jax_engine.controller import finish_solve, is_running
+from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.members import map_members
-from jaxmdp._jax_engine.progress import solve_with_progress
+from jaxmdp._jax_engine.progress import search_with_progress
+from jaxmdp._jax_engine.search import search
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.arrays import AnyArray, namespace
@@ -22,16 +19,12 @@ from jaxmdp._proof.arrays import AnyArray, namespace
 def solve(
     problem: Problem[MDP], settings: Settings, *, method: Method, report: Report | None
 ) -> Answer:
-    mdp = problem.model
-    task = Task(opening.begin, (("method", method),), opening.stages(mdp, method), proves=True)
     if report:
-        best = solve_with_progress(problem, task, settings, report)
+        found = search_with_progress(problem, settings, method, report)
     else:
-        task = dataclasses.replace(task, fallbacks=(Stage(finish_solve, is_running),))
-        best = map_members(task, problem, settings.marked())
-    return _conclude(
-        best.result(), best.certified.upper, problem.criterion, settings.tol, np.bool(mdp.minimize)
-    )
+        task = Task(search, (("method", method),), proves=True)
+        found = map_members(task, problem, settings.marked())
+    return _conclude(*found, problem.criterion, settings.tol, np.bool(problem.model.minimize))
 
 
 @on_host_or_jitted

@@ -1,129 +1,140 @@
-"""Classic value iteration, for as long as it converges quickly. It solves the models that mix fast.
+"""Corrections by sweeps alone: classic value iteration, and the restarted iteration."""
 
-After one sweep in full precision, the rest is a problem about the correction to v: that of the
-model with its rewards shaped by v. The correction needs few digits, so it is swept in float32,
-which halves the memory traffic. If float32 is not enough, the correction is corrected in turn.
-
-Under `vmap` the loops run while any member goes on, and the others keep their state.
-"""
-
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax.control_flow import batch_max, repeat
-from jaxmdp._jax.platform import by_platform
+from jaxmdp._jax.packing import while_packed
+from jaxmdp._jax.platform import assumed_platform
+from jaxmdp._jax.reductions import maxima
 from jaxmdp._jax_engine.bellman import Bellman
-from jaxmdp._jax_engine.bounds import coarse_margin
-from jaxmdp._problem import Settings
-from jaxmdp._proof.tolerance import Tolerance, midpoint
+from jaxmdp._jax_engine.correction import Correction
+from jaxmdp._jax_engine.costs import Costs
+from jaxmdp._jax_engine.epoch import Epoch
 
-_SLOW = 0.85  # a sweep must cut the gap to this fraction
-_ROOM = 2.5  # times a sweep's rounding, kept free: just missing tol would start the controller
-_CPU_STRIDE, _ACCELERATOR_STRIDE = 4, 8  # sweeps between convergence tests
+Flag = Bool[Array, ""]
+Scalar = Float[Array, ""]
+Count = Int[Array, ""]
 
-
-class Sweeps(NamedTuple):
-    v: Float[Array, " S"]
-    gap: Float[Array, ""]  # at the last test
-    steps: Int[Array, ""]
-    go_on: Bool[Array, ""]
-    slow: Bool[Array, ""]  # whether it has stopped with a gap that may be too wide
-
-
-def _any_goes_on(s: Sweeps) -> Bool[Array, ""]:
-    return batch_max(s.go_on)
+_QUICK = 0.85  # sweeps go on for as long as each cuts the gap to this fraction
+# Unless they are about to end, quick and slow sweeps use only one part in so many of `max_steps`.
+_QUICK_SHARE, _SLOW_SHARE = 4, 32
+_FIRST_SWEEPS = 8  # steps that quick sweeps may always take, since their first rate says little
+_TWO_LEVELS = 0.1  # of the gap: the mean distance of the residuals from their nearer extreme
+_UNSTEADY = 0.1  # of the gap: the least by which the residual changes while values spread
+_NEAR_ROUNDING = 16  # roundings of x, below which a slow gap says nothing of the model
+_ROOM = 5  # roundings of x that are kept free, since just missing `tol` costs another round
 
 
-def _correct(
-    shaped: Bellman,
-    settings: Settings,
-    tol_at: Callable[[Array, Array], Array],
-    first: Sweeps,
-    stride: int,
-) -> tuple[Sweeps, Bool[Array, ""]]:
-    """Sweep until the gap is small, or falls slowly, or is at rounding level (then also True)."""
-    unit_noise = 2 * jnp.finfo(first.v.dtype).eps
-    if shaped.durations is not None:
-        unit_noise /= shaped.shortest
+def for_sweeps(bellman: Bellman) -> Bellman | None:
+    """The operator for `plain_sweeps`; None while nature has yet to pick its rows.
 
-    def one_stride(carry: tuple[Sweeps, Array]) -> tuple[Sweeps, Array]:
-        s, was_lost = carry
-        x = repeat(stride - 1, lambda _, x: shaped(x).values, s.v)
-        _, x, residual = shaped(x)
-        least, most = residual.min(), residual.max()
-        gap, x = most - least, x - x[0]
-        steps = s.steps + stride * s.go_on.astype(jnp.int32)
-        noise, tol = unit_noise * jnp.abs(x).max(), tol_at(least, most)
-        unsure, lost = s.go_on & (gap + _ROOM * noise > tol), gap <= 2 * noise
-        go_on = unsure & (gap <= _SLOW**stride * s.gap) & ~lost
-        go_on &= steps + stride < settings.max_steps
-        needs_digits = s.go_on & lost & (gap + noise > tol)
-        slow = s.slow | (unsure & ~go_on & ~needs_digits)
-        return Sweeps(jnp.where(s.go_on, x, s.v), gap, steps, go_on, slow), was_lost | needs_digits
+    A correction needs few digits, and float32 halves the memory traffic. But a soft maximum adds
+    terms of the temperature's size, however small the correction is.
+    """
+    if bellman.is_uncertain:
+        return None
+    return bellman.normalised(jnp.float32 if bellman.temperature is None else bellman.mdp.dtype)
 
-    return lax.while_loop(lambda c: _any_goes_on(c[0]), one_stride, (first, jnp.array(False)))
+
+class _Sweeps(NamedTuple):
+    x: Vector  # in the unit of the rescaled operator
+    gap: Scalar  # at the last test
+    steps: Count
+    go_on: Flag
+    slow: Flag
 
 
 def plain_sweeps(
-    bellman: Bellman,
-    settings: Settings,
-    tolerance: Tolerance,
-    v: Float[Array, " S"],
-    valid: Bool[Array, ""],
-) -> Sweeps:
-    """A better vector, and the steps taken. One step is left to certify it."""
-    run = partial(_in_rounds, bellman, settings, tolerance, v, valid)
-    return by_platform(lambda: run(_CPU_STRIDE), lambda: run(_ACCELERATOR_STRIDE))
+    correction: Correction, rough: Bellman | None, wanted: Flag
+) -> tuple[Vector, Count, Flag]:
+    """The correction, the steps so far, and whether policy steps should carry on from there.
+
+    Under `vmap` the loop runs while any member goes on, and the others keep their state.
+    """
+    start, steps, max_steps = correction.start, correction.steps, correction.max_steps
+    rough = rough or for_sweeps(correction.bellman)
+    assert rough is not None
+    bellman, x, unit = correction.bellman.rescaled(rough, start.gap)
+    budget = jnp.minimum(Costs.of(bellman).policy_iteration, max_steps // _SLOW_SHARE)
+    quick_budget = jnp.maximum(_FIRST_SWEEPS, max_steps // _QUICK_SHARE)
+    stride = 8 if assumed_platform() == "accelerator" else 4  # there each test waits for the host
+
+    def widened(x: Array) -> Array:
+        return x.astype(start.gap.dtype)
+
+    def one_stride(s: _Sweeps) -> _Sweeps:
+        x = repeat(stride - 1, lambda _, x: bellman(x).values, s.x)
+        _, x, residual = bellman(x)
+        x -= x[0]
+        change = x - s.x - stride * residual  # the same in all states if the residual is steady
+        most, minus_least, size, *changes = maxima(residual, -residual, jnp.abs(x), change, -change)
+        least, gap, rounding = -minus_least, most + minus_least, bellman.rounding(size)
+        aim = correction.aim(unit * widened(x), *(start.gap * widened(y) for y in (least, most)))
+        aim = (aim / start.gap).astype(gap.dtype)
+        unfinished = s.go_on & (gap + _ROOM * rounding > aim) & (gap > 4 * rounding)
+
+        taken = s.steps + stride * s.go_on.astype(jnp.int32)
+        rate = gap / s.gap
+
+        def ends_within(limit: Count) -> Flag:
+            strides = ((limit - taken) // stride).astype(gap.dtype)
+            return (strides > 0) & (gap * rate**strides <= jnp.maximum(aim, rounding))
+
+        has_room = (taken < quick_budget) | ends_within(max_steps - max_steps // 4)
+        is_quick = (rate <= _QUICK**stride) & has_room
+        # While values spread from a goal, as in a maze, states go from one level of the residual
+        # to another, and the gap hardly falls. Policy steps would spread them no faster.
+        spreads = jnp.minimum(residual - least, most - residual).mean() <= _TWO_LEVELS * gap
+        spreads &= changes[0] + changes[1] >= _UNSTEADY * gap
+        pays = is_quick | ends_within(budget) | (spreads & (taken + stride <= budget))
+        go_on = unfinished & pays & (taken + stride <= max_steps)
+        # Near the rounding of float32 the gap falls unevenly, and another round does better.
+        slow = s.slow | (unfinished & ~go_on & (gap > _NEAR_ROUNDING * rounding))
+        return _Sweeps(jnp.where(s.go_on, x, s.x), gap, taken, go_on, slow)
+
+    has_room = wanted & (steps + 1 + stride <= max_steps)
+    first = _Sweeps(x, jnp.ones((), x.dtype), steps + 1, has_room, ~has_room)
+    end = while_packed(lambda s: batch_max(s.go_on), one_stride, first)
+    x = unit * widened(end.x - end.x[0])
+    return jnp.where(jnp.isfinite(x), x, 0), end.steps, end.slow
 
 
-def _in_rounds(
-    bellman: Bellman,
-    settings: Settings,
-    tolerance: Tolerance,
-    v: Float[Array, " S"],
-    valid: Bool[Array, ""],
-    stride: int,
-) -> Sweeps:
-    # A soft maximum adds terms of the temperature's size, however small the correction is.
-    rough_type = jnp.float32 if bellman.temperature is None else v.dtype
-    fixed = None if bellman.is_uncertain else bellman.normalised(rough_type)
-    margin = coarse_margin(bellman, v, jnp.zeros((), v.dtype))
+class _Restarted(NamedTuple):
+    x: Vector
+    epoch: Epoch
+    steps: Count
+    go_on: Flag
 
-    def one_round(s: Sweeps) -> Sweeps:
-        backup = (linear := bellman.at(s.v))(s.v)
-        rough = fixed or linear.normalised(rough_type)
-        least, most = backup.residual.min(), backup.residual.max()
-        aim = bellman.criterion.raised_tolerance(tolerance, s.v, least, most)
-        gap, centre, tol = most - least, midpoint(least, most), aim.at(least, most)
-        # A vector that meets the tolerance is not changed, and its step counts when it is
-        # certified.
-        moves = s.go_on & (gap > tol + jnp.where(s.steps == 0, 2 * margin, 0)) & (gap < s.gap / 2)
-        shaped, x, unit = rough.shaped(s.v, backup, centre, gap)
-        dtype = x.dtype
 
-        steps = s.steps + moves.astype(jnp.int32)
-        room = moves & (steps + stride < settings.max_steps)
-        first = Sweeps(x, jnp.ones((), dtype), steps, room, s.slow)
+def restarted_iteration(
+    model: Bellman, correction: Correction, x: Vector, steps: Count, length: Count, wanted: Flag
+) -> tuple[Vector, Count]:
+    """The correction after at most `length` further steps, and the steps so far.
 
-        def tol_at(low: Float[Array, ""], high: Float[Array, ""]) -> Float[Array, ""]:
-            low, high = (centre + gap * x.astype(gap.dtype) for x in (low, high))
-            return (aim.at(low, high) / gap).astype(dtype)
+    It needs no linear solve, and converges on every model whose gain is the same in all states.
+    With durations, it runs on the uniformized model.
+    """
+    last = steps + jnp.minimum(length, correction.max_steps - steps)
 
-        end, lost = _correct(shaped, settings, tol_at, first, stride)
-        v = s.v + unit * end.v.astype(gap.dtype)
-        v = jnp.where(moves, v - v[0], s.v)
-        again, slow = lost, end.slow
-        if bellman.is_uncertain:  # nature picks anew, and its first choice may not narrow the gap
-            again, slow = moves & ~slow, slow | (s.go_on & ~moves & (gap > tol))
-            gap = jnp.where(s.steps == 0, jnp.inf, gap)
-        return Sweeps(v, gap, end.steps, again & (end.steps + 1 < settings.max_steps), slow)
+    def residual_at(x: Vector) -> Vector:
+        if model.is_uncertain:  # nature picks anew at every step
+            return model(correction.start.v + x).residual - correction.gain
+        return correction.bellman(x).residual
 
-    unknown, go_on = jnp.full((), jnp.inf, v.dtype), valid & (settings.max_steps > 1)
-    return lax.while_loop(
-        _any_goes_on, one_round, Sweeps(v, unknown, jnp.int32(0), go_on, jnp.array(False))
-    )
+    def one_step(s: _Restarted) -> _Restarted:
+        residual = residual_at(s.x)
+        (gap, aim, noise), _ = correction.measured(s.x, residual)
+        finished = gap <= jnp.maximum(aim, noise)
+        finished &= s.steps > steps
+        backed_up = s.x + model.shortest * residual
+        epoch, x = s.epoch.advance(s.x, backed_up - backed_up[0], gap)
+        taken = s.steps + (~finished).astype(jnp.int32)
+        return _Restarted(jnp.where(finished, s.x, x), epoch, taken, ~finished & (taken < last))
+
+    first = _Restarted(x, Epoch.begin(x)._replace(total=length), steps, wanted)
+    end = while_packed(lambda s: s.go_on, one_step, first)
+    return end.x, end.steps

@@ -1,4 +1,4 @@
-"""Models that are a JAX function, evaluated block by block and never stored."""
+"""Models that are a JAX function, which is evaluated block by block if they are large."""
 
 import math
 from collections.abc import Callable
@@ -29,7 +29,7 @@ LISTED_EVENTS = 2**22  # up to here, listing them is quicker than compiling a so
 
 
 class FunctionMDP(MDP):
-    """A model given by a function. Nothing of size S x A x events is stored.
+    """A model given by a function. If it is large, nothing of size S x A x events is stored.
 
     Args:
         step: `step(params, state, action, event) -> (next_state, probability, reward)`, all

@@ -46,7 +46,7 @@ def _invalid(problem: Problem[HostModel]) -> SearchResult:
     nan, _, *policy = invalid_bounds(problem)
     progress = Tolerance(nan, nan), np.int32(Status.INVALID), np.int32(0)
     v = np.full(problem.model.num_states, nan)
-    return SearchResult(nan, nan, *progress, policy[0], policy[1], v, v, v, np.False_)
+    return SearchResult(nan, nan, *progress, policy[0], policy[1], v, v, v)
 
 
 def _try_proof(bellman: Bellman, tolerance: Tolerance, backup: Backup) -> tuple[Proof, float]:
@@ -102,5 +102,4 @@ def _result(search: Search, proofs: list[Proof], status: Status) -> SearchResult
         values=closest.v,
         lower_values=highest.v,
         upper_values=lowest.v,
-        slow=np.True_,
     )

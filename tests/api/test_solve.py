@@ -12,8 +12,8 @@ import pytest
 
 from jaxmdp import ConvergenceWarning, DenseMDP, Status, certify, solve
 from jaxmdp._iteration.methods import METHODS
-from jaxmdp._jax_engine import controller, opening
-from jaxmdp._jax_engine.policy_iteration import PolicyStep
+from jaxmdp._jax_engine import policy_iteration
+from jaxmdp._jax_engine.policy_step import PolicyStep
 from tests.oracles import Exact, soft_gain, within
 from tests.problems import (
     KINDS,
@@ -100,10 +100,9 @@ def test_under_jit_and_vmap_with_traced_arguments():
 
 def test_the_restarted_iteration_takes_over_from_policy_steps_that_go_astray(monkeypatch):
     def astray(chain, residual, *_):
-        return PolicyStep(100 * jnp.cos(1e3 * residual), jnp.array(False))
+        return PolicyStep(100 * jnp.cos(1e3 * residual), jnp.array(False), jnp.array(False))
 
-    for module in (opening, controller):
-        monkeypatch.setattr(module, "policy_step", astray)
+    monkeypatch.setattr(policy_iteration, "policy_step", astray)
     solution = solve(DenseMDP(P[:, :2], R[:, :2]), engine="jax")  # a shape of its own
     assert within(solution.lower, Exact(P[:, :2], R[:, :2]).optimal_gain(), solution.upper)
     assert solution.converged and solution.steps > 20
@@ -138,6 +137,11 @@ def test_a_warm_start_takes_one_step(solve, name):
 def test_a_start_with_huge_offsets_is_overcome(solve):
     mdp = DenseMDP(*PROBLEMS["rarely joined"])
     assert holds(solve(mdp, init=1e15 * (np.arange(6) // 3)), "rarely joined")
+
+
+def test_a_huge_start_leaves_no_offset_between_classes_of_one_gain(solve):
+    name = "two classes of one gain"
+    assert holds(solve(DenseMDP(*PROBLEMS[name]), init=1e100 * np.cos(np.arange(6))), name)
 
 
 def test_the_default_tolerance(solve):

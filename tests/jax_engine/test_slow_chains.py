@@ -1,11 +1,12 @@
 """Large chains that mix slowly or go round, on which a linear solve decides the steps."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from benchmarks import workloads
-from jaxmdp import SparseMDP, solve, solve_discounted
+from jaxmdp import FunctionMDP, SparseMDP, solve, solve_discounted
 from jaxmdp._jax_engine.linear import banded
 from tests.problems import queue_cost, speed_queue
 
@@ -25,6 +26,23 @@ def test_elimination_within_a_band_solves_the_system(size, platform):
 
 def test_a_long_queue_takes_tens_of_steps(platform):
     solution = solve(speed_queue(5000), tol=1e-3, engine="jax")
+    assert solution.converged and solution.steps < 40
+    assert solution.lower <= queue_cost(solution.policy) <= solution.upper
+
+
+def test_a_long_queue_as_a_function_takes_tens_of_steps_too():
+    def step(arrival, length, speed, event):
+        up = jnp.where(length < 5000, arrival, 0)
+        down = jnp.where(length > 0, jnp.array([0.2, 0.3, 0.4])[speed], 0)
+        cost = length.astype(float) ** 2 + jnp.array([5.0, 40.0, 135.0])[speed]
+        return (
+            length + jnp.array([1, -1, 0])[event],
+            jnp.array([up, down, 1 - up - down])[event],
+            cost,
+        )
+
+    mdp = FunctionMDP(step, 0.3, num_states=5001, num_actions=3, num_events=3, minimize=True)
+    solution = solve(mdp, tol=1e-3, engine="jax")
     assert solution.converged and solution.steps < 40
     assert solution.lower <= queue_cost(solution.policy) <= solution.upper
 

@@ -99,9 +99,9 @@ def test_the_defaults_settle_awkward_models_and_the_values_are_the_proof(x64, en
     s, c, second = jax.tree.map(np.array, (solution, certificate, second))
     early = 20 if jax.default_backend() == "cpu" else 24  # a GPU sweeps 8 times at once, not 4
     assert s.steps.max() < 500 and s.steps[s.status == Status.GAIN_VARIES].max() <= early
-    # Where rounding forbids values that `certify` confirms, the solver's own proof is enough.
+    # Where rounding forbids values that `certify` confirms, the NumPy engine's own proof is enough.
     done = s.converged & (second.upper - second.lower <= s.tol)
-    assert done.sum() >= 0.98 * s.converged.sum()
+    assert done.sum() >= (0.98 if engine == "numpy" else 1) * s.converged.sum()
     assert (c.lower >= s.lower)[done].all() and (c.upper <= s.upper)[done].all()
     assert (c.lower - s.lower <= 2e-6 * s.tol)[done].all()
     # Rounding may only be to blame where there are rare moves or a penalty that must be paid.
@@ -207,7 +207,7 @@ def test_states_with_nothing_but_a_penalty_do_not_inflate_the_tolerance(x64, eng
 @pytest.mark.slow
 def test_the_code_for_an_accelerator(kind, x64, room, monkeypatch):
     """With little room, the members that need policy steps take them in groups."""
-    monkeypatch.setattr("jaxmdp._jax.mapping._WIDE_GROUP_BYTES", room)
+    monkeypatch.setattr("jaxmdp._jax.pending._GROUP_BYTES", room)
     with assuming("accelerator"), jax.enable_x64(x64):
         for max_steps in (np.full(400, 500), 3 * EARLY[:400]):
             solution = solve(build(kind, P[:400], R[:400]), max_steps=max_steps, engine="jax")

@@ -1,8 +1,6 @@
 """The Markov chain of one policy, applied through the model's own table."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,12 +53,6 @@ def transposed(
     return lambda x: pullback(x)[0]
 
 
-class Products(NamedTuple):
-    step: Callable[[Vector], Vector]  # x -> P x
-    move: Callable[[Vector], Vector]  # x -> x P
-    dtype: jnp.dtype
-
-
 class Chain:
     """The chain of the actions `policy`, or, if they are given, of `probabilities`.
 
@@ -85,12 +77,17 @@ class Chain:
             self.weights = jnp.where(bellman.exists, bellman.mdp._from_user(probabilities), 0)
         self._table = bellman.table if followed is None else followed
         self._mixture = self.weights if followed is None else None
-        self.criterion, self.bandwidth = bellman.criterion, bellman.table.bandwidth
+        self.criterion = bellman.criterion
         self.sojourns = None if bellman.durations is None else self.mean_of(bellman.durations)
 
     @classmethod
     def of(cls, problem: Problem[MDP], policy: Policy) -> "Chain":
         return cls(Bellman(problem), policy.actions, policy.probabilities)
+
+    @classmethod
+    def listed(cls, problem: Problem[MDP], policy: Policy) -> "Chain":
+        """For many passes over its rows."""
+        return cls(Bellman(problem).listed(), policy.actions, policy.probabilities)
 
     def _mix(self, pairs: Float[Array, "*pairs"]) -> Float[Array, " S"]:
         mixed = pairs if self._mixture is None else self._mixture * pairs.astype(self.dtype)
@@ -119,25 +116,10 @@ class Chain:
         """P x."""
         return self.criterion.with_restarts(self._mix(self._table.expect(x)), lambda: x[0])
 
-    def normalised(self, dtype: DTypeLike) -> Products:
-        """P x and x P, prepared for many calls.
-
-        `step` may compute in `dtype`. `move` computes in the result's `dtype`, which is the chain's
-        own where it is a scatter, since those are no faster in float32.
-        """
-        if self.criterion.restarts:
-            return Products(
-                self.apply, transposed(self.apply, self.num_states, self.dtype), self.dtype
-            )
-        if self.is_stored_whole and (dtype != self.dtype or self._mixture is not None):
-            matrix = self._table.matrix(self._mixture).astype(dtype)
-            return Products(partial(matvec, matrix), lambda x: matvec(x, matrix), matrix.dtype)
-        move = self._table.left_product(self._mixture)
-        move = move or transposed(self.apply, self.num_states, self.dtype)
-        rough = dtype != self.dtype and self._mixture is not None
-        if rough and (table := self._table.normalised(dtype)) is not None:
-            return Products(lambda x: self._mix(table.expect(x.astype(dtype))), move, self.dtype)
-        return Products(self.apply, move, self.dtype)
+    def left_product(self) -> Callable[[Vector], Vector]:
+        """x -> x P, prepared for many calls."""
+        move = None if self.criterion.restarts else self._table.left_product(self._mixture)
+        return move or transposed(self.apply, self.num_states, self.dtype)
 
     def drift(self, x: Float[Array, " S"], *, restarts: bool = True) -> Float[Array, " S"]:
         """P x - x, from differences, so that small probabilities are not lost to cancellation.
@@ -155,17 +137,18 @@ class Chain:
     def is_stored_whole(self) -> bool:
         return self._table.stores_whole_rows
 
-    @property
-    def is_small(self) -> bool:
-        """Whether factorising its matrix is the better way to solve with it."""
-        pairs = self.num_states if self._mixture is None else self._mixture.size
-        cheap = self.is_stored_whole or self.num_states * pairs * self._table.width <= _DIRECT_WORK
-        return self.num_states <= DIRECT_STATES and cheap
+    @staticmethod
+    def can_factorise(bellman: Bellman) -> bool:
+        """Whether a policy's matrix is small, and quick to write out."""
+        table, size = bellman.table, bellman.mdp.num_states
+        pairs = size if bellman.temperature is None else bellman.rewards.size
+        is_quick = table.has_matrix or size * pairs * table.width <= _DIRECT_WORK
+        return size <= DIRECT_STATES and is_quick
 
     def generator(self) -> Float[Array, "S S"]:
         """P - I, with each diagonal entry found as minus the rest of its row."""
         diagonal = jnp.eye(self.num_states, dtype=bool)
-        if not self.is_stored_whole:
+        if not self._table.has_matrix:
             return lax.map(
                 self.drift, diagonal.astype(self.dtype), batch_size=min(32, self.num_states)
             ).T

@@ -56,7 +56,7 @@ class ClosedClasses(NamedTuple):
 
     def recurrent(self, chain: Chain) -> tuple[Bool[Array, " S"], Bool[Array, ""]]:
         """The recurrent states within some steps of a root, and whether those are all of them."""
-        move = chain.normalised(chain.dtype).move
+        move = chain.left_product()
         large = jnp.finfo(chain.dtype).max / 16  # so that no rare move underflows
 
         def spread(reached: Array) -> Array:

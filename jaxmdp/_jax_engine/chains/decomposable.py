@@ -1,16 +1,21 @@
-"""The stationary law of a nearly decomposable chain, where cancellation ruins a linear solve.
+"""The long-run frequencies of any chain, for where a linear solve has failed.
 
-A soft policy with two equally good goals has such a chain.
+Cancellation ruins that on a nearly decomposable chain, such as a soft policy's with two equally
+good goals.
 """
+
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._jax.arrays import Vector
+from jaxmdp._jax.arrays import Vector, ceil_div
 from jaxmdp._jax_engine.chains.chain import Chain
+from jaxmdp._jax_engine.linear import lu
 from jaxmdp._jax_engine.precision import precision
 
+_BLOCK = 32  # states that are eliminated before one matrix product updates the others
 _BALANCED, _WORST_IMBALANCE = 1e-7, 1e-3  # the sum of |x P - x| that is aimed at, and accepted
 _STRIDE, _MOST_STEPS = 64, 2**18
 
@@ -23,44 +28,70 @@ def by_elimination(chain: Chain) -> Vector:
     visits.
     """
     size, dtype = chain.num_states, chain.dtype
-    states, ending = jnp.arange(size, dtype=jnp.int32), float(jnp.finfo(dtype).tiny) ** 0.75
-
-    def eliminate(k: Array, carry: tuple) -> tuple:
-        moves, exits, arrivals = carry
-        row, column = jnp.where(states > k, moves[k], 0), jnp.where(states > k, moves[:, k], 0)
-        pivot = exits[k] + row.sum()
-        exits = jnp.where(states == k, pivot, exits + column * (exits[k] / pivot))
-        return moves + jnp.outer(column, row / pivot), exits, arrivals + arrivals[k] * (row / pivot)
-
+    blocks = ceil_div(size, _BLOCK)
+    block = ceil_div(size, blocks)
     # With durations, in the uniformized chain, so that each class gets its share of the time.
-    pace = (
-        jnp.ones(size, dtype) if chain.sojourns is None else chain.sojourns.min() / chain.sojourns
-    )
-    generator = pace[:, None] * chain.generator()
-    first = generator, jnp.full(size, ending, dtype), jnp.full(size, 1 / size, dtype)
-    moves, pivots, arrivals = lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, first)
+    sojourns = jnp.ones(size, dtype) if chain.sojourns is None else chain.sojourns
+    pace = sojourns.min() / sojourns
 
-    def substitute(done: Array, visits: Vector) -> Vector:
-        k = size - 1 - done
-        return visits.at[k].set((arrivals[k] + (visits * moves[:, k]).sum()) / pivots[k])
+    # One more state stands for the end of the chain in its column, and for the start in its row.
+    last = blocks * block
+    states = jnp.arange(last + 1, dtype=jnp.int32)
+    moves = jnp.pad(pace[:, None] * chain.generator(), (0, last + 1 - size))
+    moves = jnp.where(states[None] == last, float(jnp.finfo(dtype).tiny) ** 0.75, moves)
+    moves = jnp.where(states[:, None] == last, (states[None] < size).astype(dtype) / size, moves)
 
-    visits = lax.fori_loop(jnp.int32(0), jnp.int32(size), substitute, jnp.zeros(size, dtype))
+    eliminate = partial(_eliminate_block, block)
+    factor = lax.fori_loop(jnp.int32(0), jnp.int32(blocks), eliminate, moves)
+    visits = lu.solve_lower_from_left(factor[:size, :size], -factor[last, :size])
     return pace * (visits / visits.sum())
+
+
+def _eliminate_block(
+    block: int, number: Int[Array, ""], moves: Float[Array, "n n"]
+) -> Float[Array, "n n"]:
+    """Take these states out of the chain. Each one's column keeps the moves to it from the later
+    states, and on the diagonal minus its own chance of moving on, which is found as a sum."""
+    first, states = number * block, jnp.arange(len(moves), dtype=jnp.int32)
+
+    def in_block(x: Array, axis: int = 0) -> Array:
+        return lax.dynamic_slice_in_dim(x, first, block, axis)
+
+    def eliminate(k: Array, panels: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = panels
+        row, column = (jnp.where(states > first + k, x[k], 0) for x in panels)
+        pivot = row.sum()
+        row /= pivot
+        is_own = jnp.arange(block, dtype=jnp.int32)[:, None] == k
+        kept = jnp.where(states == first + k, -pivot, column)
+        return (
+            jnp.where(is_own, row[None], rows + jnp.outer(in_block(column), row)),
+            jnp.where(is_own, kept[None], columns + jnp.outer(in_block(row), column)),
+        )
+
+    panels = in_block(moves), in_block(moves, 1).T
+    rows, columns = lax.fori_loop(jnp.int32(0), jnp.int32(block), eliminate, panels)
+    if block + 1 < len(moves):
+        moves += jnp.matmul(columns.T, rows, precision=lax.Precision.HIGHEST)
+    return lax.dynamic_update_slice_in_dim(moves, columns.T, first, 1)
 
 
 def by_steps(
     chain: Chain,
     start: Vector,
-    earned: Vector,
     values: Vector,
     gain: Float[Array, ""],
     tol: Float[Array, ""],
+    wanted: Bool[Array, ""],
 ) -> Vector:
     """Balanced frequencies that earn the gain of a converged solution; NaN if none are found.
 
     Steps of the lazy chain balance each part, and empty those that the chain leaves fast enough.
     """
-    move, eps = chain.normalised(chain.dtype).move, float(jnp.finfo(chain.dtype).eps)
+    move, eps = chain.left_product(), float(jnp.finfo(chain.dtype).eps)
+    earned = chain.bellman.sign * (chain.mean_of(chain.bellman.rewards) + chain.bonus())
+    if (sojourns := chain.sojourns) is not None:  # a reward for each step whose mean is the gain
+        earned = gain + (earned - gain * sojourns) / sojourns.mean()
 
     def imbalance(frequencies: Vector) -> Float[Array, ""]:
         return jnp.abs(move(frequencies) - frequencies).sum()
@@ -71,7 +102,7 @@ def by_steps(
     def go_on(carry: tuple[Vector, Array]) -> Array:
         frequencies, steps = carry
         aim = jnp.where(shortfall(frequencies) <= tol, _BALANCED, 0)
-        return (imbalance(frequencies) > jnp.maximum(aim, 8 * eps)) & (steps < _MOST_STEPS)
+        return wanted & (imbalance(frequencies) > jnp.maximum(aim, 8 * eps)) & (steps < _MOST_STEPS)
 
     def stride(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
         frequencies = lax.fori_loop(0, _STRIDE, lambda _, x: (x + move(x)) / 2, carry[0])

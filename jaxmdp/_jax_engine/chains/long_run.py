@@ -28,7 +28,7 @@ class LongRun:
 
     def __init__(self, chain: Chain) -> None:
         self._classes = ClosedClasses.of(chain)
-        direct = chain.is_small or chain.is_stored_whole
+        direct = Chain.can_factorise(chain.bellman) or chain.is_stored_whole
         self._system = (Factorised if direct else Iterative)(chain, self._classes)
         self._stays = chain.sojourns
 
@@ -138,7 +138,7 @@ class LongRun:
 
 
 def _solve_poisson(problem: Problem[MDP], policy: Policy, b: Vector) -> tuple[Array, Vector]:
-    long_run = LongRun(Chain.of(problem, policy))
+    long_run = LongRun(Chain.listed(problem, policy))
     x = long_run.solve(b)
     return long_run.in_class(x)[0], x - x[0]
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax.control_flow import while_in_strides
 
-_STRIDE = 4
+_STRIDE = 2  # iterations between an accelerator's tests; each is some fifty kernels
 
 
 class _State(NamedTuple):
@@ -82,13 +82,11 @@ def bicgstab(
     b: Vector,
     reduction: Float[Array, ""] | float,
     max_iterations: Int[Array, ""] | int,
-    *,
-    in_maximum: bool = False,
 ) -> tuple[Vector, Float[Array, ""]]:
     """Solve `apply(x) = b` until the residual is `reduction` of `b`; x and the fraction reached.
 
     After a breakdown the method starts again from where it is. After an overflow the fraction is
-    not finite, and x is zero. `in_maximum` stops by the largest entries instead of the norms.
+    not finite, and x is zero.
     """
     scale = jnp.abs(b).max()
     scale = jnp.where(scale > 0, scale, 1)
@@ -96,10 +94,7 @@ def bicgstab(
     first = _inner(b, b)
 
     def unfinished(s: _State) -> Array:
-        if in_maximum:
-            large = jnp.abs(s.residual).max() > reduction
-        else:
-            large = s.square > reduction**2 * first
+        large = s.square > reduction**2 * first
         return large & (s.square < jnp.inf) & (s.iterations < max_iterations)
 
     start = _State(jnp.zeros_like(b), b, b, first, first, jnp.int32(0))

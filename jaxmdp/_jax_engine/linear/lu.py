@@ -42,18 +42,22 @@ def _solve(factors: Factors, b: Float[Array, " S"], transposed: bool) -> Float[A
     return upper(lower(b[permutation]))
 
 
-def _solve_once(matrix: Float[Array, "S S"], b: Float[Array, " S"]) -> Float[Array, " S"]:
-    size = len(b)
-    # Square, as a GPU's batched routine requires. The last row is never a pivot for the others.
-    is_b = jnp.arange(size + 1) == size
-    padded = jnp.where(is_b[None], jnp.append(b, 1)[:, None], jnp.pad(matrix, (0, 1)))
-    upper = jax.lax.linalg.lu(padded)[0]
-    return linalg.solve_triangular(upper[:size, :size], upper[:size, size])
+def _solve_once(matrix: Float[Array, "S S"], b: Float[Array, "S k"]) -> Float[Array, "S k"]:
+    size, count = b.shape
+    # Square, as a GPU's batched routine requires. The last rows are never pivots for the others.
+    last_rows = jnp.eye(count, size + count, size, dtype=b.dtype)
+    upper = jax.lax.linalg.lu(jnp.vstack([jnp.hstack([matrix, b]), last_rows]))[0]
+    return linalg.solve_triangular(upper[:size, :size], upper[:size, size:])
 
 
-def solve_once(matrix: Float[Array, "S S"], b: Float[Array, " S"]) -> Float[Array, " S"]:
-    """`b` is eliminated as a further column, which spares a slow loop over the pivots."""
+def solve_once(matrix: Float[Array, "S S"], b: Float[Array, "S k"]) -> Float[Array, "S k"]:
+    """`b` is eliminated as further columns, which spares a slow loop over the pivots."""
     return _one_by_one_on_cpu(_solve_once, *jax.lax.stop_gradient((matrix, b)))
+
+
+def solve_lower_from_left(matrix: Float[Array, "S S"], b: Float[Array, " S"]) -> Float[Array, " S"]:
+    """The x with x L = b, for the lower triangle L of the matrix."""
+    return _one_by_one_on_cpu(partial(linalg.solve_triangular, trans=1, lower=True), matrix, b)
 
 
 def factorise(matrix: Float[Array, "S S"]) -> Factors:

@@ -32,7 +32,6 @@ def solve_poisson(
     max_iterations: Int[Array, ""] | int,
     *,
     cautious: Bool[Array, ""] | bool = False,
-    in_maximum: bool = False,
 ) -> tuple[Vector, Float[Array, ""]]:
     """An x for which x - step(x) is b less a constant, and the fraction of b that is left over.
 
@@ -54,5 +53,5 @@ def solve_poisson(
     def apply(y: Vector) -> Vector:
         return y - horner(y, highest, lambda k: k < count) + mean(y)
 
-    y, reached = bicgstab(apply, b, reduction, max_iterations // highest, in_maximum=in_maximum)
+    y, reached = bicgstab(apply, b, reduction, max_iterations // highest)
     return horner(y, highest - 1, lambda k: jnp.minimum(k + 1, count)), reached  # (I - Q) / (I - P)

@@ -178,8 +178,8 @@ class Iterative(System):
         )
 
     def _approximate(self, left: bool, b: Vector, cautious: Flag) -> tuple[Vector, Flag]:
-        step, move, _ = self._chain.normalised(b.dtype)
-        apply = self._with_drift(left, lambda x: (move if left else step)(x) - x)
+        step = self._chain.left_product() if left else self._chain.apply
+        apply = self._with_drift(left, lambda x: step(x) - x)
         reduction, limit = precision(b.dtype).krylov_reduction, iteration_limit(len(b))
         x, reached = solve_poisson(
             lambda x: x - apply(x), jnp.zeros_like, b, reduction, limit, cautious=cautious

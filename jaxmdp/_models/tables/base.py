@@ -94,6 +94,10 @@ class Table(ABC):
         """No move changes the state's number by more. None if it is not known to be small."""
         return None
 
+    def possible_band(self) -> tuple[int, Bool[Array, ""]] | None:
+        """If the moves are known only at run time: a bandwidth, and whether they keep within it."""
+        return None
+
     @abstractmethod
     def rewards_and_validity(self) -> RewardsAndValidity: ...
 
@@ -125,6 +129,10 @@ class Table(ABC):
         """Give each pair the number of its state."""
         return self.own(x)[None]
 
+    def listed(self) -> "Table":
+        """A table for many passes over the rows, which stores them if that is worth the memory."""
+        return self
+
     def restrict_to_policy(self, policy: Int[Array, " S"]) -> "Table | None":
         """The table of just these actions, if that is cheaper to apply than the whole."""
         return None
@@ -140,8 +148,12 @@ class Table(ABC):
         """x -> x P for a policy (None: the only action), if faster than transposing `expect`."""
         return None
 
+    @property
+    def has_matrix(self) -> bool:
+        return self.stores_whole_rows
+
     def matrix(self, weights: Float[Array, "*pairs"] | None) -> Float[Array, "S S"]:
-        """The matrix of a policy (None: of the only action). Only if `stores_whole_rows`."""
+        """The matrix of a policy (None: of the only action). Only if `has_matrix`."""
         raise NotImplementedError
 
     def own(self, x: Shaped[Array, " S"]) -> Shaped[Array, " size"]:

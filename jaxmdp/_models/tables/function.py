@@ -22,6 +22,8 @@ from jaxmdp._models.tables.base import (
     divide_by_sum,
     replace_invalid,
 )
+from jaxmdp._models.tables.sparse import RectangularTable
+from jaxmdp._models.tables.sparse_layout import Layout
 from jaxmdp._proof.margins import mean_reward_error
 from jaxmdp._proof.validity import sums_to_one
 
@@ -30,6 +32,9 @@ Outcomes = tuple[Int[Array, "E A n"], Float[Array, "E A n"], Float[Array, "E A n
 _ZERO_ROUNDINGS = 4
 _CPU_BLOCK_EVENTS = 2**17
 _ACCELERATOR_BLOCK_EVENTS = 2**24
+_LISTED_EVENTS = 2**22  # 50 MB
+# A list of short rows takes only a few times the memory of a solve's arrays of pairs.
+_SHORT_ROW, _LISTED_SHORT_ROWS = 16, 2**26
 
 
 @jax.tree_util.register_dataclass
@@ -148,6 +153,15 @@ class FunctionTable(Table):
 
     def actions(self) -> Int[Array, "A size"]:
         return lax.broadcasted_iota(jnp.int32, (self._height, self.size), 0)
+
+    def listed(self) -> Table:
+        events = self.size * self._height * self.width
+        if events > (_LISTED_SHORT_ROWS if self.width <= _SHORT_ROW else _LISTED_EVENTS):
+            return self
+        following, p, _ = self.outcomes(jnp.arange(self.size, dtype=jnp.int32))
+        columns, groups = (self.in_range(following)[1],), ((self._height, self.size),)
+        layout = Layout(columns, (), self.actions(), None, None, groups, self.size)
+        return RectangularTable(layout, (replace_invalid(p),), None)
 
     def restrict_to_policy(self, policy: Int[Array, " S"]) -> "FunctionTable":
         return FunctionTable(self.mdp, policy)

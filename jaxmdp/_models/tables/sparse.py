@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from jaxmdp._jax.arrays import Vector, is_positive, take
+from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax.reductions import fold, tree_sum
 from jaxmdp._models.tables.base import (
     Lookup,
@@ -19,10 +21,11 @@ from jaxmdp._models.tables.base import (
     divide_by_sum,
     last_axis,
 )
-from jaxmdp._models.tables.sparse_layout import Layout
+from jaxmdp._models.tables.sparse_layout import BAND_UNIT, Layout
 from jaxmdp._proof.validity import sums_to_one
 
-_FEW_SLOTS = 8  # up to here, a scatter for each slot is faster than one for all
+_FEW_SLOTS = 8  # up to here, a CPU scatters faster slot by slot than all at once
+_MOST_BANDED_STATES = 2**17  # the band's memory is set aside whether it is used or not
 
 
 @jax.tree_util.register_dataclass
@@ -96,12 +99,12 @@ class SparseTable(Table):
         if self.layout.long_rows:
             return None
         actions = self.layout.actions
-        index = jnp.arange(len(actions), dtype=jnp.int32)
+        index = jnp.arange(actions.size, dtype=jnp.int32).reshape(actions.shape)
         chosen = self.reduce(
             jnp.maximum, jnp.where(actions == self.broadcast_to_pairs(policy), index, 0)
         )
-        rows = take(self.blocks[0], chosen)
-        columns = take(self.layout.columns[0], chosen)
+        rows = take(self.blocks[0].reshape(self.width, -1), chosen)
+        columns = take(self.layout.columns[0].reshape(self.width, -1), chosen)
         layout = Layout((columns,), (), policy, None, None, ((1, self.size),), self.size)
         normalised, tiny = (
             divide_by_sum(rows, fold(jnp.add, rows)[None]),
@@ -116,9 +119,23 @@ class SparseTable(Table):
         if dtype == self.blocks[0].dtype:
             return None
         blocks = (divide_by_sum(p, fold(jnp.add, p)[None]).astype(dtype) for p in self.blocks)
-        return SparseTable(
-            self.layout, tuple(blocks), None, is_normalised=not self.layout.long_rows
+        return type(self)(self.layout, tuple(blocks), None, is_normalised=not self.layout.long_rows)
+
+    @property
+    def has_matrix(self) -> bool:
+        return not self.layout.long_rows
+
+    def matrix(self, weights: Float[Array, " pairs"] | None) -> Float[Array, "S S"]:
+        rows = self.blocks[0]
+        sums = fold(jnp.add, rows)
+        entries = (
+            rows * divide_by_sum(jnp.ones_like(sums) if weights is None else weights, sums)[None]
         )
+        states = self.broadcast_to_pairs(jnp.arange(self.size, dtype=jnp.int32))
+        places = self.size * states[None] + self.layout.columns[0]
+        flat = jnp.zeros(self.size**2, rows.dtype)
+        flat = flat.at[places].add(entries, mode="promise_in_bounds", wrap_negative_indices=False)
+        return flat.reshape(self.size, self.size)
 
     def left_product(
         self, weights: Float[Array, " pairs"] | None
@@ -128,20 +145,39 @@ class SparseTable(Table):
         rows = self.blocks[0]
         if weights is not None:
             rows = rows * divide_by_sum(weights, fold(jnp.add, rows))[None]
-        slots = list(zip(rows, self.layout.columns[0], strict=True))
+        columns = self.layout.columns[0]
 
-        def move(x: Vector) -> Vector:
+        def added(moved: Vector, there: Array, terms: Array) -> Vector:
+            return moved.at[there].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+        def by_slot(x: Vector) -> Vector:
             moved, x = jnp.zeros_like(x), self.broadcast_to_pairs(x)
-            for p, there in slots:
-                moved = moved.at[there].add(
-                    p * x, mode="promise_in_bounds", wrap_negative_indices=False
-                )
+            for p, there in zip(rows, columns, strict=True):
+                moved = added(moved, there, p * x)
             return moved
 
-        return move
+        def at_once(x: Vector) -> Vector:
+            return added(jnp.zeros_like(x), columns, rows * self.broadcast_to_pairs(x)[None])
+
+        return lambda x: by_platform(partial(by_slot, x), partial(at_once, x))
 
     def partition(self, axis_name: str) -> Any:
         return jax.tree.map(lambda leaf: last_axis(axis_name, leaf.ndim), self)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class RectangularTable(SparseTable):
+    """Its only block is [slot, action, state], and its pair arrays are [action, state]."""
+
+    by_state = Table.by_state
+    broadcast_to_pairs = Table.broadcast_to_pairs
+
+    def possible_band(self) -> tuple[int, Bool[Array, ""]] | None:
+        if not 2 * BAND_UNIT**2 <= self.size <= _MOST_BANDED_STATES:
+            return None
+        moves = self.layout.columns[0] - jnp.arange(self.size, dtype=jnp.int32)[None, None]
+        return BAND_UNIT, ((jnp.abs(moves) <= BAND_UNIT) | (self.blocks[0] == 0)).all()
 
 
 def sparse_lookup(mdp: Any) -> Lookup:

@@ -20,7 +20,7 @@ from jaxmdp._models.inputs import constant
 
 _PADDING = 1.5  # the most by which one rectangle for everything may exceed its contents
 _BLOCK_COST = 2**17  # entries of padding that cost as much as one more block to compile and run
-_BAND_UNIT = 16
+BAND_UNIT = 16
 _BAND_ENTRIES = 2**24  # elimination stores four times as many numbers
 
 
@@ -114,7 +114,7 @@ def _bandwidth(
         return None
     ends = (f.reduceat(indices, indptr[:-1][filled]) for f in (np.minimum, np.maximum))
     longest = max(int(abs(end - states[filled]).max()) for end in ends)
-    bandwidth = max(1, ceil_div(longest, _BAND_UNIT)) * _BAND_UNIT
+    bandwidth = max(1, ceil_div(longest, BAND_UNIT)) * BAND_UNIT
     # On a square grid a Krylov method is faster than elimination, and on a long strip it is not.
     is_short = 2 * bandwidth**2 <= num_states <= _BAND_ENTRIES // bandwidth
     return bandwidth if is_short else None

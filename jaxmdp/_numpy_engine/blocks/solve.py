@@ -39,6 +39,5 @@ def solve_block(
         values=proof.v,
         lower_values=proof.v,
         upper_values=proof.v,
-        slow=np.ones_like(swept),
     )
     return found, search.valid & (converged | (search.steps >= search.max_steps))

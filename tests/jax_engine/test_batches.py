@@ -5,10 +5,8 @@ import numpy as np
 import pytest
 
 from jaxmdp import ConvergenceWarning, DenseMDP, Status, solve, solve_discounted
-from jaxmdp._jax_engine import opening
-from jaxmdp._problem import Problem, Settings
 from tests.oracles import Exact, within
-from tests.problems import PROBLEMS, build, random_model
+from tests.problems import random_model
 
 pytestmark = pytest.mark.usefixtures("only_jax")
 
@@ -16,7 +14,7 @@ P, R = random_model(states=7, actions=2, batch=(300,))  # shapes that no other t
 P[::3] = np.roll(np.eye(7), 1, 1)[:, None]  # periodic, so plain sweeps do not solve them
 
 
-def test_a_batch_compiles_one_program_and_the_controller_only_if_it_is_needed(compilations):
+def test_a_batch_compiles_one_program_whichever_methods_it_needs(compilations):
     each = 1 if jax.default_backend() == "cpu" else 2  # a GPU also compiles the last formulas
     solution = solve(DenseMDP(P, R))
     assert len(compilations) == each and np.asarray(solution.converged).all()
@@ -28,7 +26,7 @@ def test_a_batch_compiles_one_program_and_the_controller_only_if_it_is_needed(co
         ConvergenceWarning, match=r"GAIN_VARIES in 1 of 300 members \(the first is \[299"
     ):
         other = solve(DenseMDP(split, R))
-    assert len(compilations) == 2 * each + 1
+    assert len(compilations) == 2 * each
     np.testing.assert_array_equal(np.asarray(other.gain)[:299], np.asarray(solution.gain)[:299])
 
 
@@ -45,16 +43,3 @@ def test_results_stay_on_the_device_of_the_model():
     device = jax.devices("cpu")[2]
     solution = solve(jax.device_put(DenseMDP(P, R), device))
     assert all(x.devices() == {device} for x in jax.tree.leaves(solution))
-
-
-@pytest.mark.parametrize("small", [True, False])
-def test_the_opening_spends_policy_steps_only_on_a_chain_that_it_can_factorise(small, monkeypatch):
-    monkeypatch.setattr("jaxmdp._jax_engine.chains.chain.Chain.is_small", small)
-
-    @jax.jit
-    def steps_spent(mdp):
-        given = Problem(mdp), Settings(np.float64(1e-9), np.int32(100))
-        swept = opening.begin(*given, method="auto")
-        return opening._first_policy_steps(swept, *given, method="auto").steps - swept.steps
-
-    assert (steps_spent(build("dense", *PROBLEMS["slow"])) > 0) == small
