@@ -4,6 +4,8 @@
     python benchmarks/gpu_compile.py --check     fails if one is above those in gpu_counts.json
     python benchmarks/gpu_compile.py --save      writes that file
 
+It also counts the fusions of two programs for a CPU, which decide how long they take to compile.
+
 Needs `jax-cuda13-plugin` of jaxlib's version, and `ptxas` on the PATH. Nothing runs, so this gives
 no time. The saved counts hold for the version of JAX that the file names.
 """
@@ -46,7 +48,8 @@ OPTIONS = {
     "xla_backend_optimization_level": 0,
     "xla_gpu_disable_gpuasm_optimizations": True,
 }
-MEMORY_SLACK = 1.02  # buffers are padded and placed by heuristics
+# Buffers are padded and placed by heuristics, and a CPU's fusions depend a little on its kind.
+SLACK = {"working MB": 1.02, "fusions": 1.03}
 
 CALLS: dict[str, Callable[[Any], Any]] = {
     "iterate": lambda mdp: jaxmdp.iterate(mdp, 200, keep_vectors=False),
@@ -55,6 +58,7 @@ CALLS: dict[str, Callable[[Any], Any]] = {
 }
 KINDS = "dense", "sparse", "function"
 UNCERTAIN = "uncertain dense", "uncertain sparse"  # for `solve` alone
+ON_CPU = "solve, dense, on a CPU", "gradient of solve, dense, on a CPU"
 PLACES = 1_000_000
 
 
@@ -134,8 +138,11 @@ def gradient(call: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return of_model
 
 
-def compiled_counts(kind: str, name: str, differentiated: bool) -> dict[str, Any]:
+def use_only_cpu() -> None:
     jax.config.update("jax_platforms", "cpu")
+
+
+def compiled_counts(kind: str, name: str, differentiated: bool) -> dict[str, Any]:
     jax.config.update("jax_include_full_tracebacks_in_locations", False)  # they slow the compiler
     topology = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
     device = jax.NamedSharding(jax.sharding.Mesh(topology.devices[:1], "gpu"), jax.P())
@@ -150,6 +157,14 @@ def compiled_counts(kind: str, name: str, differentiated: bool) -> dict[str, Any
         "model MB": round(memory.argument_size_in_bytes / 1e6, 2),
         "working MB": round(memory.temp_size_in_bytes / 1e6, 2),
     }
+
+
+def cpu_fusions(differentiated: bool) -> dict[str, float]:
+    """Of `solve` on `batch_dense`, in float64."""
+    with jax.enable_x64(True):
+        function = gradient(jaxmdp.solve) if differentiated else jaxmdp.solve
+        compiled = jax.jit(function).lower(model("dense")).compile()
+    return {"fusions": compiled.as_text().count(" fusion(")}
 
 
 def summary(counts: dict[str, Any]) -> dict[str, float]:
@@ -169,16 +184,17 @@ def main() -> None:
     options = parser.parse_args()
     jobs = [*product(KINDS, CALLS, (False, True)), *product(UNCERTAIN, ["solve"], (False, True))]
     names = [f"{'gradient of ' * grad}{name}, {kind}" for kind, name, grad in jobs]
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), use_only_cpu) as pool:
         found = dict(zip(names, pool.map(compiled_counts, *zip(*jobs, strict=True)), strict=True))
-    sums = {name: summary(counts) for name, counts in found.items()}
+        on_cpu = dict(zip(ON_CPU, pool.map(cpu_fusions, (False, True)), strict=True))
+    sums = {name: summary(counts) for name, counts in found.items()} | on_cpu
     if options.check:
         saved = json.loads(SAVED.read_text("utf-8"))
         grown = [
             f"{name}: {what} {limit} -> {sums[name][what]}"
-            for name in names
+            for name in sums
             for what, limit in saved[name].items()
-            if sums[name][what] > limit * (MEMORY_SLACK if what == "working MB" else 1)
+            if sums[name][what] > limit * SLACK.get(what, 1)
         ]
         if grown:
             sys.exit("\n".join([f"Above the counts saved with JAX {saved['jax']}:", *grown]))
@@ -188,6 +204,8 @@ def main() -> None:
         print(f"{name}: model {counts['model MB']} MB, working memory {counts['working MB']} MB")
         for depth, kernels, waits, trips in counts["loops"]:
             print(f"  {'  ' * depth}{trips or '?'} x ({kernels} kernels, {waits} waits)")
+    for name, counts in on_cpu.items():
+        print(f"{name}: {counts['fusions']} fusions")
     if options.save:
         lines = (
             f"{json.dumps(k)}: {json.dumps(v)}" for k, v in {"jax": jax.__version__, **sums}.items()
