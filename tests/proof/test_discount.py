@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from jaxmdp import Status, solve_discounted
+from jaxmdp._jax.platform import assuming
 from tests.oracles import Exact, within
 from tests.problems import awkward_models, build
 
@@ -97,3 +98,9 @@ def test_one_less_the_discount_is_that_of_the_number_given(dtype, both_engines):
     for x in np.linspace(0.9999, 0.99999, 20, dtype=dtype):
         discount, solution = computed(x)
         assert holds(float(discount), solution)
+
+
+@pytest.mark.slow
+def test_the_code_for_an_accelerator(monkeypatch):
+    with assuming("accelerator"):
+        test_awkward_models("jax", "dense", False, True, monkeypatch)

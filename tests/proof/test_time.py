@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jaxmdp import ModelError, Status, certify, solve, solve_multichain
+from jaxmdp._jax.platform import assuming
 from tests.oracles import Exact, fractions, within
 from tests.problems import awkward_models, build, build_from_rates
 
@@ -72,6 +73,15 @@ def test_awkward_models(engine, kind, x64, from_rates, monkeypatch):
             np.testing.assert_array_equal(s.converged, s.upper - s.lower <= s.tol)
             for k in np.flatnonzero(s.status == Status.GAIN_VARIES):
                 assert len(set(exact(k, from_rates).optimal_gain())) > 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "x64", "from_rates"), [("dense", True, True), ("sparse", False, False)]
+)
+@pytest.mark.slow
+def test_the_code_for_an_accelerator(kind, x64, from_rates, monkeypatch):
+    with assuming("accelerator"):
+        test_awkward_models("jax", kind, x64, from_rates, monkeypatch)
 
 
 @pytest.mark.parametrize("x64", [True, False])

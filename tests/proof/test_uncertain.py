@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxmdp import Status, UncertainMDP, certify, solve, solve_discounted
+from jaxmdp._jax.platform import assuming
 from tests.oracles import Fraction, fractions, least_mean
 from tests.problems import awkward_models, build
 
@@ -94,6 +95,13 @@ def test_the_bounds_hold_for_the_sets_as_given(case, x64, engine):
         far = np.asarray(solve_discounted(model, 1 - 1e-13, max_steps=300, engine="numpy").values)
         varies = np.ptp(far, axis=1) > 1e-9 * abs(far).max(1)
         assert varies[status == Status.GAIN_VARIES].all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "x64"), [(CASES[0], False), (CASES[5], True)], ids=str)
+def test_the_code_for_an_accelerator(case, x64):
+    with assuming("accelerator"):
+        test_the_bounds_hold_for_the_sets_as_given(case, x64, "jax")
 
 
 @pytest.mark.slow_on_jax
