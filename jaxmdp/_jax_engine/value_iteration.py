@@ -22,11 +22,10 @@ Count = Int[Array, ""]
 _QUICK = 0.85  # sweeps go on for as long as each cuts the gap to this fraction
 # Unless they are about to end, quick and slow sweeps use only one part in so many of `max_steps`.
 _QUICK_SHARE, _SLOW_SHARE = 4, 32
-_FIRST_SWEEPS = 8  # steps that quick sweeps may always take, since their first rate says little
 _TWO_LEVELS = 0.1  # of the gap: the mean distance of the residuals from their nearer extreme
 _UNSTEADY = 0.1  # of the gap: the least by which the residual changes while values spread
 _NEAR_ROUNDING = 16  # roundings of x, below which a slow gap says nothing of the model
-_ROOM = 5  # roundings of x that are kept free, since just missing `tol` costs another round
+_ROOM = 3  # roundings of x that are kept free, since just missing `tol` costs another round
 
 
 def for_sweeps(bellman: Bellman) -> Bellman | None:
@@ -42,6 +41,7 @@ def for_sweeps(bellman: Bellman) -> Bellman | None:
 
 class _Sweeps(NamedTuple):
     x: Vector  # in the unit of the rescaled operator
+    drift: Scalar  # what a sweep adds to all of x. Unless it is taken off, it costs digits.
     gap: Scalar  # at the last test
     steps: Count
     go_on: Flag
@@ -60,15 +60,16 @@ def plain_sweeps(
     assert rough is not None
     bellman, x, unit = correction.bellman.rescaled(rough, start.gap)
     budget = jnp.minimum(Costs.of(bellman).policy_iteration, max_steps // _SLOW_SHARE)
-    quick_budget = jnp.maximum(_FIRST_SWEEPS, max_steps // _QUICK_SHARE)
+    quick_budget = max_steps // _QUICK_SHARE
     stride = 8 if assumed_platform() == "accelerator" else 4  # there each test waits for the host
 
     def widened(x: Array) -> Array:
         return x.astype(start.gap.dtype)
 
     def one_stride(s: _Sweeps) -> _Sweeps:
-        x = repeat(stride - 1, lambda _, x: bellman(x).values, s.x)
+        x = repeat(stride - 1, lambda _, x: bellman(x).values - s.drift, s.x)
         _, x, residual = bellman(x)
+        drift = (x[0] + (stride - 1) * s.drift) / stride
         x -= x[0]
         change = x - s.x - stride * residual  # the same in all states if the residual is steady
         most, minus_least, size, *changes = maxima(residual, -residual, jnp.abs(x), change, -change)
@@ -94,10 +95,11 @@ def plain_sweeps(
         go_on = unfinished & pays & (taken + stride <= max_steps)
         # Near the rounding of float32 the gap falls unevenly, and another round does better.
         slow = s.slow | (unfinished & ~go_on & (gap > _NEAR_ROUNDING * rounding))
-        return _Sweeps(jnp.where(s.go_on, x, s.x), gap, taken, go_on, slow)
+        return _Sweeps(jnp.where(s.go_on, x, s.x), drift, gap, taken, go_on, slow)
 
     has_room = wanted & (steps + 1 + stride <= max_steps)
-    first = _Sweeps(x, jnp.ones((), x.dtype), steps + 1, has_room, ~has_room)
+    zero, one = jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
+    first = _Sweeps(x - x[0], zero, one, steps + 1, has_room, ~has_room)
     end = while_packed(lambda s: batch_max(s.go_on), one_stride, first)
     x = unit * widened(end.x - end.x[0])
     return jnp.where(jnp.isfinite(x), x, 0), end.steps, end.slow

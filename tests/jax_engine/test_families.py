@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from benchmarks import jobs
-from jaxmdp import FunctionMDP, SparseMDP, Status, UncertainMDP, solve, solve_discounted
+from benchmarks import jobs, workloads
+from jaxmdp import DenseMDP, FunctionMDP, SparseMDP, Status, UncertainMDP, solve, solve_discounted
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.costs import Costs
 from jaxmdp._problem import Problem
@@ -94,6 +94,18 @@ def test_slow_sweeps_leave_room_for_policy_steps():
     mdp, run = slippery_grid(32), jax.jit(solve)
     assert run(mdp, max_steps=100_000).steps > 60
     assert run(mdp, max_steps=40).converged
+
+
+@pytest.mark.slow
+def test_sweeps_in_float32_reach_six_digits_as_soon_as_plain_value_iteration(platform):
+    P, R = workloads.reward_sweep(batch=256)
+    v, needed = np.zeros(R.shape[:2]), np.zeros(len(R), int)
+    for _ in range(100):
+        last, v = v, (R + np.tensordot(v, P, (1, 2))).max(-1)
+        needed += np.ptp(v - last, 1) > 1e-6
+    found = jax.jit(solve)(DenseMDP(P, R), tol=1e-6)
+    stride = 8 if platform == "accelerator" else 4
+    assert found.converged.all() and (np.array(found.steps) - needed).mean() <= stride / 2 + 3
 
 
 def test_a_grid_is_factorised_only_while_that_is_cheap():
