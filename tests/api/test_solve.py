@@ -14,6 +14,7 @@ from jaxmdp import ConvergenceWarning, DenseMDP, Status, certify, solve
 from jaxmdp._iteration.methods import METHODS
 from jaxmdp._jax_engine import policy_iteration
 from jaxmdp._jax_engine.policy_step import PolicyStep
+from tests.families import corridor
 from tests.oracles import Exact, soft_gain, within
 from tests.problems import (
     KINDS,
@@ -153,12 +154,19 @@ def test_the_default_tolerance(solve):
     assert centred.tol == pytest.approx(8e-10)
 
 
-@pytest.mark.parametrize("max_steps", [0, 1, 2, 6, 10])
+@pytest.mark.parametrize("max_steps", [0, 1, 2, 6])
 def test_max_steps_is_obeyed_exactly(solve, max_steps):
     with pytest.warns(ConvergenceWarning, match="STEP_LIMIT.*max_steps"):
         solution = solve(DenseMDP(*random_model()), tol=1e-12, max_steps=max_steps)
     assert solution.steps == max_steps
     assert within(solution.lower, Exact(*random_model()).optimal_gain(), solution.upper)
+
+
+@pytest.mark.parametrize("max_steps", [7, 10, 14])
+def test_max_steps_is_obeyed_exactly_among_policy_steps(solve, max_steps):
+    with pytest.warns(ConvergenceWarning, match="STEP_LIMIT.*max_steps"):
+        solution = solve(corridor(40), max_steps=max_steps)
+    assert solution.steps == max_steps and solution.lower <= 0 <= solution.upper
 
 
 def test_a_varying_gain_is_proved_early(solve):
