@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from jaxmdp import DenseMDP, SparseMDP, fit_rewards, solve
-from tests.problems import corridor
+from tests.problems import as_chain, birth_death, corridor
 
 
 def gain_and_gradient(mdp, temperature):
@@ -80,3 +80,17 @@ def test_two_equal_goals_and_a_worse_one_on_a_long_ring():
     shares = gradient.reshape(size, 3).sum(1)
     assert solution.converged and shares[goals[:2]].sum() == pytest.approx(1, abs=2e-3)
     assert np.abs(gradient @ rows - shares).sum() < 1e-4
+
+
+@pytest.mark.slow
+def test_the_numpy_engine_splits_a_long_chain_among_wells_of_one_gain_under_jit():
+    position = (np.arange(1500) + 0.5) / 500
+    slopes = np.diff(120 * abs(position % 1 - 0.5) + 2 * position)
+    up, down = (0.3 * np.exp(np.minimum(side * slopes, 0)) for side in (-1, 1))
+    rows, law = birth_death(np.append(up, 0), np.append(0, down))
+    mdp = as_chain(rows, np.cos(2 * np.pi * position))
+
+    def gain(rewards):
+        return solve(mdp.replace(rewards=rewards), engine="numpy").gain
+
+    np.testing.assert_allclose(jax.jit(jax.grad(gain))(mdp.rewards), law, rtol=1e-9)
