@@ -81,7 +81,7 @@ def test_a_program_exported_for_both_platforms_gives_the_same_gradient():
     run = jax.jit(jax.value_and_grad(lambda r: solve(build("dense", p, r)).gain))
     gain, gradient = jax.export.export(run, platforms=["cpu", "cuda"])(r).call(r)
     reference = jax.value_and_grad(lambda r: solve(build("dense", p, r), engine="numpy").gain)(r)
-    assert gain == pytest.approx(reference[0], rel=2e-6)
+    assert float(gain) == pytest.approx(float(reference[0]), rel=2e-6)
     np.testing.assert_allclose(gradient, reference[1], atol=1e-9)
 
 
