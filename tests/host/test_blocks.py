@@ -1,6 +1,5 @@
 """A batch on the NumPy engine: blocks of members at once, and the rest one by one."""
 
-import os
 import signal
 import threading
 import tracemalloc
@@ -208,11 +207,18 @@ def test_the_results_do_not_depend_on_the_cores_and_blas_is_left_as_it_was(
     jax.tree.map(np.testing.assert_array_equal, *results)
 
 
-def test_ctrl_c_ends_a_batch_and_frees_its_threads(capsys, ctrl_c):
+def test_ctrl_c_ends_a_batch_and_frees_its_threads(capsys, ctrl_c, monkeypatch):
     ring = np.roll(np.eye(300), 1, 1)[:, None]
     mdp = DenseMDP(ring, RNG.random((400, 300, 1)))
     limits = threadpoolctl.threadpool_info()
-    threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+    on_step, not_yet_sent = Run._on_step, threading.Lock()
+
+    def interrupt_once_under_way(run, steps, gap):
+        on_step(run, steps, gap)
+        if steps >= 100 and not_yet_sent.acquire(blocking=False):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    monkeypatch.setattr(Run, "_on_step", interrupt_once_under_way)
     with pytest.raises(KeyboardInterrupt):
         solve(mdp, method="anchored", tol=0, max_steps=10**9, progress=True)
     all_are_free = threading.Barrier(cores(), timeout=30)
