@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmdp._proof.arrays import AnyArray, namespace
 from jaxmdp._proof.status import Status
-from jaxmdp._proof.tolerance import Tolerance, midpoint
+from jaxmdp._proof.tolerance import midpoint
 
 Numbers = Float[AnyArray, "*batch"]
 Counts = Int[AnyArray, "*batch"]
@@ -22,8 +22,8 @@ class Answer(NamedTuple):
 
     `estimate`, `lower` and `upper` are for what the criterion optimises: the gain, or each state's
     value. One backup of `lower_values` proves `lower`, and one of `upper_values` proves `upper`.
-    Where rounding allows it, both are `values`. A float32 model may need them in float64, and then
-    they are rounded here.
+    Where rounding allows it, both are `values`. Otherwise they may have been proved with more
+    digits, and are rounded here.
     """
 
     estimate: Float[AnyArray, "..."]
@@ -35,33 +35,38 @@ class Answer(NamedTuple):
     steps: Counts
     policy: Actions
     probabilities: PairNumbers | None
-    gain: Numbers  # with `values`, it solves gain + v = T v, where v is 0 in state 0
+    gain: Numbers  # with `values`, it solves gain + v = T v
     values: Vectors
     lower_values: Vectors
     upper_values: Vectors
 
 
-class SearchResult(NamedTuple):
-    """The best bounds on the residual T v - v that a search has proved, for maximised rewards."""
+class Bound(NamedTuple):
+    """What one vector proves on one side, for maximised rewards."""
 
-    lower: Numbers
-    upper: Numbers
-    tolerance: Tolerance
+    values: Float[AnyArray, "S *B"]
+    residual: Float[AnyArray, "*B"]  # a bound on T v - v in all states
+    final: Float[AnyArray, "..."]  # the one that follows for what the criterion optimises
+
+
+class SearchResult(NamedTuple):
+    """The best that a search has proved, for maximised rewards. The fields are as in `Answer`."""
+
+    lower: Float[AnyArray, "..."]
+    upper: Float[AnyArray, "..."]
+    tol: Numbers
     status: Counts
     steps: Counts
     policy: Actions  # it earns `lower`
     probabilities: PairNumbers | None
-    values: Vectors  # with the least gap
+    gain: Numbers
+    values: Vectors
     lower_values: Vectors
     upper_values: Vectors
 
-    def is_met(self) -> Flags:
-        return self.tolerance.is_met(self.lower, self.upper)
-
     def as_answer(self, minimize: Bool[AnyArray, ""] | bool) -> Answer:
-        """For the gain. An invalid member gets NaN, and -1 for its policy."""
+        """An invalid member gets NaN, and -1 for its policy."""
         xp, valid = namespace(self.values), self.status != int(Status.INVALID)
-        upper, converged = self.upper, valid & self.is_met()
         all_valid = xp is np and valid.all()
 
         def blank(x: AnyArray, filler: float = np.nan) -> AnyArray:
@@ -74,17 +79,17 @@ class SearchResult(NamedTuple):
                 return blank(0 - for_costs if minimize else for_rewards)
             return blank(xp.where(minimize, 0 - for_costs, for_rewards))
 
-        bounds = oriented(self.lower, upper), oriented(upper, self.lower)
+        bounds = oriented(self.lower, self.upper), oriented(self.upper, self.lower)
         return Answer(
-            gain := midpoint(*bounds),
+            midpoint(*bounds),
             *bounds,
-            tol=blank(self.tolerance.at(self.lower, upper)),
-            status=xp.where(converged, np.int32(Status.CONVERGED), self.status),
-            converged=converged,
+            tol=blank(self.tol),
+            status=self.status,
+            converged=self.status == int(Status.CONVERGED),
             steps=blank(self.steps, 0),
             policy=blank(self.policy, -1),
             probabilities=None if self.probabilities is None else blank(self.probabilities),
-            gain=gain,
+            gain=oriented(self.gain, self.gain),
             values=oriented(self.values, self.values),
             lower_values=oriented(self.lower_values, self.upper_values),
             upper_values=oriented(self.upper_values, self.lower_values),

@@ -51,7 +51,6 @@ class Solver:
             lower, upper, policy, steps = found.lower, found.upper, found.policy, found.steps
         else:
             answer = solve(problem, settings, method="auto").as_answer(False)
-            answer = self._criterion.conclude(answer, settings.tol)
             lower, upper, policy, steps = answer.lower, answer.upper, answer.policy, answer.steps
             self._values = answer.values if answer.converged else None
         choice = np.flatnonzero(model.actions == policy[model.states])

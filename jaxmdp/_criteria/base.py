@@ -1,7 +1,8 @@
 """The questions that the engines and the derivative rule ask a criterion.
 
-Every solve looks for a vector v, zero in state 0, whose residual T v - v is nearly the same in all
-states. A criterion says what T is, how small the residual's span must be, and which bounds follow.
+Every solve looks for a vector v whose residual T v - v is nearly the same in all states. A
+criterion says what T is, which bounds follow from those on the residual, and how close they
+must be.
 """
 
 from collections.abc import Callable
@@ -9,20 +10,24 @@ from typing import Any, ClassVar
 
 from jaxtyping import Bool, Float, Int
 
-from jaxmdp._answers import Answer, Numbers, Vectors
-from jaxmdp._proof.arrays import AnyArray
-from jaxmdp._proof.tolerance import Tolerance
+from jaxmdp._answers import Bound, Counts, Numbers, SearchResult, Vectors
+from jaxmdp._proof.arrays import AnyArray, namespace
+from jaxmdp._proof.status import Status
+from jaxmdp._proof.tolerance import Tolerance, midpoint
 
 Scalar = Float[AnyArray, ""]
 Pairs = Float[AnyArray, "*pairs"]
+Vector = Float[AnyArray, " S"]
+Final = Float[AnyArray, "..."]  # a bound on what the criterion optimises
+Flag = Bool[AnyArray, ""]
 
 
 class Criterion:
     """A subclass is also a named tuple of its arrays, which makes it a pytree.
 
-    The methods take NumPy's arrays or JAX's. `estimate`, `conclude` and `unit` must allow for batch
-    axes in front. The others see one member, or a block with one last axis for its members. The
-    defaults are those of T v = max_a [r + P v].
+    The methods take NumPy's arrays or JAX's. `estimate` and `unit` must allow for batch axes in
+    front. The others see one member, or a block with one last axis for its members. The defaults
+    are those of the gain, with T v = max_a [r + P v].
     """
 
     # For each field, the number of its last axes that are not batch axes.
@@ -30,8 +35,6 @@ class Criterion:
     # Whether `with_restarts` leads from every state to state 0. Then every policy has one closed
     # class, and the gain cannot differ by state.
     restarts: ClassVar[bool] = False
-    # Whether the lower bound of one vector and the upper bound of another can be reported together.
-    bounds_combine: ClassVar[bool] = False
 
     def is_valid(self) -> Bool[AnyArray, ""] | bool:
         return True
@@ -78,20 +81,55 @@ class Criterion:
         """The span of the residual that makes the final bounds 1 apart."""
         return 1.0
 
-    def residual_tolerance(self, tolerance: Tolerance) -> Tolerance:
-        """For the span of the residual, from the tolerance for the final bounds."""
-        return tolerance
+    def aim(self, tolerance: Tolerance, v: Vector, lower: Scalar, upper: Scalar) -> Scalar:
+        """A span of the residual that meets the tolerance, given these bounds on v's residual."""
+        return self.unit * tolerance.at(lower, upper)
 
-    def raised_tolerance(
-        self, tolerance: Tolerance, v: Float[AnyArray, " S"], lower: Scalar, upper: Scalar
-    ) -> Tolerance:
-        """With what these bounds on v's residual prove about the size of the answer."""
-        return tolerance
+    def bound(self, v: Vector, residual: Scalar, side: int) -> Bound:
+        """From a lower (`side` -1) or an upper (1) bound on v's residual."""
+        return Bound(v, residual, residual)
+
+    def is_tighter(self, tolerance: Tolerance, new: Final, old: Final, side: int) -> Flag:
+        """Or as tight."""
+        return side * new <= side * old
+
+    def judge(self, tolerance: Tolerance, lower: Final, upper: Final) -> tuple[Scalar, Flag]:
+        """The tolerance to report, and whether these bounds meet it."""
+        return tolerance.at(lower, upper), tolerance.is_met(lower, upper)
 
     def estimate(self, gain: Numbers, values: Vectors) -> Float[AnyArray, "..."]:
         """What is optimised, from the solution of gain + v = T v. The bounds get its derivative."""
         raise NotImplementedError
 
-    def conclude(self, relative: Answer, tol: Numbers | None) -> Answer:
-        """The final bounds and status, from those of the residual and the user's `tol`."""
-        raise NotImplementedError
+    def between(self, below: Bound, above: Bound) -> Vector:
+        """The values that go with the midpoint of two vectors' bounds."""
+        values = midpoint(below.values, above.values)
+        return values - values[0]
+
+    def conclude(
+        self,
+        tolerance: Tolerance,
+        below: Bound,
+        above: Bound,
+        values: Vector,
+        policy: tuple[Int[AnyArray, " S"], Pairs | None],
+        status: Counts,
+        steps: Counts,
+    ) -> SearchResult:
+        """The result is CONVERGED if the bounds meet the tolerance, and only then."""
+        xp = namespace(values, status)
+        tol, is_met = self.judge(tolerance, below.final, above.final)
+        is_met &= status != int(Status.INVALID)
+        stopped = xp.where(status == int(Status.CONVERGED), int(Status.PRECISION_LIMIT), status)
+        return SearchResult(
+            below.final,
+            above.final,
+            tol,
+            xp.where(is_met, int(Status.CONVERGED), stopped).astype("int32"),
+            steps,
+            *policy,
+            gain=midpoint(below.residual, above.residual),
+            values=values,
+            lower_values=below.values,
+            upper_values=above.values,
+        )

@@ -3,22 +3,24 @@
 For any v, with d = max_a [r + discount P v] - v, the values lie between v + min d / (1 - discount)
 and v + max d / (1 - discount). So a solve narrows d, as it does for the average reward, and v stays
 the size of the bias however large the values are.
+
+The default tolerance of a state is a fraction of the largest of three sizes: its own value, the
+median value, and a typical reward. The last counts only up to the largest value.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
-from jaxmdp._answers import Answer, Numbers, Vectors
-from jaxmdp._criteria.base import Criterion, Pairs, Scalar
+from jaxmdp._answers import Bound, Numbers, Vectors
+from jaxmdp._criteria.base import Criterion, Flag, Pairs, Scalar, Vector
 from jaxmdp._proof import margins, overflow
 from jaxmdp._proof.arrays import AnyArray, namespace
-from jaxmdp._proof.status import Status
-from jaxmdp._proof.tolerance import Tolerance
+from jaxmdp._proof.tolerance import Tolerance, midpoint
 
-_SEARCH_FRACTION = 0.75  # of the tolerance; the rest is for the rounding in `conclude`
+_SEARCH_FRACTION = 0.75  # of the tolerance; the rest is for the rounding in `bound`
 
 
 class _Fields(NamedTuple):
@@ -61,48 +63,49 @@ class Discount(_Fields, Criterion):
     def unit(self) -> Numbers:
         return self.rest
 
-    def residual_tolerance(self, tolerance: Tolerance) -> Tolerance:
-        fraction, floor = tolerance
-        return Tolerance(_SEARCH_FRACTION * fraction, _SEARCH_FRACTION * self.rest * floor)
+    def aim(self, tolerance: Tolerance, v: Vector, lower: Scalar, upper: Scalar) -> Scalar:
+        """It takes the smallest value for the median one, which would cost more to find."""
+        xp = namespace(v, lower)
+        least, most = self.rest * v.min(0), self.rest * v.max(0)
+        smallest = xp.maximum(lower + least, -(upper + most))
+        largest = xp.maximum(lower + most, -(upper + least))
+        size = xp.maximum(smallest, xp.minimum(self.rest * tolerance.typical_reward, largest))
+        relative = tolerance.fraction * xp.where(xp.isfinite(size), size, 0)
+        return _SEARCH_FRACTION * xp.maximum(relative, self.rest * tolerance.floor)
 
-    def raised_tolerance(
-        self, tolerance: Tolerance, v: Float[AnyArray, " S"], lower: Scalar, upper: Scalar
-    ) -> Tolerance:
-        floor = tolerance.at(lower + self.rest * v.max(0), upper + self.rest * v.min(0))
-        return tolerance._replace(floor=floor)
+    def bound(self, v: Vector, residual: Scalar, side: int) -> Bound:
+        shift = self._over_rest(residual)
+        value = v + shift
+        value += side * margins.value_margin(v.dtype, shift, value)
+        holds = overflow.are_within_limit(v.dtype, value)
+        return Bound(v, residual, namespace(value).where(holds, value, side * np.inf))
+
+    def is_tighter(self, tolerance: Tolerance, new: Vector, old: Vector, side: int) -> Flag:
+        """Whether no state loses more than some other gains, each beside its own tolerance."""
+        xp = namespace(new, old)
+        sizes = xp.maximum(xp.minimum(abs(new), abs(old)), tolerance.typical_reward)
+        gained = side * (old - new) / xp.where(tolerance.fraction > 0, sizes, 1)
+        gained = xp.where(xp.isnan(gained), 0, gained)  # both are infinite
+        return gained.max(0) >= -gained.min(0)
+
+    def judge(self, tolerance: Tolerance, lower: Vector, upper: Vector) -> tuple[Scalar, Flag]:
+        xp, gaps = namespace(lower), upper - lower
+        own = tolerance.fraction * xp.where(gaps < np.inf, xp.maximum(lower, -upper), 0)
+        tol = xp.maximum(own.max(0), tolerance.floor)
+        widest_left = xp.where(gaps <= own, 0, gaps).max(0)
+        meets_median = (own >= widest_left).sum(0, dtype="int32") > len(own) // 2
+        of_reward = xp.fmax(tolerance.fraction * tolerance.typical_reward, tolerance.floor)
+        meets_reward = widest_left <= xp.minimum(of_reward, tol)
+        return tol, (gaps < np.inf).all(0) & (meets_median | meets_reward)
+
+    def between(self, below: Bound, above: Bound) -> Vector:
+        return midpoint(below.values, above.values)
 
     def _over_rest(self, x: Numbers) -> Numbers:
         return x / namespace(x, self.rest).broadcast_to(self.rest, x.shape)
 
     def estimate(self, gain: Numbers, values: Vectors) -> Vectors:
         return values + self._over_rest(gain)[..., None]
-
-    def conclude(self, relative: Answer, tol: Numbers | None) -> Answer:
-        v, status = relative.values, relative.status
-        xp, valid = namespace(v), status != int(Status.INVALID)
-
-        def bound(residual: Numbers, side: int) -> Vectors:
-            shift = self._over_rest(residual)[..., None]
-            value = v + shift
-            value += side * margins.value_margin(v.dtype, shift, value)
-            holds = overflow.are_within_limit(v.dtype, value) | ~valid[..., None]
-            return xp.where(holds, value, side * np.inf)
-
-        lower, upper = bound(relative.lower, -1), bound(relative.upper, 1)
-        if tol is None:
-            tol = relative.tol / (_SEARCH_FRACTION * xp.broadcast_to(self.rest, status.shape))
-        else:
-            tol = xp.where(valid, tol, np.nan)
-        converged = (upper - lower <= tol[..., None]).all(-1) & (tol < np.inf)
-        stopped = xp.where(relative.converged, int(Status.PRECISION_LIMIT), status)
-        return relative._replace(
-            estimate=self.estimate(relative.gain, v),
-            lower=lower,
-            upper=upper,
-            tol=tol,
-            status=xp.where(converged, int(Status.CONVERGED), stopped).astype(np.int32),
-            converged=converged,
-        )
 
 
 class StageDiscount(Discount):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxmdp._answers import Answer, Numbers, Vectors
+from jaxmdp._answers import Numbers, Vectors
 from jaxmdp._criteria.base import Criterion
 
 
@@ -11,10 +11,5 @@ class _NoFields(NamedTuple):
 
 
 class Gain(_NoFields, Criterion):
-    bounds_combine = True
-
     def estimate(self, gain: Numbers, values: Vectors) -> Numbers:
         return gain
-
-    def conclude(self, relative: Answer, tol: Numbers | None) -> Answer:
-        return relative

@@ -23,7 +23,6 @@ from jaxmdp._answers import (
 )
 from jaxmdp._batched import Batched
 from jaxmdp._budgets import constrained, whittle
-from jaxmdp._criteria.base import Criterion
 from jaxmdp._criteria.total import States
 from jaxmdp._host.callback import run_job
 from jaxmdp._host.jobs import Job
@@ -60,10 +59,8 @@ def solve(
     return answer
 
 
-def _conclude(
-    found: SearchResult, minimize: bool, criterion: Criterion, settings: Settings
-) -> Answer:
-    return criterion.conclude(found.as_answer(minimize), settings.tol)
+def _conclude(found: SearchResult, minimize: bool, *_: Any) -> Answer:
+    return found.as_answer(minimize)
 
 
 def _joining(solver: Any) -> Job:

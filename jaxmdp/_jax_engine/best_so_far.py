@@ -5,11 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmdp._answers import Bound
+from jaxmdp._criteria.base import Criterion
 from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax.control_flow import choose
 from jaxmdp._jax.reductions import maxima
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.bounds import Bounds, gain_bounds
+from jaxmdp._proof.tolerance import Tolerance
 
 Scalar = Float[Array, ""]
 
@@ -40,48 +43,40 @@ class Iterate(NamedTuple):
         return self.upper - self.lower
 
 
-class CertifiedPolicy(NamedTuple):
-    """A policy, with the vector at which it is greedy and that vector's bounds."""
-
-    policy: Int[Array, " S"]
-    probabilities: Float[Array, "..."] | None
-    values: Vector
-    lower: Scalar
-    upper: Scalar
-
-
 class BestSoFar(NamedTuple):
     """Policy steps do not improve monotonically, so each of these is tracked separately."""
 
     values: Vector  # whose own bounds are the closest
     width: Scalar  # of those bounds
-    certified: CertifiedPolicy  # with the greatest lower bound
-    upper_values: Vector
-    upper: Scalar  # the least upper bound
+    below: Bound
+    policy: tuple[Int[Array, " S"], Float[Array, "..."] | None]  # greedy at the vector `below`
+    above: Bound
 
     @classmethod
     def begin(cls, bellman: Bellman, v: Vector) -> "BestSoFar":
-        unknown = jnp.full((), jnp.inf, v.dtype)
+        unknown, criterion = jnp.full((), jnp.inf, v.dtype), bellman.criterion
         soft = bellman.temperature is not None
         probabilities = jnp.zeros(bellman.mdp._pair_shape, v.dtype) if soft else None
-        policy = CertifiedPolicy(jnp.zeros(len(v), jnp.int32), probabilities, v, -unknown, unknown)
-        return cls(v, unknown, policy, v, unknown)
+        policy = jnp.zeros(len(v), jnp.int32), probabilities
+        return cls(
+            v, unknown, criterion.bound(v, -unknown, -1), policy, criterion.bound(v, unknown, 1)
+        )
 
     def including(
-        self, iterate: Iterate, bounds: Bounds, met: Bool[Array, ""], *, combine: bool
-    ) -> "BestSoFar":
-        """A vector that has `met` the tolerance gives all, so that `certify` confirms it.
-
-        Unless the bounds of two vectors `combine`, both are those of the closest.
-        """
-        v, lower, upper = iterate.v, iterate.lower, iterate.upper
-        closer = higher = tighter = met | (iterate.width <= self.width)
-        if combine:
-            higher = met | (lower >= self.certified.lower)
-            tighter = met | (upper <= self.upper)
-        certified = CertifiedPolicy(bounds.policy, bounds.probabilities, v, lower, upper)
-        return BestSoFar(
-            *choose(closer, (v, iterate.width), (self.values, self.width)),
-            choose(higher, certified, self.certified),
-            *choose(tighter, (v, upper), (self.upper_values, self.upper)),
+        self, criterion: Criterion, tolerance: Tolerance, iterate: Iterate, bounds: Bounds
+    ) -> tuple["BestSoFar", Bool[Array, ""]]:
+        """Also whether this vector meets the tolerance by itself. Then it gives all, so that
+        `certify` confirms it."""
+        below = criterion.bound(iterate.v, iterate.lower, -1)
+        above = criterion.bound(iterate.v, iterate.upper, 1)
+        _, met = criterion.judge(tolerance, below.final, above.final)
+        is_closer = met | (iterate.width <= self.width)
+        is_higher = met | criterion.is_tighter(tolerance, below.final, self.below.final, -1)
+        is_lower = met | criterion.is_tighter(tolerance, above.final, self.above.final, 1)
+        policy = bounds.policy, bounds.probabilities
+        best = BestSoFar(
+            *choose(is_closer, (iterate.v, iterate.width), (self.values, self.width)),
+            *choose(is_higher, (below, policy), (self.below, self.policy)),
+            choose(is_lower, above, self.above),
         )
+        return best, met

@@ -66,14 +66,31 @@ def _row_terms(
     def by_product() -> tuple[Pairs, Bool[Array, ""]]:
         residual = bellman(v).residual
         most, minus_least = maxima(residual, -residual)
-        tol = bellman.criterion.raised_tolerance(tolerance, v, -minus_least, most)
+        aim = bellman.criterion.aim(tolerance, v, -minus_least, most)
         deciding = error(2 * largest + bellman.shortest * jnp.maximum(most, minus_least))
-        is_negligible = deciding <= _NEGLIGIBLE * tol.at(-minus_least, most) * bellman.shortest
+        is_negligible = deciding <= _NEGLIGIBLE * aim * bellman.shortest
         return table.expect(v) - table.broadcast_to_pairs(v), is_negligible
 
     drift, is_coarse = cond_if_any(is_needed, by_product, (zeros, jnp.array(False)))
     drift, size = cond_if_any(is_needed & ~is_coarse, by_differences, (drift, zeros))
     return drift, size, jnp.where(is_coarse & bellman.exists, error(jnp.abs(bellman.rewards)), 0)
+
+
+def can_prove_tails(bellman: Bellman) -> bool:
+    """Nature's rows are those for v alone, and a plain backup of a long row has no margin."""
+    return not bellman.is_uncertain and margins.has_coarse_margin(
+        bellman.mdp.dtype, bellman.table.width
+    )
+
+
+def _tail_terms(
+    bellman: Bellman, tail: Float[Array, " S"], here: Pairs, size: Pairs
+) -> tuple[Pairs, Pairs]:
+    """Each pair's drift of the tail, and its error."""
+    table = bellman.table
+    drift = table.expect(tail) - table.broadcast_to_pairs(tail)
+    error = margins.tail_error(tail.dtype, table.width, here, size)
+    return drift, jnp.where(bellman.exists, error, 0)
 
 
 def _pair_margin(
@@ -109,14 +126,20 @@ def sharp_bounds(
     v: Float[Array, " S"],
     tolerance: Tolerance | None = None,
     wanted: Bool[Array, ""] | bool = True,
+    tail: Float[Array, " S"] | None = None,
 ) -> Bounds:
     """For a `bellman` from `at(v, with_errors=True)`.
 
     With a `tolerance`, they may be wider by a negligible part of it, and hold only if `wanted`.
+    With a `tail`, no entry of which exceeds one rounding of v's, they are those of the exact sum.
     """
     drift, size, drift_error = _row_terms(bellman, v, tolerance, jnp.asarray(wanted))
     chex.assert_equal_shape([drift, size, bellman.rewards])  # broadcasting would mix up pairs
     here = bellman.table.broadcast_to_pairs(v)
+    if tail is not None:
+        zeros, of_tail = jnp.zeros_like(drift), partial(_tail_terms, bellman, tail, here, size)
+        tail_drift, tail_error = cond_if_any(wanted & (tail != 0).any(), of_tail, (zeros, zeros))
+        drift, drift_error = drift + tail_drift, drift_error + tail_error
     drift, size, rewards = bellman.criterion.sharp_terms(drift, size, bellman.rewards, here)
     q = jnp.where(bellman.exists, bellman.rewards + drift, -jnp.inf)
     margin = _pair_margin(bellman, v, size, rewards) + drift_error

@@ -29,6 +29,7 @@ from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax.control_flow import choose
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.best_so_far import Iterate
+from jaxmdp._jax_engine.each_bound import Turn
 from jaxmdp._jax_engine.policy_iteration import PROGRESS, SOLVED, Damping, is_lost_in_rounding
 from jaxmdp._jax_engine.precision import precision
 
@@ -56,7 +57,7 @@ class Phase(enum.IntEnum):
 class Verdict(NamedTuple):
     stalled: Flag  # the gain may differ by state
     from_zero: Flag  # the next vector is zero
-    blocked: Flag  # rounding allows no further progress
+    blocked: Flag  # rounding allows no further progress with one vector
 
 
 class Controller(NamedTuple):
@@ -141,8 +142,23 @@ class Controller(NamedTuple):
         )
         if method == "auto":
             now, again = now._next_phase(iterate), again._replace(phase=jnp.int32(Phase.POLICY))
-        from_zero = stuck & (~is_finite | self.was_warm | (method != "auto"))
-        return choose(stuck, again, now), Verdict((stalled | stuck) & is_finite, from_zero, blocked)
+        retries = stuck & ~blocked
+        from_zero = retries & (~is_finite | self.was_warm | (method != "auto"))
+        verdict = Verdict((stalled | stuck) & is_finite, from_zero, blocked)
+        return choose(retries, again, now), verdict
+
+    def for_one_bound(self, v: Vector, turn: Turn, method: Method) -> "Controller":
+        """For a round that corrects the vector of one bound. Each is anchored at its own start."""
+        cuts = turn.is_slow & self.is_in(Phase.POLICY)
+        damping = jnp.where(cuts, _DAMPING_CUT * self.damping, self.damping)
+        now = self._replace(
+            anchor=v,
+            damping=jnp.where(turn.is_new, precision(v.dtype).first_damping, damping),
+            attempts=self.attempts + self.failed.astype(jnp.int32),
+        )
+        if method != "auto":
+            return now
+        return now._moved_to(Phase.POLICY, turn.is_slow | self.is_in(Phase.RESTARTED))
 
     def _with_anchor_or_damping(
         self, bellman: Bellman, iterate: Iterate

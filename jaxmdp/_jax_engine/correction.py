@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxmdp._iteration.shaping import SETTLED
 from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax.reductions import maxima
 from jaxmdp._jax_engine.bellman import Bellman
@@ -26,11 +27,33 @@ class Reading(NamedTuple):
     noise: Scalar  # a gap that is lost in the rounding of a plain backup, or in that of v + x
 
 
-class Correction(NamedTuple):
-    bellman: Bellman  # its residual at x is the model's at v + x, less `gain`
-    start: Iterate
-    gain: Scalar
+class Goal(NamedTuple):
+    """The correction is to make the residual, less `base` and plus `error`, constant."""
+
+    base: Vector
+    error: Vector
+    gain: Scalar  # about what the model's residual will then be
+    gap: Scalar  # of what is to be made constant, at x = 0
+    margin: Scalar  # of the tolerance, so much is not left for that gap
+    rounding: Scalar  # the most by which storing v + x shows in the residual
     tolerance: Tolerance
+
+    @classmethod
+    def for_both_bounds(cls, start: Iterate, tolerance: Tolerance) -> "Goal":
+        gain, zeros = midpoint(start.lower, start.upper), jnp.zeros_like(start.v)
+        return cls(gain + zeros, zeros, gain, start.gap, start.margin, start.rounding, tolerance)
+
+    @classmethod
+    def for_one_bound(cls, start: Iterate, error: Vector, tol: Scalar) -> "Goal":
+        """`tol` is for the final bounds."""
+        zero, tolerance = jnp.zeros_like(tol), Tolerance.absolute(SETTLED / 2 * tol)
+        return cls(start.residual, error, zero, jnp.ptp(error), zero, zero, tolerance)
+
+
+class Correction(NamedTuple):
+    bellman: Bellman  # its residual at x is what the goal makes of the model's at v + x
+    v: Vector
+    goal: Goal
     steps: Int[Array, ""]  # so far. Each round must add one.
     max_steps: Int[Array, ""]
 
@@ -38,21 +61,20 @@ class Correction(NamedTuple):
     def of(
         cls,
         bellman: Bellman,
-        start: Iterate,
+        v: Vector,
         advantages: Float[Array, "*pairs"],
-        tolerance: Tolerance,
+        goal: Goal,
         steps: Int[Array, ""],
         max_steps: Int[Array, ""],
     ) -> "Correction":
-        gain = midpoint(start.lower, start.upper)
-        shaped = bellman.with_reward_rates(advantages - gain)
-        return cls(shaped, start, gain, tolerance, steps, max_steps)
+        base, error = map(bellman.table.broadcast_to_pairs, (goal.base, goal.error))
+        return cls(bellman.with_reward_rates(advantages - base + error), v, goal, steps, max_steps)
 
     def aim(self, x: Vector, least: Scalar, most: Scalar) -> Scalar:
         """The gap that should meet the tolerance, if the residual at x has these extremes."""
-        v, lower, upper = self.start.v + x, self.gain + least, self.gain + most
-        tol = self.bellman.criterion.raised_tolerance(self.tolerance, v, lower, upper)
-        return precision(v.dtype).fraction_for_gap * (tol.at(lower, upper) - self.start.margin)
+        goal, criterion = self.goal, self.bellman.criterion
+        aim = criterion.aim(goal.tolerance, self.v + x, goal.gain + least, goal.gain + most)
+        return precision(x.dtype).fraction_for_gap * (aim - goal.margin)
 
     def measured(
         self, x: Vector, residual: Vector, *others: Vector
@@ -60,5 +82,5 @@ class Correction(NamedTuple):
         """What the residual at x says, and the largest entries of any `others`."""
         most, minus_least, size, *largest = maxima(residual, -residual, jnp.abs(x), *others)
         aim = self.aim(x, -minus_least, most)
-        noise = self.bellman.rounding(4 * size + self.start.gap * self.bellman.shortest)
-        return Reading(most + minus_least, aim, noise + self.start.rounding / 16), largest
+        noise = self.bellman.rounding(4 * size + self.goal.gap * self.bellman.shortest)
+        return Reading(most + minus_least, aim, noise + self.goal.rounding / 16), largest

@@ -71,7 +71,7 @@ def policy_iteration(
     steps are used up, the result is the best vector and not the last.
     """
     bellman = correction.bellman
-    enough = _REPLIED * correction.start.gap if bellman.has_natures_rows else 0
+    enough = _REPLIED * correction.goal.gap if bellman.has_natures_rows else 0
 
     def one_step(s: _Steps) -> _Steps:
         q, _, residual = bellman(s.x)

@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxmdp._answers import Numbers, SearchResult
+from jaxmdp._answers import SearchResult
 from jaxmdp._batched import Batched
 from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.members import map_members
-from jaxmdp._jax_engine.search import RUNNING, Search, begin, resume
+from jaxmdp._jax_engine.search import RUNNING, Search, begin, end, resume
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem, Settings
 
 
 def search_with_progress(
     problem: Problem[MDP], settings: Settings, method: Method, report: Report
-) -> tuple[SearchResult, Numbers]:
+) -> SearchResult:
     options = (("method", method),)
     search = map_members(Task(begin, options), problem, settings.marked())
     mark = partial(_marked, search.status.ndim)
@@ -28,13 +28,12 @@ def search_with_progress(
         search = map_members(Task(resume, options), problem, settings.marked(), state)
         _wait(search)
         running = np.asarray(search.status) == RUNNING
-        gaps = np.asarray(search.best.upper) - np.asarray(search.best.certified.lower)
-        gaps = gaps / np.asarray(problem.criterion.unit)
+        gaps = np.asarray(search.best.above.final) - np.asarray(search.best.below.final)
         gap = np.fmax.reduce(gaps[running] if running.any() else gaps, axis=None, initial=0)
         done = running.size - np.count_nonzero(running)
         report(int(done), int(np.max(np.asarray(search.steps), initial=0)), float(gap))
         if not running.any():
-            return search.result()
+            return map_members(Task(end), problem, jax.tree.map(mark, search))
 
 
 def _wait(search: Search) -> None:

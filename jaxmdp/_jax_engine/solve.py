@@ -3,8 +3,7 @@
 import numpy as np
 from jaxtyping import Bool
 
-from jaxmdp._answers import Answer, Numbers, SearchResult
-from jaxmdp._criteria.base import Criterion
+from jaxmdp._answers import Answer, SearchResult
 from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.host import on_host_or_jitted
 from jaxmdp._jax.tasks import Task
@@ -13,7 +12,7 @@ from jaxmdp._jax_engine.progress import search_with_progress
 from jaxmdp._jax_engine.search import search
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem, Settings
-from jaxmdp._proof.arrays import AnyArray, namespace
+from jaxmdp._proof.arrays import AnyArray
 
 
 def solve(
@@ -24,22 +23,9 @@ def solve(
     else:
         task = Task(search, (("method", method),), proves=True)
         found = map_members(task, problem, settings.marked())
-    return _conclude(*found, problem.criterion, settings.tol, np.bool(problem.model.minimize))
+    return _as_answer(found, np.bool(problem.model.minimize))
 
 
 @on_host_or_jitted
-def _conclude(
-    found: SearchResult,
-    own_upper: Numbers,
-    criterion: Criterion,
-    tol: Numbers | None,
-    minimize: Bool[AnyArray, ""],
-) -> Answer:
-    """`own_upper` is that of the vector behind the lower bound. Two vectors may not meet the
-    tolerance together, since `certify` must confirm every solve that has converged here."""
-    xp, is_met = namespace(found.values), found.is_met()
-    found = found._replace(
-        upper=xp.where(is_met, own_upper, found.upper),
-        upper_values=xp.where(is_met[..., None], found.lower_values, found.upper_values),
-    )
-    return criterion.conclude(found.as_answer(minimize), tol)
+def _as_answer(found: SearchResult, minimize: Bool[AnyArray, ""]) -> Answer:
+    return found.as_answer(minimize)

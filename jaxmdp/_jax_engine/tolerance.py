@@ -10,8 +10,7 @@ from jaxmdp._proof.tolerance import Tolerance, typical_reward
 
 
 def tolerance_of(bellman: Bellman, tol: Float[Array, ""] | None) -> Tolerance:
-    given = Tolerance.default(_typical_reward(bellman)) if tol is None else Tolerance.absolute(tol)
-    return bellman.criterion.residual_tolerance(given)
+    return Tolerance.default(_typical_reward(bellman)) if tol is None else Tolerance.absolute(tol)
 
 
 def _typical_reward(bellman: Bellman) -> Float[Array, ""]:

@@ -49,22 +49,23 @@ class _Sweeps(NamedTuple):
 
 
 def plain_sweeps(
-    correction: Correction, rough: Bellman | None, wanted: Flag
+    correction: Correction, rough: Bellman | None, solves: Count, wanted: Flag
 ) -> tuple[Vector, Count, Flag]:
     """The correction, the steps so far, and whether policy steps should carry on from there.
 
-    Under `vmap` the loop runs while any member goes on, and the others keep their state.
+    The steps so far may cost as much as so many `solves` by policy iteration. Under `vmap` the loop
+    runs while any member goes on, and the others keep their state.
     """
-    start, steps, max_steps = correction.start, correction.steps, correction.max_steps
+    first_gap, steps, max_steps = correction.goal.gap, correction.steps, correction.max_steps
     rough = rough or for_sweeps(correction.bellman)
     assert rough is not None
-    bellman, x, unit = correction.bellman.rescaled(rough, start.gap)
-    budget = jnp.minimum(Costs.of(bellman).policy_iteration, max_steps // _SLOW_SHARE)
+    bellman, x, unit = correction.bellman.rescaled(rough, first_gap)
+    budget = jnp.minimum(solves * Costs.of(bellman).policy_iteration, max_steps // _SLOW_SHARE)
     quick_budget = max_steps // _QUICK_SHARE
     stride = 8 if assumed_platform() == "accelerator" else 4  # there each test waits for the host
 
     def widened(x: Array) -> Array:
-        return x.astype(start.gap.dtype)
+        return x.astype(first_gap.dtype)
 
     def one_stride(s: _Sweeps) -> _Sweeps:
         x = repeat(stride - 1, lambda _, x: bellman(x).values - s.drift, s.x)
@@ -74,8 +75,8 @@ def plain_sweeps(
         change = x - s.x - stride * residual  # the same in all states if the residual is steady
         most, minus_least, size, *changes = maxima(residual, -residual, jnp.abs(x), change, -change)
         least, gap, rounding = -minus_least, most + minus_least, bellman.rounding(size)
-        aim = correction.aim(unit * widened(x), *(start.gap * widened(y) for y in (least, most)))
-        aim = (aim / start.gap).astype(gap.dtype)
+        aim = correction.aim(unit * widened(x), *(first_gap * widened(y) for y in (least, most)))
+        aim = (aim / first_gap).astype(gap.dtype)
         unfinished = s.go_on & (gap + _ROOM * rounding > aim) & (gap > 4 * rounding)
 
         taken = s.steps + stride * s.go_on.astype(jnp.int32)
@@ -101,7 +102,7 @@ def plain_sweeps(
     zero, one = jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
     first = _Sweeps(x - x[0], zero, one, steps + 1, has_room, ~has_room)
     end = while_packed(lambda s: batch_max(s.go_on), one_stride, first)
-    x = unit * widened(end.x - end.x[0])
+    x = unit * widened(end.x)
     return jnp.where(jnp.isfinite(x), x, 0), end.steps, end.slow
 
 
@@ -124,7 +125,7 @@ def restarted_iteration(
 
     def residual_at(x: Vector) -> Vector:
         if model.is_uncertain:  # nature picks anew at every step
-            return model(correction.start.v + x).residual - correction.gain
+            return model(correction.v + x).residual - correction.goal.base + correction.goal.error
         return correction.bellman(x).residual
 
     def one_step(s: _Restarted) -> _Restarted:

@@ -128,8 +128,7 @@ class Bellman:
         return valid & self.criterion.is_valid()
 
     def tolerance(self, tol: Scalar | None) -> Tolerance:
-        given = Tolerance.default(self.typical_reward) if tol is None else Tolerance.absolute(tol)
-        return self.problem.criterion.residual_tolerance(given)
+        return Tolerance.default(self.typical_reward) if tol is None else Tolerance.absolute(tol)
 
     @cached_property
     def typical_reward(self) -> Scalar:

@@ -5,9 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmdp._answers import VectorBounds
+from jaxmdp._criteria.base import Criterion
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Scalar, Vector
-from jaxmdp._numpy_engine.bounds import Bounds, bounds, round_down, round_up
+from jaxmdp._numpy_engine.bounds import (
+    Bounds,
+    bounds,
+    coarse_margin,
+    round_down,
+    round_up,
+    sharpened,
+)
 from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
 from jaxmdp._proof.tolerance import Tolerance
@@ -29,11 +37,14 @@ class Proof(NamedTuple):
         probabilities = None if weights is None else model.to_user(weights)
         return model.actions[choice].astype(np.int32), probabilities
 
-    def excess(self, bellman: Bellman, tolerance: Tolerance) -> Scalar:
-        """By how much the outer bounds miss the tolerance. The solve has converged if at most 0."""
+    def excess(self, criterion: Criterion, tolerance: Tolerance) -> Scalar:
+        """About the span of the residual by which the outer bounds miss the tolerance, or 0."""
         lower, upper = self.outer_lower, self.outer_upper
-        applied = bellman.problem.criterion.raised_tolerance(tolerance, self.v, lower, upper)
-        return np.float64(upper - lower) - applied.at(lower, upper)
+        below, above = criterion.bound(self.v, lower, -1), criterion.bound(self.v, upper, 1)
+        _, is_met = criterion.judge(tolerance, below.final, above.final)
+        width = np.float64(upper - lower)
+        excess = width - criterion.aim(tolerance, self.v, lower, upper)
+        return np.where(is_met, 0, np.where(excess > 0, excess, np.inf))
 
 
 def prove(bellman: Bellman, v: Vector, backup: Backup | None = None) -> Proof:
@@ -43,19 +54,27 @@ def prove(bellman: Bellman, v: Vector, backup: Backup | None = None) -> Proof:
         stored = np.where(finite, stored, 0)
     if backup is None or not (backup.v == stored).all():
         backup = bellman(stored.astype(float, copy=False))
-    return _proof(bellman, backup, stored, 0.0)
+    return _proof(bounds(bellman, backup, bellman.whole), stored)
 
 
-def prove_unrounded(bellman: Bellman, v: Vector, dtype: np.dtype) -> Proof:
-    """From `v` itself, so that `certify` cannot confirm it. The results are in `dtype`."""
-    room = margins.unrounded_proof_error(dtype, bellman.criterion.ending, abs(v).max())
-    return _proof(bellman, bellman(v), v.astype(dtype), room)
+def prove_unrounded(bellman: Bellman, v: Vector, dtype: np.dtype) -> tuple[Proof, Backup]:
+    """From `v` itself, so that `certify` cannot confirm it. The results are in `dtype`, in which
+    the discount was stored. The margins, and the backup, are sharp in every state."""
+    bellman = bellman.at(v, with_errors=True)
+    if bellman.criterion.restarts and bellman.dtype != dtype:
+        ahead, model = bellman.transitions.expect(v), bellman.model
+        errors = margins.discount_error(dtype, bellman.criterion.ending, ahead)
+        errors += 0 if model.reward_errors is None else model.reward_errors
+        errors = np.where(bellman.exists, errors, 0)
+        bellman = Bellman(bellman.problem._replace(model=model._replace(reward_errors=errors)))
+    plain = bellman(v)
+    backup = sharpened(bellman, plain, coarse_margin(bellman, plain, float))
+    return _proof(bounds(bellman, plain), v.astype(dtype)), backup
 
 
-def _proof(bellman: Bellman, backup: Backup, stored: Vector, room: Scalar | float) -> Proof:
-    found = bounds(bellman, backup, bellman.whole)
-    lower = round_down(np.array([found.low.min(0), found.outer_low.min(0)]) - room, stored.dtype)
-    upper = round_up(np.array([found.high.max(0), found.outer_high.max(0)]) + room, stored.dtype)
+def _proof(found: Bounds, stored: Vector) -> Proof:
+    lower = round_down(np.array([found.low.min(0), found.outer_low.min(0)]), stored.dtype)
+    upper = round_up(np.array([found.high.max(0), found.outer_high.max(0)]), stored.dtype)
     return Proof(stored, found, lower[0], upper[0], lower[1], upper[1])
 
 

@@ -78,6 +78,11 @@ def soft_bounds(
     return low, raised + (error + 3 * u * abs(raised))
 
 
+def has_coarse_margin(dtype: FloatType, width: int) -> bool:
+    """In longer rows, errors of second order are no longer small."""
+    return width * unit_roundoff(dtype) <= 0.01
+
+
 def coarse_margin(
     dtype: FloatType,
     width: int,
@@ -91,7 +96,7 @@ def coarse_margin(
     error plus the largest error of a computed reward.
     """
     u = unit_roundoff(dtype)
-    if width * u > 0.01:  # errors of second order are no longer small
+    if not has_coarse_margin(dtype, width):
         return namespace(largest_value).full_like(largest_value, np.inf)
     margin = u * (3 * width + 16 * tree_depth(width) + 160) * largest_value
     margin = margin + 32 * u * largest_residual
@@ -107,15 +112,21 @@ def discounted_sizes(
 
 
 def value_margin(dtype: FloatType, shift: States, value: States) -> States:
-    """Of value = v + shift, where the shift is a bound over 1 - discount, and of adding this."""
+    """Of value = v + shift, where the shift is a bound over 1 - discount, and of adding this.
+
+    v may be one rounding away from the vector that was proved.
+    """
     return unit_roundoff(dtype) * (8 * abs(shift) + 3 * abs(value)) + underflow(dtype, 0, 0)
 
 
-def unrounded_proof_error(
-    dtype: FloatType, ending: Scalar | float, largest_value: Scalar
-) -> Scalar:
-    """Of a residual, from storing a discount in `dtype`, and the vector behind the final bounds."""
-    return 6 * unit_roundoff(dtype) * ending * largest_value
+def tail_error(dtype: FloatType, width: int, here: Pairs, size: Pairs) -> Pairs:
+    """Of the drift of a tail that is within one rounding of v, by a plain backup."""
+    return coarse_margin(dtype, width, unit_roundoff(dtype) * (2 * abs(here) + size), 0.0)
+
+
+def discount_error(dtype: FloatType, ending: Scalar | float, ahead: Pairs) -> Pairs:
+    """Of q in a wider type, from storing the discount in `dtype`. `ahead` is P v."""
+    return 2 * unit_roundoff(dtype) * ending * abs(ahead)
 
 
 def rate_error(dtype: FloatType, size: Pairs) -> Pairs:

@@ -36,6 +36,11 @@ class Tolerance(NamedTuple):
         fraction = namespace(typical_reward).full_like(typical_reward, defaults.fraction_of_gain)
         return cls(fraction, defaults.fraction_of_reward * typical_reward)
 
+    @property
+    def typical_reward(self) -> Scalar:
+        """That of a default."""
+        return self.floor / _DEFAULTS[self.floor.dtype.itemsize].fraction_of_reward
+
     def at(self, lower: Scalar, upper: Scalar) -> Scalar:
         xp = namespace(self.floor, lower)
         gain = xp.maximum(lower, -upper)  # its size is at least this

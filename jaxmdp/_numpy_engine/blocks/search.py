@@ -32,7 +32,8 @@ class BlockSearch:
 
     def aim(self, lower: Scalar, upper: Scalar) -> Scalar:
         """The gap that is small enough, if the gain lies within these bounds."""
-        return self._fraction_for_gap * self._raised.at(lower, upper)
+        aim = self.bellman.criterion.aim(self.tolerance, self.backup.v, lower, upper)
+        return self._fraction_for_gap * aim
 
     def _stored(self, v: Vector) -> Vector:
         """As a proof will take it."""
@@ -43,7 +44,6 @@ class BlockSearch:
         criterion, self.backup = self.bellman.criterion, self.bellman(v)
         self.least, self.most = self.backup.residual.min(0), self.backup.residual.max(0)
         self.gap = gap = self.most - self.least
-        self._raised = criterion.raised_tolerance(self.tolerance, v, self.least, self.most)
         better = moving & (gap < self.least_gap)
         self.best, self.least_gap = (
             np.where(better, v, self.best),

@@ -27,17 +27,11 @@ def solve_block(
     else:
         restarted_iteration(search)
     proof, swept = prove(bellman, search.best, search.backup), search.steps > 0
-    converged = swept & (proof.excess(bellman, search.tolerance) <= 0)
-    lower, upper = np.where(swept, proof.lower, -np.inf), np.where(swept, proof.upper, np.inf)
-    found = SearchResult(
-        lower,
-        upper,
-        problem.criterion.raised_tolerance(search.tolerance, proof.v, lower, upper),
-        np.where(converged, np.int32(Status.CONVERGED), np.int32(Status.STEP_LIMIT)),
-        search.steps,
-        *proof.policy(problem.model),
-        values=proof.v,
-        lower_values=proof.v,
-        upper_values=proof.v,
-    )
+    criterion, tolerance = problem.criterion, search.tolerance
+    converged = swept & (proof.excess(criterion, tolerance) <= 0)
+    below = criterion.bound(proof.v, np.where(swept, proof.lower, -np.inf), -1)
+    above = criterion.bound(proof.v, np.where(swept, proof.upper, np.inf), 1)
+    status = np.full_like(search.steps, Status.STEP_LIMIT)  # unless the bounds meet the tolerance
+    policy = proof.policy(problem.model)
+    found = criterion.conclude(tolerance, below, above, proof.v, policy, status, search.steps)
     return found, search.valid & (converged | (search.steps >= search.max_steps))

@@ -13,7 +13,7 @@ from jaxmdp._numpy_engine.graphs.digraphs import entries_of
 from jaxmdp._numpy_engine.membership import Counts, Membership, Numbers
 from jaxmdp._numpy_engine.multichain.joined_search import MOST_STEPS, search_joined
 from jaxmdp._numpy_engine.search import controller
-from jaxmdp._numpy_engine.search.more_digits import vectors_in_float64
+from jaxmdp._numpy_engine.search.each_bound import proofs_for_each_bound
 from jaxmdp._numpy_engine.search.steps import Search
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._numpy_engine.transitions import sparse_rows
@@ -90,7 +90,7 @@ class ComponentGains:
             for v in search.best_vectors():
                 excess = record(bellman(v))[1]
         if status == Status.PRECISION_LIMIT and excess > 0:
-            for _, v in vectors_in_float64(search):
+            for _, v in proofs_for_each_bound(search, bellman, search.best_vectors()[0]):
                 if record(bellman(v))[1] <= 0:
                     break
         self.steps += search.steps

@@ -85,11 +85,10 @@ class Search(Generic[Proof]):
     ) -> None:
         self.bellman, self.components, self.max_steps = bellman, components, max_steps
         self.tolerance = tolerance
-        self._fraction, self._floor = float(tolerance.fraction), float(tolerance.floor)
         self._prove, self.report = prove, report
         self.steps = 0
         self.proof: Proof | None = None  # the latest
-        self.aim = self._floor  # the gap at which a proof is tried next
+        self.aim = 0.0  # the gap at which a proof is tried next
         self._best: dict[str, tuple[float, Vector]] = {}
         self._next_proof = np.inf
         self._model_eps = float(np.finfo(bellman.dtype).eps)
@@ -108,9 +107,9 @@ class Search(Generic[Proof]):
             gap = float((most - least).max())
         gap = gap if np.isfinite(gap + size) else np.inf
         self.steps += 1
-        tol = max(self._fraction * max(least[0], -most[0]), self._floor, self._model_eps * gain)
-        criterion, tolerance = self.bellman.criterion, Tolerance(self._fraction, tol)
-        tol = float(criterion.raised_tolerance(tolerance, backup.v, least[0], most[0]).floor)
+        criterion = self.bellman.criterion
+        tol = float(criterion.aim(self.tolerance, backup.v, least[0], most[0]))
+        tol = max(tol, self._model_eps * gain)
         for name, score in (
             ("gap", gap + self._model_eps * size),  # as it will be once v is rounded
             ("lower", -least.min()),
