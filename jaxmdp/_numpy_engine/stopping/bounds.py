@@ -98,7 +98,7 @@ def _good_choice(problem: Stopping, known: Bracket, fee: StateTolerance) -> Choi
     nodes, choice, x = problem.nodes, known.choice.copy(), np.where(problem.is_open, 0, known.lower)
     rewards, owners = problem.part.rewards[:, 0] + problem.part.rows @ x, problem.part.owners
     # Where nothing can be lost, a fee that follows each node's value is a discount.
-    is_discount = problem.members.all(known.lower[nodes] >= 0) & fee.by_state
+    is_discount = problem.members.all(known.lower[nodes] >= 0) & fee.follows_own_value
     leak = problem.members.spread(fee.fraction * is_discount)
     fee = fee._replace(fraction=fee.fraction * ~is_discount)
     members = problem.quotient.members

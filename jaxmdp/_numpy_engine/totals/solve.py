@@ -17,7 +17,7 @@ from jaxmdp._numpy_engine.chains.long_run import until_exit
 from jaxmdp._numpy_engine.graphs.digraphs import can_reach, closed_classes, state_graph
 from jaxmdp._numpy_engine.graphs.end_components import reach_surely
 from jaxmdp._numpy_engine.joining import joined
-from jaxmdp._numpy_engine.membership import Membership
+from jaxmdp._numpy_engine.membership import Membership, Numbers
 from jaxmdp._numpy_engine.stopping.bounds import Bracket, tightened
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
 from jaxmdp._numpy_engine.stopping.quotient import STOP, Quotient, follow_exits
@@ -63,7 +63,8 @@ def solve_total(
         )
     if tol is None:
         has_one_sign = pair_members.all(model.rewards >= 0) | pair_members.all(model.rewards <= 0)
-        tolerance = StateTolerance.default(dtype, has_one_sign)
+        typical = 0.0 if has_one_sign.all() else _typical_reward(problem)
+        tolerance = StateTolerance.default(dtype, np.where(has_one_sign, 0.0, typical))
     else:
         tolerance = StateTolerance(np.asarray(tol, float))
     aim = tolerance.times(_SEARCH_FRACTION)
@@ -74,6 +75,7 @@ def solve_total(
     except Undecided:
         low, high = np.where(criterion.ends, prizes, [[-np.inf], [np.inf]])
     lower, upper = round_down(low, dtype), round_up(high, dtype)
+    tolerance = tolerance.with_median(lower, upper)
     converged = tolerance.is_met(lower, upper, members)
 
     chain = sparse_rows(model.rows)[chosen]
@@ -98,6 +100,12 @@ def solve_total(
         model.actions[chosen].astype(np.int32),
         transient,
     )
+
+
+def _typical_reward(problem: Problem[HostModel]) -> Numbers:
+    """Of a step, however long it takes."""
+    untimed = problem._replace(model=problem.model._replace(durations=None))
+    return Bellman(untimed).typical_reward.astype(float)
 
 
 def _invalid(model: HostModel) -> TotalAnswer:
