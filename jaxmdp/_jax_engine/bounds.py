@@ -19,6 +19,7 @@ from jaxmdp._proof.tolerance import Tolerance
 Pairs = Float[Array, "*pairs"]
 
 _NEGLIGIBLE = 1e-6  # of the tolerance: a solve's bounds are that close to those of `certify`
+_SHORT_ROW = 8  # entries; leaving out the zeros of such a row gains little
 
 
 class Bounds(NamedTuple):
@@ -83,29 +84,36 @@ def can_prove_tails(bellman: Bellman) -> bool:
     )
 
 
+def _additions(p: Array, _there: Array, _here: Array, axis: int) -> Array:
+    return jnp.maximum((p != 0).sum(axis, dtype=jnp.int32) - 1, 0).astype(p.dtype)
+
+
 def _tail_terms(
-    bellman: Bellman, tail: Float[Array, " S"], here: Pairs, size: Pairs
-) -> tuple[Pairs, Pairs]:
-    """Each pair's drift of the tail, and its error."""
+    bellman: Bellman, tail: Float[Array, " S"], here: Pairs, size: Pairs, depth: Pairs
+) -> tuple[Pairs, Pairs, Pairs]:
+    """Each pair's drift of the tail, and its error. Also the `depth` of its row without the zeros,
+    whose addition is exact: that takes a pass over the rows, which only such a proof repays."""
     table = bellman.table
     drift = table.expect(tail) - table.broadcast_to_pairs(tail)
     error = margins.tail_error(tail.dtype, table.width, here, size)
-    return drift, jnp.where(bellman.exists, error, 0)
+    if table.width > _SHORT_ROW:
+        depth = jnp.minimum(depth, table.map_rows(_additions, tail))
+    return drift, jnp.where(bellman.exists, error, 0), depth
 
 
 def _pair_margin(
-    bellman: Bellman, v: Float[Array, " S"], size: Float[Array, "*pairs"], rewards: Array
-) -> Float[Array, "*pairs"]:
+    bellman: Bellman, v: Float[Array, " S"], size: Pairs, rewards: Pairs, depth: Pairs
+) -> Pairs:
     width = bellman.table.width
 
-    def formula(size: Array, rewards: Array, largest: Array) -> Array:
-        margin = margins.sharp_margin(v.dtype, margins.tree_depth(width), size, rewards)
+    def formula(size: Array, rewards: Array, largest: Array, depth: Array) -> Array:
+        margin = margins.sharp_margin(v.dtype, depth, size, rewards)
         if bellman.durations is not None:
             margin += margins.rate_error(v.dtype, size)
         return margin + margins.underflow(v.dtype, width, largest)
 
     # Unfused, like the terms, so that `solve` and `certify` agree to the last digit.
-    margin = operation_by_operation(formula, size, rewards, jnp.abs(v).max())
+    margin = operation_by_operation(formula, size, rewards, jnp.abs(v).max(), depth)
     if bellman.reward_error is not None:
         margin += bellman.reward_error
     return jnp.where(bellman.exists, margin, 0)
@@ -136,13 +144,16 @@ def sharp_bounds(
     drift, size, drift_error = _row_terms(bellman, v, tolerance, jnp.asarray(wanted))
     chex.assert_equal_shape([drift, size, bellman.rewards])  # broadcasting would mix up pairs
     here = bellman.table.broadcast_to_pairs(v)
+    width = bellman.table.width
+    depth = jnp.full(drift.shape if width > _SHORT_ROW else (), margins.tree_depth(width), v.dtype)
     if tail is not None:
-        zeros, of_tail = jnp.zeros_like(drift), partial(_tail_terms, bellman, tail, here, size)
-        tail_drift, tail_error = cond_if_any(wanted & (tail != 0).any(), of_tail, (zeros, zeros))
+        of_tail = partial(_tail_terms, bellman, tail, here, size, depth)
+        without = jnp.zeros_like(drift), jnp.zeros_like(drift), depth
+        tail_drift, tail_error, depth = cond_if_any(wanted & (tail != 0).any(), of_tail, without)
         drift, drift_error = drift + tail_drift, drift_error + tail_error
     drift, size, rewards = bellman.criterion.sharp_terms(drift, size, bellman.rewards, here)
     q = jnp.where(bellman.exists, bellman.rewards + drift, -jnp.inf)
-    margin = _pair_margin(bellman, v, size, rewards) + drift_error
+    margin = _pair_margin(bellman, v, size, rewards, depth) + drift_error
     below, above = q - margin, q + margin
     if bellman.durations is not None:
         times = bellman.durations, jnp.asarray(bellman.duration_errors, v.dtype)

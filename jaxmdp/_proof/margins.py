@@ -41,7 +41,7 @@ def conversion_error(dtype: FloatType, size: Pairs, rewards: Pairs) -> Pairs:
     return 2 * u * size + u * abs(rewards)
 
 
-def sharp_margin(dtype: FloatType, depth: int, size: Pairs, rewards: Pairs) -> Pairs:
+def sharp_margin(dtype: FloatType, depth: Pairs | int, size: Pairs, rewards: Pairs) -> Pairs:
     """Of q and of adding a margin to it, from storing and computing in `dtype`."""
     u = unit_roundoff(dtype)
     return u * (2 * depth + 12) * size + 4 * u * abs(rewards)
