@@ -72,7 +72,8 @@ class Solution:
         converged: whether the status is `CONVERGED`.
         steps: the number of vectors that were backed up.
         policy: an action for each state; with a temperature, the likeliest.
-        values: relative values, 0 in state 0. If converged, `certify` gives the bounds from them.
+        values: relative values, 0 in state 0. If converged, `certify` gives the bounds from them,
+            unless rounding called for a vector for each bound.
         probabilities: with a temperature, the policy to which the promise refers; else `None`.
     """
 

@@ -31,8 +31,10 @@ def solve_discounted(
     Args:
         discount: at least 0 and less than 1. 1 - discount is formed before any rounding to
             float32, unless the discount is itself an argument of `jit` in float32.
-        tol: the gap `upper - lower` to reach in every state. By default 1e-6 of the largest
-            value's size (float32: 1e-4).
+        tol: the gap `upper - lower` to reach in every state. By default 1e-6 (float32: 1e-4) of
+            that state's own value, of the median value or of a typical reward, whichever is
+            largest. The result's `tol` is the largest over the states. `lower > 0`, not
+            `values > 0`, proves that a value is positive.
     """
     arguments.in_discrete_time(mdp, "solve_discounted", counts_steps=True)
     criterion = arguments.discount(discount, mdp, may_be_one=False)

@@ -39,7 +39,8 @@ def solve_total(
         must_arrive: the rule of Storm and PRISM, for rewards or costs of at least 0: a policy that
             may miss the target has an infinite total.
         tol: the gap `upper - lower` to reach in every state. By default 1e-6 (float32: 1e-4) of
-            each state's own value if the rewards have one sign, and else of the largest finite one.
+            each state's own value. With rewards of both signs, the median value or a typical
+            reward takes its place if that is larger.
         max_steps: the most sweeps to take.
 
     Raises:
