@@ -56,7 +56,7 @@ class Shaping(NamedTuple):
             size = margin + abs(criterion.ending * v + residual)
         origin = size.argmin()
         offset = _OFFSET_ROUNDINGS * np.finfo(v.dtype).eps * criterion.ending * abs(v[origin])
-        offset += (rounding * (v != 0))[origin]
+        offset += namespace(v).where(v == 0, 0, rounding)[origin]
         return cls(residual, margin + slack, slack, origin, offset)
 
     @property
