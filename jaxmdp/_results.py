@@ -119,7 +119,7 @@ class DiscountedSolution:
 
     From state `i`, `policy` earns at least `lower[i]` (costs at most `upper[i]`). `values` lie
     midway. The other fields are as in `Solution`; `CONVERGED` means that every state's gap is
-    within `tol`.
+    within its own tolerance, and `tol` is the largest of those.
     """
 
     values: Float[Array, "*batch S"]

@@ -64,6 +64,10 @@ class Shaping(NamedTuple):
         """An estimate of the residual of the exact solution."""
         return self.residual[self.origin]
 
+    def attainable(self, aim: Scalar) -> Scalar:
+        """This span of the residual, or the least room if that is more: no gap is below it."""
+        return namespace(self.room).maximum(aim, self.room.min())
+
     def _deviation(self, side: Side) -> Vector:
         """Of each state's shaped residual from that of the origin."""
         return (self.residual - self.level) + side * (self.room - self.room[self.origin])

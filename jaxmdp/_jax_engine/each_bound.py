@@ -76,7 +76,8 @@ def shaping_of(
     margin = jnp.maximum(bounds.high - bounds.residual, bounds.residual - bounds.low)
     rounding = 0.0 if can_prove_tails(bellman) else bellman.rounding(jnp.abs(v))
     shaping = Shaping.of(bellman.criterion, v, bounds.residual, margin, rounding)
-    return shaping, bellman.criterion.aim(tolerance, v, shaping.level, shaping.level)
+    aim = bellman.criterion.aim(tolerance, v, shaping.level, shaping.level)
+    return shaping, shaping.attainable(aim)
 
 
 def corrected(v: Vector, tail: Vector, x: Vector, origin: Count) -> tuple[Vector, Vector]:

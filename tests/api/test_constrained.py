@@ -272,8 +272,7 @@ def test_a_budget_for_a_rare_event_is_never_exceeded_in_float32(is_kept, request
         mdp = speed_queue(100)
         mdp = mdp.replace(rewards=np.array([100.0, 101, 104])[np.asarray(mdp.actions)])
         solution = solve_constrained(mdp, [(np.asarray(mdp.states) == 100, 1e-9)])
-    assert solution.status == (Status.CONVERGED if is_kept else Status.PRECISION_LIMIT)
-    assert solution.spent[0] <= 1e-9 or solution.upper == np.inf
+    assert solution.converged and solution.spent[0] <= 1e-9
 
 
 def test_a_budget_on_a_corner_has_the_policy_of_that_corner():

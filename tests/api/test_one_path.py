@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from jaxmdp import DenseMDP, Status, solve, solve_discounted
+from jaxmdp._answers import Bound
 from jaxmdp._api import arguments
 from jaxmdp._api.solve import answer_of
 from jaxmdp._criteria.base import Criterion
 from jaxmdp._host import engine as host
 from jaxmdp._problem import Problem
 from jaxmdp._proof.arrays import namespace
-from jaxmdp._proof.tolerance import Tolerance
 from tests.oracles import Exact, finite_difference, fractions, within
 from tests.problems import PROBLEMS, awkward_models, build, random_model
 
@@ -84,19 +84,22 @@ class Total(_TotalFields, Criterion):
     def unit(self):
         return 1 / self.longest
 
-    def residual_tolerance(self, tolerance):
-        return Tolerance(0 * tolerance.fraction, tolerance.floor / self.longest)
-
     def estimate(self, gain, values):
         xp = namespace(values)
         is_target = xp.broadcast_to(self.is_target, values.shape)
         return values - xp.where(is_target, values, 0).sum(-1, keepdims=True)
 
-    def conclude(self, relative, tol):
-        totals = self.estimate(relative.gain, relative.values)
-        longest = namespace(totals).broadcast_to(self.longest, relative.gain.shape)
-        lower, upper = (totals + (longest * x)[..., None] for x in (relative.lower, relative.upper))
-        return relative._replace(estimate=totals, lower=lower, upper=upper, tol=tol)
+    def bound(self, v, residual, side):
+        xp = namespace(v)
+        return Bound(
+            v, residual, v - xp.where(self.is_target, v, 0).sum(0) + self.longest * residual
+        )
+
+    def is_tighter(self, tolerance, new, old, side):
+        return (side * new <= side * old).all(0)
+
+    def judge(self, tolerance, lower, upper):
+        return tolerance.floor, (upper - lower <= tolerance.floor).all(0)
 
 
 def test_a_new_criterion_needs_no_edit_to_an_engine(engine):

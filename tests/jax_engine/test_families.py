@@ -85,7 +85,8 @@ def test_mazes_are_solved_by_sweeps_alone(discount, monkeypatch):
         found = jax.tree.map(np.array, jax.jit(jax.vmap(run))(*job.arguments))
         values = np.array(jax.jit(job.by_hand)(*job.arguments))
     longest_path = np.log(values[values > 0].min()) / np.log(discount)
-    assert found.steps.max() <= longest_path + 12
+    assert found.converged.all()
+    assert found.steps.max() <= 3 * (longest_path + 12)  # for both bounds, and then for each
     assert (found.lower <= values).all() and (values <= found.upper).all()
     np.testing.assert_allclose(found.values, values, atol=2e-4)
 

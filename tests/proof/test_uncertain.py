@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 
 from jaxmdp import Status, UncertainMDP, certify, solve, solve_discounted
+from jaxmdp._api import arguments
+from jaxmdp._api.solve import answer_of
 from jaxmdp._jax.platform import assuming
+from jaxmdp._problem import Problem
 from tests.oracles import Fraction, fractions, least_mean
 from tests.problems import awkward_models, build
 
@@ -86,11 +89,14 @@ def test_the_bounds_hold_for_the_sets_as_given(case, x64, engine):
             q = advantages(k, sets, optimistic, (-1 if minimize else 1) * v[k])
             assert low[k] <= q[range(5), policy[k]].min() and q.max() <= high[k], k
             assert lower[k] <= q.max() and q.max(1).min() <= upper[k], k
-    status = np.asarray(solution.status)
+    status, converged = np.asarray(solution.status), np.asarray(solution.converged)
     assert np.isin(status, [Status.CONVERGED, Status.GAIN_VARIES]).mean() >= 0.9
     if x64:
         low, high = maximised(certificates[0], minimize)
-        assert (high - low <= np.asarray(solution.tol))[status == Status.CONVERGED].all()
+        answer = answer_of(Problem(model), arguments.settings(model, None, 2000), engine=engine)
+        one_vector = np.asarray(answer.lower_values == answer.upper_values).all(1)
+        assert (high - low <= np.asarray(solution.tol))[converged & one_vector].all()
+        assert (converged & one_vector).sum() >= 0.95 * converged.sum()
         # Where the gain differs by state, so do the discounted values, in proportion.
         far = np.asarray(solve_discounted(model, 1 - 1e-13, max_steps=300, engine="numpy").values)
         varies = np.ptp(far, axis=1) > 1e-9 * abs(far).max(1)

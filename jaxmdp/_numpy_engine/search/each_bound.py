@@ -42,7 +42,8 @@ def _refined(
         shaping = Shaping.of(criterion, v, backup.residual, margin, rounding)
         if (components := search.components).count > 1:
             shaping = shaping._replace(origin=components.spread(components.argmax(-margin)))
-        aim = SETTLED * criterion.aim(search.tolerance, v, shaping.level, shaping.level).min()
+        aim = criterion.aim(search.tolerance, v, shaping.level, shaping.level).min()
+        aim = SETTLED * shaping.attainable(aim)
         if (distance := shaping.distance(side)) <= aim:
             return v
         if not np.isfinite(distance) or search.steps >= search.max_steps:
