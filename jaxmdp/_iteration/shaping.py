@@ -35,6 +35,7 @@ class Shaping(NamedTuple):
     residual: Vector
     room: Vector  # by which each state's reward is lowered or raised
     slack: Vector  # within which a residual is left as it is
+    leeway: Vector  # within which such a residual stays once the next vector is rounded
     # The state where the next vector is 0, so that it keeps most digits. Closed components that
     # have gains of their own each have one.
     origin: Int[AnyArray, "*S"]
@@ -57,7 +58,8 @@ class Shaping(NamedTuple):
         origin = size.argmin()
         offset = _OFFSET_ROUNDINGS * np.finfo(v.dtype).eps * criterion.ending * abs(v[origin])
         offset += namespace(v).where(v == 0, 0, rounding)[origin]
-        return cls(residual, margin + slack, slack, origin, offset)
+        leeway = slack + rounding
+        return cls(residual, margin + leeway, slack, leeway, origin, offset)
 
     @property
     def level(self) -> Scalar:
@@ -73,9 +75,9 @@ class Shaping(NamedTuple):
         return (self.residual - self.level) + side * (self.room - self.room[self.origin])
 
     def distance(self, side: Side) -> Scalar:
-        """The span of the shaped residual, beyond each state's slack."""
+        """The span of the shaped residual, beyond each state's leeway."""
         deviation = self._deviation(side)
-        span = (deviation - self.slack).max() - (deviation + self.slack).min()
+        span = (deviation - self.leeway).max() - (deviation + self.leeway).min()
         return namespace(span).maximum(span, self.offset)
 
     def error(self, side: Side) -> Vector:

@@ -25,12 +25,11 @@ def test_a_long_queue_takes_tens_of_steps(places, tol):
     assert queue_cost(solution.policy) == pytest.approx(103.21739, abs=1e-5)
 
 
-@pytest.mark.parametrize("places", [20_000, 100_000])
-def test_a_bias_beyond_float64_is_said_at_once(places):
-    with pytest.warns(ConvergenceWarning, match="PRECISION_LIMIT"):
-        solution = solve(speed_queue(places))
-    assert solution.steps < 40 and solution.lower <= queue_cost(solution.policy[:1000])
-    assert solution.upper >= 103.21739
+@pytest.mark.parametrize("places", [20_000, 50_000, 100_000])
+def test_a_bias_beyond_float64_gets_a_vector_for_each_bound(places):
+    solution = solve(speed_queue(places))
+    assert solution.converged and solution.steps < 40
+    assert solution.lower <= queue_cost(solution.policy[:1000]) <= solution.upper
 
 
 @pytest.mark.slow
