@@ -71,7 +71,7 @@ def load(
     Args:
         path: An .npz archive; a table in .csv, .tsv, .txt or .xlsx; MDPtoolbox's .mat; or the .drn,
             .tra or .umb of PRISM or Storm; or, with stormpy installed, the PRISM language in .nm,
-            .pm, .sm or .prism. A text file may be compressed as .gz or .xz. A table
+            .pm, .sm, .ma or .prism. A text file may be compressed as .gz or .xz. A table
             of pandas, polars or Arrow is read like one in a file.
         rewards: A second file or data frame that holds the rewards, or the name of a reward model,
             column, sheet or variable. It is needed only if there are several, or if the file is

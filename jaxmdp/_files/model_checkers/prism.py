@@ -1,15 +1,17 @@
-"""The PRISM language, which Storm parses and builds."""
+"""The PRISM language, which Storm parses and builds in a process of its own."""
 
+import importlib.util
 import re
-import tempfile
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+import signal
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from fractions import Fraction
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_model_text
 from jaxmdp._files.model_checkers import stormpy_model
@@ -22,13 +24,26 @@ from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.labels import Labels
 from jaxmdp._models.variables import name_of
+from jaxmdp._storm.process import Crashed, in_child
+from jaxmdp._storm.program import Built, OtherConstants, Refused, build
 
-SUFFIXES = ".nm", ".pm", ".sm", ".prism"
+SUFFIXES = ".nm", ".pm", ".sm", ".ma", ".prism"
 
 Constants = Mapping[str, Any] | str  # or as text, such as "K=2,p=0.5"
 
-_TYPES = "dtmc|ctmc|mdp|ma|pomdp|pta|smg|probabilistic|stochastic|nondeterministic|ctmdp"
-_OUT_OF_RANGE = "out_of_bounds"  # Storm's label
+_GROWTH = 3  # reading a model needs more than this many times the memory that Storm builds it in
+_OLDER_TYPES = {"probabilistic": "dtmc", "stochastic": "ctmc", "nondeterministic": "mdp"}
+_TYPES = "dtmc|ctmc|mdp|ctmdp|ma|pomdp|pta|smg"
+_TYPE = re.compile(rf"(?:\A|;)\s*({_TYPES}|{'|'.join(_OLDER_TYPES)})\s+(?=\w)")
+_KEYWORDS = f"{_TYPES}|min|max|floor|ceil|init|atLeastOneOf|atMostOneOf|exactlyOneOf"
+_KEYWORD_AS_NAME = re.compile(
+    rf"\b(?:const|int|double|formula|module)\s+({_KEYWORDS})\b"
+    rf"|\b({_KEYWORDS})\s*[:=,\]\"]"  # a variable, an action, a label or a renaming
+)
+_NO_STORMPY = (
+    "the PRISM language is read by stormpy 2 or later, which is not installed; "
+    'run pip install "stormpy>=2", or install jaxmdp with its extra, as ".[prism]"'
+)
 
 
 class PrismReader:
@@ -36,98 +51,25 @@ class PrismReader:
 
     def __init__(self, path: Path, constants: Constants | None) -> None:
         self.path, self.paths = path, [path]
-        try:
-            import stormpy
-            import stormpy.developer
-        except ImportError:
+        if not importlib.util.find_spec("stormpy"):
+            raise ModelError(f"{path}: {_NO_STORMPY}")
+        text = _with_type_first(path, re.sub("//.*", "", read_model_text(path)))
+        given = {name: _literal(path, name, x) for name, x in named_constants(constants).items()}
+        built = _built(path, text, given)
+        if built.leaves_range:
             raise ModelError(
-                f"{path}: the PRISM language is read by stormpy 2 or later, which is not installed"
-                '; run pip install "stormpy>=2", or install jaxmdp with its extra, as ".[prism]"'
-            ) from None
-        self._stormpy, self._constants, text = stormpy, constants, read_model_text(path)
-        if not (kind := re.search(rf"\b({_TYPES})\b", re.sub("//.*", "", text))):
-            text = f"mdp {text}"  # PRISM's default
-        elif kind[1] in ("pta", "smg"):
-            Kind.named(str(path), kind[1])
-        program, model = self._built(text)
-        self._model = self._with_rewards = model
-        self.state_labels = stormpy_model.state_labels(model)
-        if self.state_labels.pop(_OUT_OF_RANGE, None) and not program.has_label(_OUT_OF_RANGE):
-            raise ModelError(f"{path}: an update takes a variable out of its range; add a guard")
-        if len(model.reward_models) < len(program.reward_models):
+                f"{path}: an update takes a variable out of its range, or divides by 0; add a guard"
+            )
+        if len(built.arrays.reward_models) < built.num_reward_models:
             misreadings.warn(
                 f"{path}: only the first reward model without a name is read; name them"
             )
-        if self.state_labels.get("deadlock") and program.reward_models:  # Storm pays nothing there
-            if program.model_type.name == "MA":
-                misreadings.warn(
-                    f"{path}: a deadlock earns no reward; give it a command that stays"
-                )
-            else:
-                self._with_rewards = self._built(text + _module_for_deadlocks(program))[1]
-        self.labels = Labels(
-            _state_names(program, model), _action_names(model), sorted(model.initial_states)
-        )
+        self._arrays, self.state_labels = built.arrays, built.arrays.state_labels
+        initial = self.state_labels["init"].tolist()
+        self.labels = Labels(_state_names(built), _action_names(built), initial)
 
     def model(self, options: Options) -> MDP:
-        model = self._model if options.rewards == "deadlock" else self._with_rewards
-        return stormpy_model.convert(model, options, str(self.path), self.labels)
-
-    def _built(self, text: str) -> tuple[Any, Any]:
-        """The program, with its constants, and its model."""
-        stormpy = self._stormpy
-        with self._calling(stormpy), tempfile.TemporaryDirectory() as folder:
-            (copy := Path(folder, "model.prism")).write_text(text, "utf-8")
-            program = stormpy.parse_prism_program(copy, prism_compatibility=True, simplify=False)
-            Kind.named(str(self.path), program.model_type.name)
-            if values := self._definitions(program, self._constants):
-                program = stormpy.instantiate_constants(program, values)[0]
-            options = stormpy.BuilderOptions()
-            for wanted in "all_labels", "all_reward_models", "state_valuations", "choice_labels":
-                getattr(options, f"set_build_{wanted}")()
-            # Storm's own check of the ranges also refuses probabilities whose sum is rounded.
-            options.set_add_out_of_bounds_state()
-            return program, stormpy.build_model(program, options=options)
-
-    @contextmanager
-    def _calling(self, stormpy: Any) -> Iterator[None]:
-        """Storm would also print each error, on stdout."""
-        level = stormpy.developer.get_log_level()
-        stormpy.developer.set_log_level(stormpy.developer.LogLevel.OFF)
-        try:
-            yield
-        except (RuntimeError, stormpy.exceptions.StormError) as error:
-            cause = " ".join(re.sub(r"^\w+Exception: ", "", str(error)).split())[:600]
-            raise ModelError(f"{self.path}: Storm cannot build it: {cause}") from None
-        finally:
-            stormpy.developer.set_log_level(level)
-
-    def _definitions(self, program: Any, constants: Constants | None) -> str:
-        given = {name: self._literal(name, x) for name, x in named_constants(constants).items()}
-        wanted = [constant.name for constant in program.get_undefined_constants()]
-        if unknown := [name for name in given if name not in wanted]:
-            rest = f"those are {listed(wanted)}" if wanted else "it has none"
-            raise ModelError(
-                f"{self.path}: {quoted(unknown[0])} is not a constant that it leaves undefined; "
-                f"{rest}"
-            )
-        if missing := [name for name in wanted if not given.get(name)]:
-            raise ModelError(
-                f"{self.path}: leaves {listed(missing)} undefined; pass --constants "
-                f"{','.join(f'{name}=...' for name in missing)} (constants={{{missing[0]!r}: ...}})"
-            )
-        return ",".join(f"{name}={value}" for name, value in given.items())
-
-    def _literal(self, name: str, value: Any) -> str:
-        """Checked here, since Storm ends the process on a division by zero."""
-        if (text := str(value).strip().lower()) in ("", "true", "false"):
-            return text
-        with suppress(ValueError, ZeroDivisionError, OverflowError):
-            number = Fraction(text if "/" in text or text.isdigit() else float(text))
-            return str(number) if number.denominator == 1 else repr(float(number))
-        raise ModelError(
-            f"{self.path}: the constant {name} is {quoted(text)}; give a number, true or false"
-        )
+        return stormpy_model.model_of(self._arrays, options, str(self.path), self.labels)
 
 
 def named_constants(constants: Constants | None) -> dict[str, Any]:
@@ -144,31 +86,90 @@ def named_constants(constants: Constants | None) -> dict[str, Any]:
     return {name: part[2] for name, part in zip(names, parts, strict=True)}
 
 
-def _module_for_deadlocks(program: Any) -> str:
-    """With one command, which stays where no other is enabled."""
-    guards: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for module in program.modules:
-        for command in module.commands:
-            together = module.name if command.is_labeled else ""
-            guards[command.action_name][together].append(f"({command.guard_expression})")
-    enabled = (" & ".join(f"({' | '.join(x)})" for x in own.values()) for own in guards.values())
-    guard = " & ".join(["true", *(f"!({x})" for x in enabled)])
-    return f"\nmodule jaxmdp_deadlocks [jaxmdp_stay] {guard} -> 1 : true; endmodule\n"
+def _literal(path: Path, name: str, value: Any) -> str:
+    if (text := str(value).strip().lower()) in ("", "true", "false"):
+        return text
+    with suppress(ValueError, ZeroDivisionError, OverflowError):
+        number = Fraction(text if "/" in text or text.isdigit() else float(text))
+        return str(number) if number.denominator == 1 else repr(float(number))
+    raise ModelError(f"{path}: the constant {name} is {quoted(text)}; give a number, true or false")
 
 
-def _state_names(program: Any, model: Any) -> tuple[str, ...]:
-    variables = [*program.global_integer_variables, *program.global_boolean_variables]
-    for module in program.modules:
-        variables += [*module.integer_variables, *module.boolean_variables]
-    values = (model.state_valuations.get_values_states(x.expression_variable) for x in variables)
-    rows = zip(*(map(name_of, own) for own in values), strict=True)
-    return valuation_names([x.name for x in variables], rows, model.nr_states)
+def _with_type_first(path: Path, text: str) -> str:
+    """Storm wants it there, and by its newer name. Every line keeps its number."""
+    if not (found := _TYPE.search(text)):
+        return f"mdp {text}"  # PRISM's default
+    name = _OLDER_TYPES.get(found[1], found[1])
+    Kind.named(str(path), name)
+    return f"{name} {text[: found.start(1)]}{text[found.end(1) :]}"
 
 
-def _action_names(model: Any) -> list[tuple[str, ...]]:
-    starts = stormpy_model.choice_starts(model).tolist()
+def _built(path: Path, text: str, constants: dict[str, str]) -> Built:
+    most_bytes = _memory.available_bytes() // _GROWTH
+    try:
+        return in_child(partial(build, text, constants), most_bytes)
+    except ImportError as error:
+        cause = f"{_NO_STORMPY} ({error})"
+    except OtherConstants as error:
+        cause = _fault_in_constants(constants, error.args)
+    except Refused as error:
+        cause = _refusal(str(error), text)
+    except Crashed as error:
+        cause = _crash(error)
+    except MemoryError:
+        cause = (
+            "has too many states for the memory of this machine, or no end of them; "
+            "give every variable a range, and make the ranges smaller"
+        )
+    raise ModelError(f"{path}: {cause}")
+
+
+def _fault_in_constants(given: dict[str, str], wanted: Sequence[str]) -> str:
+    if unknown := [name for name in given if name not in wanted]:
+        rest = f"those are {listed(wanted)}" if wanted else "it has none"
+        return f"{quoted(unknown[0])} is not a constant that it leaves undefined; {rest}"
+    missing = [name for name in wanted if not given.get(name)]
+    return (
+        f"leaves {listed(missing)} undefined; pass --constants "
+        f"{','.join(f'{name}=...' for name in missing)} (constants={{{missing[0]!r}: ...}})"
+    )
+
+
+def _refusal(message: str, text: str) -> str:
+    if "interval updates" in message:
+        return (
+            "interval models are not supported; load it with fixed probabilities, and give their "
+            "lower and upper bounds to UncertainMDP"
+        )
+    if "Expected not more than" in message:
+        return "the probabilities of a command are all 0; make them sum to 1"
+    cause = " ".join(re.sub(r"^\w+Exception: |/dev/fd/\d+, ", "", message).split())[:600]
+    if "Parsing error" in message and (found := _KEYWORD_AS_NAME.search(text)):
+        line = text.count("\n", 0, found.end()) + 1
+        cause += f"; line {line} has the name {found[1] or found[2]!r}, a keyword, so rename it"
+    return f"Storm cannot build it: {cause}"
+
+
+def _crash(error: Crashed) -> str:
+    if error.status == -signal.SIGFPE:
+        return (
+            "a divisor is 0 with these constants, which Storm cannot take even in a command that "
+            "is never enabled; change the constant, or divide by (K=0 ? 1 : K) in place of K"
+        )
+    ending = signal.strsignal(-error.status) if error.status < 0 else f"status {error.status}"
+    words = " ".join([f"{ending}.", *error.output.split()[-40:]])
+    return f"Storm stopped while building it ({words}); try a smaller model, as memory may be short"
+
+
+def _state_names(built: Built) -> tuple[str, ...]:
+    rows = zip(*(map(name_of, own) for own in built.valuations.values()), strict=True)
+    return valuation_names(list(built.valuations), rows, len(built.arrays.choice_starts) - 1)
+
+
+def _action_names(built: Built) -> list[tuple[str, ...]]:
+    starts = built.arrays.choice_starts
     names = [""] * starts[-1]
-    for label in sorted(model.choice_labeling.get_labels()):
-        for choice in model.choice_labeling.get_choices(label):
+    for label, choices in sorted(built.choice_labels.items()):
+        for choice in choices:
             names[choice] = f"{names[choice]}+{label}" if names[choice] else label
     return [distinct_names(names[start:stop]) for start, stop in pairwise(starts)]

@@ -1,10 +1,10 @@
 """The sparse models of stormpy, which is not imported here."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.labels import numerals
@@ -20,79 +20,72 @@ from jaxmdp._files.text.columns import Places, first
 from jaxmdp._files.text.transitions import Transitions, owners
 from jaxmdp._models.labels import Labels
 from jaxmdp._models.sparse import SparseMDP
+from jaxmdp._storm.arrays import Matrix, RewardModel, StormArrays, arrays_of
 
 _SOURCE = "the stormpy model"
-_ENTRY = np.dtype([("row", int), ("column", int), ("value", float)])
 
 
-def convert(
-    model: Any, options: Options, source: str = _SOURCE, names: Labels | None = None
-) -> SparseMDP:
-    """The model in Storm's own order of states and choices."""
+def convert(model: Any, options: Options) -> SparseMDP:
     if not getattr(model, "is_sparse_model", False):
         raise ModelError(
             f"expected a sparse model from stormpy.build_model, not a {type(model).__name__}"
         )
     if model.supports_parameters:
-        raise unsupported(source, "parametric models")
+        raise unsupported(_SOURCE, "parametric models")
     if getattr(model, "supports_uncertainty", False):
-        raise unsupported(source, "interval models")
-    kind, matrix = Kind.named(source, model.model_type.name), model.transition_matrix
-    starts = choice_starts(model)
-    entries = np.fromiter(_entries(matrix), _ENTRY)
-    rows, (states, actions) = entries["row"], owners(starts)
-    live = np.bincount(states[np.unique(rows)], minlength=model.nr_states)
+        raise unsupported(_SOURCE, "interval models")
+    return model_of(arrays_of(model), options, _SOURCE, Labels(numerals(model.nr_states)))
+
+
+def model_of(arrays: StormArrays, options: Options, source: str, names: Labels) -> SparseMDP:
+    """The model in Storm's own order of states and choices.
+
+    A choice whose rates are all 0 stays where it is, at the rate 1, and has no reward of its own.
+    """
+    kind, starts = Kind.named(source, arrays.model_type), np.asarray(arrays.choice_starts)
+    states, actions = owners(starts)
+    exit_rates, is_timed = np.zeros(len(starts) - 1), np.full(len(states), kind.has_rates)
+    for state, rate in arrays.exit_rates.items():
+        exit_rates[state], is_timed[starts[state]] = rate or 1, True
+    rows, columns, values = _rows(arrays.matrix), *map(np.asarray, arrays.matrix[1:])
+    is_still = np.bincount(rows[values != 0], minlength=len(states)) == 0
+    live = np.bincount(states, ~is_still | is_timed, len(exit_rates))
     if (state := first(live < np.maximum(np.diff(starts), 1))) is not None:
         raise ModelError(f"{source}, state {state}: is a deadlock; give it a self-loop")
+    loops = np.flatnonzero(is_still)
+    rows = np.append(rows, loops)
     transitions = Transitions(
         Places(f"{source}, choice", rows),
-        names or Labels(numerals(model.nr_states)),
+        names,
         states[rows],
         actions[rows],
-        entries["column"],
-        entries["value"],
+        np.append(columns, states[loops]),
+        np.append(values, np.ones(len(loops))),
         kind.has_rates,
     )
     models = {
-        name: partial(_rewards, own, transitions) for name, own in model.reward_models.items()
+        name: partial(_rewards, own, transitions, is_still)
+        for name, own in arrays.reward_models.items()
     }
-    labels = state_labels(model)
-    rewards = chosen_rewards(source, transitions, models, labels, options)
-    exit_rates = None
-    if kind is Kind.MA:
-        timed, exit_rates = list(model.markovian_states), np.zeros(model.nr_states)
-        exit_rates[timed] = _floats(model.exit_rates)[timed]
-    return exported_model(transitions, rewards, options, exit_rates)
+    rewards = chosen_rewards(source, transitions, models, arrays.state_labels, options)
+    return exported_model(transitions, rewards, options, exit_rates if kind is Kind.MA else None)
 
 
-def choice_starts(model: Any) -> np.ndarray:
-    matrix = model.transition_matrix
-    return np.array([*map(matrix.get_row_group_start, range(model.nr_states)), matrix.nr_rows])
+def _rows(matrix: Matrix) -> Int[np.ndarray, " nnz"]:
+    return owners(np.asarray(matrix.starts))[0]
 
 
-def state_labels(model: Any) -> dict[str, list[int]]:
-    return {name: list(model.labeling.get_states(name)) for name in model.labeling.get_labels()}
-
-
-def _entries(matrix: Any) -> Iterator[tuple[int, int, float]]:
-    for row in range(matrix.nr_rows):
-        for entry in matrix.get_row(row):
-            value = entry.value  # a method before stormpy 2
-            yield row, entry.column, float(value() if callable(value) else value)
-
-
-def _floats(values: Any) -> np.ndarray:
-    return np.fromiter(map(float, values), float)
-
-
-def _rewards(own: Any, transitions: Transitions) -> Rewards:
+def _rewards(
+    own: RewardModel, transitions: Transitions, is_still: Bool[np.ndarray, " L"]
+) -> Rewards:
     of_states, of_pairs = np.zeros(transitions.num_states), np.zeros(len(transitions.states))
-    if own.has_state_rewards:
-        of_states += _floats(own.state_rewards)
-    if own.has_state_action_rewards:
-        of_pairs += _floats(own.state_action_rewards)
-    if own.has_transition_rewards:
-        paid = {(row, column): value for row, column, value in _entries(own.transition_rewards)}
+    if own.of_states is not None:
+        of_states += own.of_states
+    if own.of_choices is not None:
+        of_pairs += np.where(is_still, 0, own.of_choices)
+    if (matrix := own.of_transitions) is not None:
+        places = zip(_rows(matrix).tolist(), matrix.columns, strict=True)
+        paid = dict(zip(places, matrix.values, strict=True))
         moves = zip(transitions.pair.tolist(), transitions.successors.tolist(), strict=True)
-        of_pairs += transitions.expected(_floats(paid.get(move, 0) for move in moves))
+        of_pairs += transitions.expected(np.array([paid.get(move, 0.0) for move in moves]))
     return Rewards(of_states, of_pairs)
