@@ -1,22 +1,64 @@
 """Use all cores. NumPy and SciPy release the GIL in their loops."""
 
+import ctypes
 import os
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
-from typing import Any, TypeVar
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache, partial
+from typing import Generic, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 _CHUNK_BYTES = 2**22
+_POLL_SECONDS = 0.1
 
 _local = threading.local()
+
+
+class _Cancelled(BaseException):
+    """To a worker what `KeyboardInterrupt` is to the main thread."""
+
+
+class _Call(Generic[U]):
+    """A call that another thread can end between any two lines, so no loop has to ask."""
+
+    def __init__(self, function: Callable[[], U]) -> None:
+        self._function = function
+        self._lock = threading.Lock()
+        self._thread: int | None = None  # while it runs
+        self._is_cancelled = False
+
+    def __call__(self) -> U:
+        try:
+            with self._lock:
+                if self._is_cancelled:
+                    raise _Cancelled
+                self._thread = threading.get_ident()
+            return self._function()
+        finally:
+            with self._lock:
+                self._thread = None
+
+    def cancel(self) -> None:
+        """At most once. Compiled code that is under way returns first."""
+        with self._lock:
+            self._is_cancelled = True
+            if self._thread is not None:
+                thread, error = ctypes.c_ulong(self._thread), ctypes.py_object(_Cancelled)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
+
+
+def _result(future: Future[U]) -> U:
+    """The wait has breaks, in which this thread can itself be cancelled."""
+    while not future.done():
+        with suppress(TimeoutError):
+            future.exception(_POLL_SECONDS)
+    return future.result()
 
 
 def cores() -> int:
@@ -29,19 +71,24 @@ def cores() -> int:
 def in_parallel(
     function: Callable[[T], U], items: Sequence[T], most: int = 2**16
 ) -> Generator[U, None, None]:
-    """`map` on a thread for each core, or `most`. Closing the iterator drops the items not yet
-    begun."""
+    """`map` on a thread for each core, or `most`. An error, Ctrl-C or closing the iterator
+    cancels the other items, begun or not."""
     is_exiting = not threading.main_thread().is_alive()  # then a pool takes no work
     if min(len(items), most) <= 1 or (count := cores()) <= 1 or is_exiting:
         yield from map(function, items)
         return
-    running = threading.Semaphore(most)
+    pool, running = _pool(count, os.getpid()), threading.Semaphore(most)
 
-    def limited(item: T) -> U:
+    def limited(call: _Call[U]) -> U:
         with running:
-            return function(item)
+            return call()
 
-    yield from _pool(count, os.getpid()).map(limited, items)
+    calls = [_Call(partial(function, item)) for item in items]
+    try:
+        yield from map(_result, [pool.submit(limited, call) for call in calls])
+    finally:
+        for call in reversed(calls):  # so that a worker that is freed finds nothing to begin
+            call.cancel()
 
 
 @cache
@@ -52,11 +99,15 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
 
 def with_subnormals(function: Callable[[], U]) -> U:
     """Call it in our own thread. XLA's, and those that they start, read subnormals as 0."""
+    call = _Call(function)
     try:
-        future = _own_thread(os.getpid()).submit(function)
-    except RuntimeError:  # the process is exiting
-        return function()
-    return future.result()
+        try:
+            future = _own_thread(os.getpid()).submit(call)
+        except RuntimeError:  # the process is exiting
+            return function()
+        return _result(future)
+    finally:
+        call.cancel()
 
 
 @cache
@@ -75,28 +126,3 @@ def in_chunks(function: Callable[[slice], None], array: np.ndarray) -> None:
             function(slice(start, start + step))
 
     list(in_parallel(on_chunk, range(0, len(array), step)))
-
-
-_lock, _users, _limits = threading.Lock(), set[object](), list[Any]()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS's own threads would compete with ours. The last caller to leave restores them."""
-    user = object()
-    try:
-        with _lock:
-            _users.add(user)
-            if not _limits:
-                _limits.append(_controller().limit(limits=1, user_api="blas"))
-        yield
-    finally:
-        with _lock:
-            _users.discard(user)
-            if _limits and not _users:
-                _limits.pop().restore_original_limits()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()

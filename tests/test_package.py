@@ -11,7 +11,8 @@ ROOT = Path(jaxmdp.__file__).parent
 
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"_errors", "_memory", "_threads", "_batched", "_storm", "_jax", "_proof", "schedules"},
+    {"_errors", "_warnings", "_memory", "_threads", "_blas"},
+    {"_batched", "_storm", "_jax", "_proof", "schedules"},
     {"_answers", "_results", "_plots"},
     {"_criteria"},
     {"_problem", "_models", "_iteration"},

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxmdp._answers import ConstrainedAnswer
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.warnings import warn_if_infeasible, warn_unless_converged
+from jaxmdp._blas import blas_threads_for
 from jaxmdp._budgets.front import corners
 from jaxmdp._budgets.policies import Policies, is_valid
 from jaxmdp._criteria.gain import Gain
@@ -102,7 +103,7 @@ def pareto_front(
     criterion: Any = problem.criterion
     member = Problem(mdp._on_host(), criterion._make(map(np.asarray, criterion)))
     own = [np.asarray(given[0])], np.asarray(given[1])
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), blas_threads_for(8 * member.model.rows.size):
         if not is_valid(member, *own):
             raise ModelError("the model or the costs are not valid; build it from concrete arrays")
         found = corners(Policies(member, *own), None if tol is None else float(given[2]))

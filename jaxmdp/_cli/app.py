@@ -1,6 +1,5 @@
 """The commands' arguments, help and exit statuses. Their work is imported only when they run."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
@@ -11,6 +10,7 @@ from typer import Argument, Exit, Option
 import jaxmdp
 from jaxmdp._cli.terminal import InputError, note
 from jaxmdp._errors import ModelError
+from jaxmdp._warnings import shown_by
 
 BAD_INPUT = 2
 
@@ -51,8 +51,7 @@ Policy = Annotated[
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default the process's own, and return its exit status."""
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+    with shown_by(lambda message, *_, **__: note(f"warning: {message}")):
         try:
             app(arguments, prog_name="jaxmdp")
         except SystemExit as stop:
@@ -112,7 +111,7 @@ def solve(
     ] = None,
     target: Annotated[
         list[str] | None,
-        Option(metavar="STATES", help="Where the run ends: a label of the file, or states."),
+        Option(metavar="STATES", help="Where the run ends: a label, a formula, x=1, or states."),
     ] = None,
     avoid: Annotated[
         list[str] | None, Option(metavar="STATES", help="With --reach, where the run fails.")

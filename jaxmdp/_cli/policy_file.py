@@ -16,6 +16,7 @@ from jaxmdp._files.text.names import clean
 from jaxmdp._files.text.numbers import is_index
 from jaxmdp._models.base import MDP
 from jaxmdp._models.labels import Labels
+from jaxmdp._models.variables import has_field
 
 Names = dict[str, list[int]]
 
@@ -61,7 +62,8 @@ def read_policy(path: Path, model: MDP, labels: Labels) -> Int[np.ndarray, "*N S
 def state_set(
     names: StateNames, model: MDP, labels: Labels, state_labels: Mapping[str, Any]
 ) -> Bool[np.ndarray, " S"]:
-    """Each name is a label, a state, or several of those with commas between them."""
+    """Each name is a label, a state, or several of those with commas between them; or else one
+    variable's value, as in x=1."""
     mask, states = np.zeros(model.num_states, bool), _state_names(model, labels)
     for text in map(clean, map(str, names if isinstance(names, list) else [names])):
         is_whole = text in state_labels or text in states or "=" in text
@@ -69,11 +71,27 @@ def state_set(
             if name in state_labels:
                 mask[np.asarray(state_labels[name], int)] = True
                 continue
+            if name not in states and "=" in name:
+                mask |= _with_value(name, labels)
+                continue
             if name not in states:
                 check_name(
                     name, [*state_labels, *states], "label or state" if state_labels else "state"
                 )
             mask[_look_up(name, states, "state")] = True
+    return mask
+
+
+def _with_value(text: str, labels: Labels) -> Bool[np.ndarray, " S"]:
+    """The states in which a variable has this value."""
+    name, _, value = map(str.strip, text.partition("="))
+    mask = np.array([has_field(state, name, value) for state in labels.states], bool)
+    if not mask.any():
+        raise InputError(
+            f"no state is called {text!r} or has that value, and the first is "
+            f"{labels.state_name(0)!r}; give a whole state, one variable's value, a label or a "
+            "formula, and repeat the option for several"
+        )
     return mask
 
 

@@ -22,6 +22,7 @@ from jaxmdp._errors import ModelError
 from jaxmdp._models.base import MDP
 from jaxmdp._models.function import FunctionMDP
 from jaxmdp._models.labels import Labels
+from jaxmdp._warnings import shown_by
 
 _EXAMPLES = [name for name in examples.__all__ if inspect.isfunction(getattr(examples, name))]
 
@@ -83,12 +84,11 @@ class Problem:
 def build(config: Config, *, batch: bool = False) -> Problem:
     """Load or build the model. Unless `batch` is set, it must be a single one."""
     if config.source.file:
-        with warnings.catch_warnings(record=True) as caught:  # a refusal stands alone
+        caught: list[tuple[Any, ...]] = []
+        with shown_by(lambda *warning: caught.append(warning)):  # a refusal stands alone
             problem = _file(config)
         for warning in caught if batch or not problem.is_batch else ():
-            warnings.showwarning(
-                warning.message, warning.category, warning.filename, warning.lineno
-            )
+            warnings.showwarning(*warning)
     else:
         try:
             problem = _example(config)

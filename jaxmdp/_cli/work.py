@@ -6,7 +6,6 @@ clock, so a resumed run ends with the same numbers as one that was never interru
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -25,6 +24,7 @@ from jaxmdp._cli.terminal import interruptible, progress
 from jaxmdp._jax.arrays import ceil_div
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.status import Status
+from jaxmdp._warnings import ignored
 
 _GROUP_MEMBERS = 2**12  # the most members in a group on a CPU,
 _GROUP_ENTRIES = 2**23  # and the most numbers that they do not share
@@ -44,8 +44,7 @@ def compute(problem: Problem, checkpoint: Checkpoint | None = None) -> Results:
     if checkpoint:
         results = checkpoint.resume(results)
     total = problem.num_members if problem.is_batch else None
-    with progress(total) as update, warnings.catch_warnings():
-        warnings.simplefilter("ignore", jaxmdp.ConvergenceWarning)  # the statuses are reported
+    with progress(total) as update, ignored(jaxmdp.ConvergenceWarning):  # the statuses are reported
         for rows, group in _groups(problem, results):
             results.leg[rows] = np.maximum(results.leg[rows], _first_leg(group, len(rows)))
             while not results.finished[rows].all():

@@ -1,7 +1,6 @@
 """Run the NumPy engine on a concrete batch: in blocks on all cores, and then member by member."""
 
 import math
-import threading
 from collections.abc import Callable
 from contextlib import closing, nullcontext
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxmdp._blas import blas_threads_for, one_blas_thread
 from jaxmdp._errors import ModelError
 from jaxmdp._iteration.methods import Report
 from jaxmdp._jax.host import aligned_empty
@@ -18,7 +18,7 @@ from jaxmdp._models.host import HostModel
 from jaxmdp._models.host_batch import FlatBatch, HostBatch, ModelArrays
 from jaxmdp._models.inputs import member_prefix
 from jaxmdp._problem import Problem
-from jaxmdp._threads import cores, in_parallel, one_blas_thread
+from jaxmdp._threads import cores, in_parallel
 
 _BLOCK_BYTES = 2**23, 2**25  # in this range Python's overhead is small, and the cache still helps
 _LEAST_MEMORY = 2**26  # for the blocks in progress together; otherwise as much as the batch has
@@ -43,10 +43,6 @@ class Job(NamedTuple):
     joins: bool = False  # `block` makes one sparse model of its members
 
 
-class _Cancelled(Exception):
-    """Ends a worker's search after the caller has been interrupted."""
-
-
 class Run:
     """`arguments` begin with `Problem.marked()`, and have their batch axes marked."""
 
@@ -65,11 +61,13 @@ class Run:
         self._models = HostBatch(arrays, batch)
         pairs = zip(leaves, operands.core_ndims, strict=True)
         self._flat = [x if k is None else FlatBatch(x, k, batch) for x, k in pairs]
-        self._done, self._cancelled = 0, threading.Event()
+        self._done = 0
 
     def results(self) -> PyTree:
         """As NumPy arrays with the batch axes in front."""
-        with np.errstate(all="ignore"):  # the results are checked for overflow
+        member_bytes = 8 * self._models.num_entries + self._job.workspace
+        # The results are checked for overflow.
+        with np.errstate(all="ignore"), blas_threads_for(member_bytes):
             results = self._all_members() if self.batch else self._member(0)
             if self._job.finish is None:
                 return results
@@ -89,8 +87,6 @@ class Run:
             )
 
     def _on_step(self, steps: int, gap: float) -> None:
-        if self._cancelled.is_set():
-            raise _Cancelled
         if self._report:
             self._report(self._done, steps, gap)
 
@@ -165,11 +161,10 @@ class Run:
         return jax.tree.unflatten(structure, [x.reshape(self.batch + x.shape[1:]) for x in outputs])
 
     def _run_all(self, function: Callable[[Any], int], items: list[Any], threads: int) -> None:
-        counts, is_parallel = in_parallel(function, items, threads), min(threads, len(items)) > 1
+        is_parallel = min(threads, len(items)) > 1
+        if is_parallel:
+            function = one_blas_thread(in_worker=True)(function)
+        counts = in_parallel(function, items, threads)
         with one_blas_thread() if is_parallel else nullcontext(), closing(counts):
-            try:
-                for count in counts:
-                    self._done += count
-            except BaseException:
-                self._cancelled.set()
-                raise
+            for count in counts:
+                self._done += count

@@ -102,6 +102,10 @@ def _split(text: str) -> list[str]:
     return parts
 
 
+def has_field(name: str, variable: str, text: str) -> bool:
+    return f"{variable}={text}" in map(str.strip, _split(name))
+
+
 def _value(text: str, depth: int = 0) -> Any:
     if _NUMBER.fullmatch(text := text.strip()):
         return int(text) if _WHOLE.fullmatch(text) else float(text)

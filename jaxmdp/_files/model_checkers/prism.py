@@ -138,8 +138,8 @@ def _fault_in_constants(given: dict[str, str], wanted: Sequence[str]) -> str:
 def _refusal(message: str, text: str) -> str:
     if "interval updates" in message:
         return (
-            "interval models are not supported; load it with fixed probabilities, and give their "
-            "lower and upper bounds to UncertainMDP"
+            "interval models are not supported; load it with fixed probabilities, and give its "
+            "intervals to UncertainMDP(mdp, lower=..., upper=...)"
         )
     if "Expected not more than" in message:
         return "the probabilities of a command are all 0; make them sum to 1"

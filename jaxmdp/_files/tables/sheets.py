@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -19,6 +18,7 @@ from jaxmdp._files.compressed import read_model_text, unpacked_zip
 from jaxmdp._files.limits import TEXT_GROWTH
 from jaxmdp._files.text.columns import BLOCK_ROWS, Block, blocks_of
 from jaxmdp._files.text.lines import lines_of
+from jaxmdp._warnings import ignored
 
 _EXCEL_ROWS = 1_048_576
 _COLUMNS = 1024  # formatting alone can make every row of a sheet 16,384 cells wide
@@ -173,7 +173,7 @@ def unmerged(blocks: Iterable[Block], merges: list[Merge]) -> Iterator[Block]:
 def _reading(path: Path) -> Iterator[None]:
     """openpyxl warns of styles that it ignores, and raises anything for a damaged file."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignored(module="openpyxl"):
             yield
     except ModelError:
         raise
