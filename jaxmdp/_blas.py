@@ -2,39 +2,49 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 
 from threadpoolctl import LibController, ThreadpoolController
 
 _SMALL_BYTES = 2**25  # a dense model of 1,450 states and two actions
+_SMALL_WORKSPACE = 2**28  # the Whittle indices of 1,800 states
+
+Key = tuple[LibController, int | None]  # with the thread, if each has its own number
 
 
 @dataclass
 class _Hold:
-    before: int
+    before: int = 1
     users: set[object] = field(default_factory=set)
 
 
-_lock = threading.Lock()
-_holds: dict[tuple[LibController, int | None], _Hold] = {}
+_lock = threading.RLock()
+_holds: dict[Key, _Hold] = {}
 
 
-def blas_threads_for(num_bytes: int) -> AbstractContextManager[None]:
-    """For work on arrays of this size. BLAS's threads spin while they wait for each other, so on a
-    busy machine they multiply the CPU time of small work."""
-    return one_blas_thread() if num_bytes < _SMALL_BYTES else nullcontext()
+def blas_threads_for(model_bytes: int, workspace: int = 0) -> AbstractContextManager[None]:
+    """BLAS's threads spin while they wait for each other, so on a busy machine they multiply the
+    CPU time of small work."""
+    is_small = model_bytes < _SMALL_BYTES and workspace < _SMALL_WORKSPACE
+    return one_blas_thread() if is_small else nullcontext()
 
 
 @contextmanager
 def one_blas_thread(*, in_worker: bool = False) -> Iterator[None]:
     """A worker holds only the libraries that its caller cannot hold for it."""
-    with ExitStack() as stack:
-        for library in _libraries():
-            if not (in_worker and _is_shared(library)):
-                stack.enter_context(_held(library))
+    keys: list[Key] = [(x, threading.get_ident()) for x in _libraries() if not _is_shared(x)]
+    if not in_worker:
+        keys += [(x, None) for x in _libraries() if _is_shared(x)]
+    user = object()
+    try:
+        _hold(keys, user)
         yield
+        _release(keys, user)
+    except BaseException:  # also Ctrl-C in the middle of the release above
+        _release(keys, user)
+        raise
 
 
 def _is_shared(library: LibController) -> bool:
@@ -42,24 +52,23 @@ def _is_shared(library: LibController) -> bool:
     return getattr(library, "threading_layer", None) == "pthreads"
 
 
-@contextmanager
-def _held(library: LibController) -> Iterator[None]:
-    """The last user to leave restores the number, unless someone else has changed it since."""
-    key = library, None if _is_shared(library) else threading.get_ident()
-    user = object()
-    try:
-        with _lock:
-            if key not in _holds:
-                _holds[key] = _Hold(library.num_threads or 1)
-            _holds[key].users.add(user)
-            if _holds[key].before > 1:
+def _hold(keys: list[Key], user: object) -> None:
+    with _lock:
+        for key in keys:
+            library, hold = key[0], _holds.setdefault(key, _Hold())
+            hold.users.add(user)
+            if (count := library.num_threads or 1) > 1:
+                hold.before = count
                 _set_threads(library, 1)
-        yield
-    finally:
-        with _lock:
-            if hold := _holds.get(key):
-                hold.users.discard(user)
-            if hold and not hold.users:
+
+
+def _release(keys: list[Key], user: object) -> None:
+    """The last user to leave restores the number, unless someone else has changed it since."""
+    with _lock:
+        for key in keys:
+            library, hold = key[0], _holds.setdefault(key, _Hold())
+            hold.users.discard(user)
+            if not hold.users:
                 if hold.before > 1 and library.num_threads == 1:
                     _set_threads(library, hold.before)
                 del _holds[key]

@@ -65,9 +65,8 @@ class Run:
 
     def results(self) -> PyTree:
         """As NumPy arrays with the batch axes in front."""
-        member_bytes = 8 * self._models.num_entries + self._job.workspace
-        # The results are checked for overflow.
-        with np.errstate(all="ignore"), blas_threads_for(member_bytes):
+        blas = blas_threads_for(8 * self._models.num_entries, self._job.workspace)
+        with np.errstate(all="ignore"), blas:  # the results are checked for overflow
             results = self._all_members() if self.batch else self._member(0)
             if self._job.finish is None:
                 return results

@@ -14,7 +14,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxmdp
+from jaxmdp import _blas
 from jaxmdp._blas import one_blas_thread
+from jaxmdp._budgets.whittle import BYTES_PER_ENTRY
 from jaxmdp._criteria.gain import Gain
 from jaxmdp._host.callback import run_job
 from jaxmdp._host.jobs import Job
@@ -102,6 +104,31 @@ def test_a_limit_that_the_user_sets_meanwhile_is_kept(three_blas_threads):
     assert blas() == {2}
 
 
+def test_a_limit_that_the_user_sets_between_two_holds_is_kept(three_blas_threads):
+    with one_blas_thread():
+        threadpool_limits(2)
+        with one_blas_thread():
+            assert blas() == {1}
+    assert blas() == {2}
+
+
+@pytest.mark.parametrize("moment", [1, 3], ids=["taking", "giving back"])
+def test_ctrl_c_as_the_threads_change_hands(three_blas_threads, monkeypatch, moment):
+    set_threads = _blas._set_threads
+    pending = [moment]
+
+    def interrupted(library, count):
+        if count in pending:
+            pending.clear()
+            raise KeyboardInterrupt
+        set_threads(library, count)
+
+    monkeypatch.setattr(_blas, "_set_threads", interrupted)
+    with pytest.raises(KeyboardInterrupt), one_blas_thread():
+        pass
+    assert blas() == {3}
+
+
 def test_the_users_limit_works_after_another_thread_has_held_blas():
     with ThreadPoolExecutor(1) as pool:
         with threadpool_limits(3):
@@ -131,6 +158,12 @@ def blas_in_solves(three_blas_threads, monkeypatch):
 def test_small_solves_use_one_blas_thread(blas_in_solves, call):
     call(jaxmdp.DenseMDP(*random_model()))
     assert blas_in_solves == {1} and blas() == {3}
+
+
+def test_the_indices_of_a_thousand_states_are_small_work(three_blas_threads):
+    entries = 1000**2
+    with _blas.blas_threads_for(16 * entries, BYTES_PER_ENTRY * entries):
+        assert blas() == {1}
 
 
 def test_a_large_solve_keeps_the_threads_of_blas(blas_in_solves, monkeypatch):
