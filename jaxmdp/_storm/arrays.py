@@ -33,14 +33,18 @@ class StormArrays(NamedTuple):
 def arrays_of(model: Any) -> StormArrays:
     matrix, labeling = model.transition_matrix, model.labeling
     starts = [*map(matrix.get_row_group_start, range(model.nr_states)), matrix.nr_rows]
+    rows = _matrix(matrix)
     exit_rates = {}
     if model.model_type.name == "MA":
         rates = _floats(model.exit_rates)
         exit_rates = {state: rates[state] for state in model.markovian_states}
+        if not rows.columns and starts[-2] == starts[-1]:  # Storm has dropped the last row
+            starts[-1] += 1
+            rows.starts.append(0)
     return StormArrays(
         model.model_type.name,
         array("q", starts),
-        _matrix(matrix),
+        rows,
         reward_models_of(model),
         {name: array("q", list(labeling.get_states(name))) for name in labeling.get_labels()},
         exit_rates,

@@ -81,6 +81,8 @@ def test_rates_and_compression(tmp_path):
         (WALK.replace("1-p", "1-1/K"), {"K": 0, "p": 0.5}, "a divisor is 0"),
         (WALK.replace("x+1", "mod(1, K)"), {"K": 0, "p": 0.5}, "a divisor is 0"),
         (WALK.replace("x+1", "floor(1/x)"), CONSTANTS, "divides by 0"),
+        (WALK.replace("1-p", "1/x"), CONSTANTS, "state x=0,tired=false: a probability or rate is"),
+        (RATES.replace("ctmc", "ma").replace("-> ", "-> 1/x*"), None, "if a divisor is 0"),
         (WALK.replace("-> p", "-> [0.4, 0.6]"), CONSTANTS, "UncertainMDP"),
         (WALK.replace("tired", "ma"), CONSTANTS, "line 6 has the name 'ma', a keyword"),
         (WALK.replace("K", "floor"), None, "line 2 has the name 'floor', a keyword"),
@@ -188,6 +190,16 @@ rewards "r" !up : 2; [fix] true : 100; endrewards"""
 
 
 @needs_stormpy
+@pytest.mark.parametrize(("kind", "command"), [("ctmc", "[]"), ("ma", "<>")])
+@pytest.mark.parametrize(("initial", "gains"), [("x=0", [1]), ("true", [1, 2, 3])])
+def test_a_model_whose_rates_are_all_zero(tmp_path, kind, command, initial, gains):
+    text = f"""{kind} module m x : [0..2]; {command} true -> 0 : (x'=1); endmodule
+init {initial} endinit rewards true : x+1; endrewards"""
+    mdp = jaxmdp.load(put(tmp_path, {"m.prism": text}))
+    np.testing.assert_allclose(jaxmdp.solve_multichain(mdp).gain, gains, rtol=1e-4)
+
+
+@needs_stormpy
 def test_a_ctmc_keeps_its_own_self_loops_and_gets_no_others(tmp_path):
     text = RATES.replace("endmodule", "[b] x=1 -> 1e-30 : true; endmodule")
     with jax.enable_x64(True):
@@ -214,6 +226,15 @@ rewards true : x; endrewards"""
     assert jaxmdp.solve(jaxmdp.load(put(tmp_path, {name: text}))).gain == pytest.approx(gain)
 
 
+@needs_stormpy
+@pytest.mark.parametrize(
+    "end", ["ctmc rewards true : x; endrewards", "rewards true : x; endrewards ctmc"]
+)
+def test_the_type_may_follow_the_modules(tmp_path, end):
+    text = f"module m x : [0..1]; [] true -> 1 + 2*x : (x'=1-x); endmodule {end}"
+    assert jaxmdp.solve(jaxmdp.load(put(tmp_path, {"m.sm": text}))).gain == pytest.approx(1 / 4)
+
+
 ENDLESS = "dtmc module m x : int init 0; [] true -> (x'=x+1); endmodule"
 
 
@@ -238,7 +259,7 @@ def test_ctrl_c_ends_an_endless_model(tmp_path, monkeypatch, ctrl_c, no_child_is
     wait, path = process._output_if_ended, put(tmp_path, {"m.pm": ENDLESS})
 
     def interrupt_once_under_way(child):
-        if psutil.Process(child.pid).memory_info().rss > 150_000_000:
+        if child.poll() is None and psutil.Process(child.pid).memory_info().rss > 150_000_000:
             if receiver == "caller":
                 signal.raise_signal(signal.SIGINT)
             child.send_signal(signal.SIGINT)

@@ -11,6 +11,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_model_text
@@ -34,7 +36,8 @@ Constants = Mapping[str, Any] | str  # or as text, such as "K=2,p=0.5"
 _GROWTH = 3  # reading a model needs more than this many times the memory that Storm builds it in
 _OLDER_TYPES = {"probabilistic": "dtmc", "stochastic": "ctmc", "nondeterministic": "mdp"}
 _TYPES = "dtmc|ctmc|mdp|ctmdp|ma|pomdp|pta|smg"
-_TYPE = re.compile(rf"(?:\A|;)\s*({_TYPES}|{'|'.join(_OLDER_TYPES)})\s+(?=\w)")
+_BETWEEN_DECLARATIONS = r"(?:\A|;|\bend(?:module|rewards|init)\b)"
+_TYPE = re.compile(rf"{_BETWEEN_DECLARATIONS}\s*({_TYPES}|{'|'.join(_OLDER_TYPES)})(?=\s+\w|\s*\Z)")
 _KEYWORDS = f"{_TYPES}|min|max|floor|ceil|init|atLeastOneOf|atMostOneOf|exactlyOneOf"
 _KEYWORD_AS_NAME = re.compile(
     rf"\b(?:const|int|double|formula|module)\s+({_KEYWORDS})\b"
@@ -105,7 +108,7 @@ def _with_type_first(path: Path, text: str) -> str:
 
 
 def _built(path: Path, text: str, constants: dict[str, str]) -> Built:
-    most_bytes = _memory.available_bytes() // _GROWTH
+    most_bytes = min(_memory.available_bytes() // _GROWTH, psutil.virtual_memory().available)
     try:
         return in_child(partial(build, text, constants), most_bytes)
     except ImportError as error:

@@ -51,7 +51,15 @@ def model_of(arrays: StormArrays, options: Options, source: str, names: Labels) 
     is_still = np.bincount(rows[values != 0], minlength=len(states)) == 0
     live = np.bincount(states, ~is_still | is_timed, len(exit_rates))
     if (state := first(live < np.maximum(np.diff(starts), 1))) is not None:
-        raise ModelError(f"{source}, state {state}: is a deadlock; give it a self-loop")
+        raise ModelError(
+            f"{source}, state {names.state_name(state)}: is a deadlock, or the probabilities of "
+            "a choice are all 0; give it a self-loop"
+        )
+    if (entry := first(~np.isfinite(values))) is not None:
+        raise ModelError(
+            f"{source}, state {names.state_name(states[rows[entry]])}: a probability or rate is "
+            f"{values[entry]}; if a divisor is 0 there, add a guard"
+        )
     loops = np.flatnonzero(is_still)
     rows = np.append(rows, loops)
     transitions = Transitions(
