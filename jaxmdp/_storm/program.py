@@ -48,6 +48,8 @@ def build(text: str, constants: dict[str, str]) -> Built:
 
 def _build(text: str, constants: dict[str, str]) -> Built:
     program = _parsed(text)
+    if not program.modules:
+        raise Refused("it has no module; check that the file is complete")
     wanted = [constant.name for constant in program.get_undefined_constants()]
     if set(wanted) != constants.keys() or not all(constants.values()):
         raise OtherConstants(*wanted)
@@ -56,6 +58,9 @@ def _build(text: str, constants: dict[str, str]) -> Built:
     staying = _staying_module(kind)
     program, model = _model(text + labels + (staying if kind == "CTMC" else ""), constants)
     arrays = arrays_of(model)
+    valuations = _valuations(program, model)
+    choice_labels = _choice_labels(model)
+    del model  # a second one may need its memory
     leaves_range = not program.has_label("out_of_bounds") and bool(
         arrays.state_labels.pop("out_of_bounds", None)
     )
@@ -69,14 +74,7 @@ def _build(text: str, constants: dict[str, str]) -> Built:
             arrays.reward_models[name] = own._replace(of_states=paid.of_states)
     if not program.has_label("deadlock"):
         arrays.state_labels["deadlock"] += _without_moves(arrays)
-    actions = model.choice_labeling
-    return Built(
-        arrays,
-        _valuations(program, model),
-        {name: list(actions.get_choices(name)) for name in actions.get_labels() - {_STAY}},
-        leaves_range,
-        len(program.reward_models),
-    )
+    return Built(arrays, valuations, choice_labels, leaves_range, len(program.reward_models))
 
 
 def _parsed(text: str) -> Any:
@@ -121,6 +119,11 @@ def _variables(program: Any) -> list[Any]:
 def _valuations(program: Any, model: Any) -> dict[str, list[int] | list[bool]]:
     values_of = model.state_valuations.get_values_states
     return {x.name: values_of(x.expression_variable) for x in _variables(program)}
+
+
+def _choice_labels(model: Any) -> dict[str, list[int]]:
+    actions = model.choice_labeling
+    return {name: list(actions.get_choices(name)) for name in actions.get_labels() - {_STAY}}
 
 
 def _staying_module(kind: str) -> str:

@@ -78,6 +78,7 @@ def test_rates_and_compression(tmp_path):
         (WALK, "K=2,p=1/0", "the constant p is '1/0'"),
         (WALK.replace("mdp", "pta"), CONSTANTS, "not supported"),
         (WALK.replace("endmodule", ""), CONSTANTS, "Storm cannot build it"),
+        ("", None, "it has no module"),
         (WALK.replace("1-p", "1-1/K"), {"K": 0, "p": 0.5}, "a divisor is 0"),
         (WALK.replace("x+1", "mod(1, K)"), {"K": 0, "p": 0.5}, "a divisor is 0"),
         (WALK.replace("x+1", "floor(1/x)"), CONSTANTS, "divides by 0"),
@@ -247,7 +248,7 @@ def no_child_is_left():
 
 @needs_stormpy
 def test_an_endless_model_is_refused_before_memory_is_gone(tmp_path, monkeypatch, no_child_is_left):
-    monkeypatch.setattr("jaxmdp._memory.available_bytes", lambda: 500_000_000)
+    monkeypatch.setattr("jaxmdp._memory.available_bytes", lambda: 220_000_000)
     assert_refused(put(tmp_path, {"m.pm": ENDLESS}), "give every variable a range")
 
 
@@ -255,7 +256,7 @@ def test_an_endless_model_is_refused_before_memory_is_gone(tmp_path, monkeypatch
 @pytest.mark.parametrize("receiver", ["caller", "child"])
 def test_ctrl_c_ends_an_endless_model(tmp_path, monkeypatch, ctrl_c, no_child_is_left, receiver):
     """A terminal signals both processes, but only the main thread of this one."""
-    monkeypatch.setattr("jaxmdp._memory.available_bytes", lambda: 6_000_000_000)
+    monkeypatch.setattr("jaxmdp._memory.available_bytes", lambda: 2_500_000_000)
     wait, path = process._output_if_ended, put(tmp_path, {"m.pm": ENDLESS})
 
     def interrupt_once_under_way(child):

@@ -33,7 +33,7 @@ SUFFIXES = ".nm", ".pm", ".sm", ".ma", ".prism"
 
 Constants = Mapping[str, Any] | str  # or as text, such as "K=2,p=0.5"
 
-_GROWTH = 3  # reading a model needs more than this many times the memory that Storm builds it in
+_MEMORY_SHARE = 0.75  # of what is free; Storm is stopped there, while the machine still responds
 _OLDER_TYPES = {"probabilistic": "dtmc", "stochastic": "ctmc", "nondeterministic": "mdp"}
 _TYPES = "dtmc|ctmc|mdp|ctmdp|ma|pomdp|pta|smg"
 _BETWEEN_DECLARATIONS = r"(?:\A|;|\bend(?:module|rewards|init)\b)"
@@ -108,9 +108,9 @@ def _with_type_first(path: Path, text: str) -> str:
 
 
 def _built(path: Path, text: str, constants: dict[str, str]) -> Built:
-    most_bytes = min(_memory.available_bytes() // _GROWTH, psutil.virtual_memory().available)
+    free_bytes = min(_memory.available_bytes(), psutil.virtual_memory().available)
     try:
-        return in_child(partial(build, text, constants), most_bytes)
+        return in_child(partial(build, text, constants), int(_MEMORY_SHARE * free_bytes))
     except ImportError as error:
         cause = f"{_NO_STORMPY} ({error})"
     except OtherConstants as error:
