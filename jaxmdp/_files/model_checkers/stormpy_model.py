@@ -45,8 +45,9 @@ def model_of(arrays: StormArrays, options: Options, source: str, names: Labels) 
     kind, starts = Kind.named(source, arrays.model_type), np.asarray(arrays.choice_starts)
     states, actions = owners(starts)
     exit_rates, is_timed = np.zeros(len(starts) - 1), np.full(len(states), kind.has_rates)
-    for state, rate in arrays.exit_rates.items():
-        exit_rates[state], is_timed[starts[state]] = rate or 1, True
+    for timed, rate in arrays.exit_rates.items():
+        exit_rates[timed] = rate or 1
+        is_timed[starts[timed]] = True
     rows, columns, values = _rows(arrays.matrix), *map(np.asarray, arrays.matrix[1:])
     is_still = np.bincount(rows[values != 0], minlength=len(states)) == 0
     live = np.bincount(states, ~is_still | is_timed, len(exit_rates))
