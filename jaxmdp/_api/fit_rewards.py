@@ -72,7 +72,8 @@ def fit_rewards(
         occupancy: counts or shares of the state-action pairs, in the shape of the rewards
             (`[S, A]` for a `FunctionMDP`). Counts break flow balance, which would leave the loss
             unbounded, so the target is the stationary occupancy of the policy that they imply
-            (uniform in states never seen).
+            (uniform in states never seen). It ignores counts in transient states, with a
+            `UserWarning`; for episodes, let the model restart.
         reward_fn: maps `params` to rewards. By default the parameters are the rewards.
         params: where to start. Needed with `reward_fn`; otherwise zeros by default.
         temperature: that of the observed agent.
@@ -144,7 +145,29 @@ def _target(mdp: MDP, occupancy: Any) -> Float[Array, "..."]:
             raise ValueError(f"occupancy{list(index)} is positive, but that action does not exist")
         if np.isnan(visits).any():
             raise ValueError("occupancy is all zeros; it must hold at least one observation")
-    return evaluation_of(mdp, policy, visits, "auto").occupancy
+    target = evaluation_of(mdp, policy, visits, "auto").occupancy
+    if not is_traced(target):
+        _warn_of_transient_counts(mdp, np.asarray(counts), np.asarray(target))
+    return target
+
+
+def _warn_of_transient_counts(
+    mdp: MDP, counts: Float[np.ndarray, "..."], target: Float[np.ndarray, "..."]
+) -> None:
+    """Of counts whose share of the target is zero, but for rounding."""
+    axes = tuple(range(-len(mdp._pair_shape), 0))
+    shares = counts / counts.sum(axes, keepdims=True)
+    is_lost = target < np.finfo(target.dtype).eps * shares
+    if (index := inputs.first_fault(is_lost)) is None:
+        return
+    member, pair = index[: -len(axes)], index[-len(axes) :]
+    lost = (shares * is_lost)[member].sum()
+    misreadings.warn(
+        f"{inputs.member_prefix(member)}{100 * lost:.3g}% of the counts, such as that of the pair "
+        f"{list(pair)}, lie in transient states, which the observed policy leaves for good. The "
+        "fit is to the long run, so it ignores them. If they come from episodes, make the model "
+        "restart: let each move that ends an episode lead to the first state of the next"
+    )
 
 
 @partial(jax.jit, static_argnums=(6, 7, 8, 9))

@@ -95,3 +95,25 @@ def test_a_reward_function_is_read_anew_at_each_fit():
 def test_bad_input_is_named(occupancy, options, message):
     with pytest.raises(ValueError, match=message):
         fit_rewards(DenseMDP(P, R), occupancy, **options)
+
+
+def two_stages(ending):
+    """State 2 ends an episode, and leads to `ending`."""
+    return np.eye(3)[np.array([[1, 2], [2, 0], [ending, ending]])], np.zeros((3, 2))
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+@pytest.mark.parametrize(("at_the_end", "lost"), [(0, 100), (190, 50)])
+def test_counts_in_transient_states(kind, at_the_end, lost):
+    mdp = build(kind, *two_stages(ending=2))
+    counts = np.reshape([90.0, 10, 72, 18, at_the_end, 0], mdp.rewards.shape)
+    with pytest.warns(UserWarning, match=f"^{lost}% of the counts.* transient .* restart"):
+        fit_rewards(mdp, counts, num_steps=1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_episodes_that_restart_are_fitted():
+    mdp = DenseMDP(*two_stages(ending=0))
+    fit = fit_rewards(mdp, [[90, 10], [72, 18], [0, 0]])
+    policy, _ = behaviour(mdp.replace(rewards=fit.rewards))
+    np.testing.assert_allclose(policy[:2], [[0.9, 0.1], [0.8, 0.2]], atol=0.01)
