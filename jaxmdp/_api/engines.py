@@ -12,6 +12,7 @@ from jaxmdp._derivatives import host_chains, rule
 from jaxmdp._errors import ModelError
 from jaxmdp._host import engine as numpy_engine
 from jaxmdp._iteration.methods import Method, Report
+from jaxmdp._jax.arrays import require_room
 from jaxmdp._jax.host import platform_of, to_jax
 from jaxmdp._jax.internals import is_tracer
 from jaxmdp._jax.operands import Operands
@@ -42,6 +43,23 @@ def batch_shape(problem: Problem[MDP], *arguments: PyTree) -> tuple[int, ...]:
     """The `arguments` have their batch axes marked, here and below."""
     operands, leaves = Operands.of(problem.marked(), *arguments)
     return operands.batch_shape(leaves, problem.model.batch_shape)
+
+
+def require_memory(
+    problem: Problem[MDP], *arguments: PyTree, vectors: int = 0, tables: int = 0
+) -> None:
+    """For a policy and so many arrays by state and by pair in each member of a batch."""
+    mdp, members = problem.model, math.prod(batch_shape(problem, *arguments))
+    if members < 2:
+        return
+    numbers = vectors * mdp.num_states + tables * math.prod(mdp._pair_shape)
+    if is_staged():  # the compiler drops the results that are not used
+        numbers = 0
+    require_room(
+        members * (numbers * mdp.dtype.itemsize + 4 * mdp.num_states),
+        f"a batch of {members:,} members with {mdp.num_states:,} states",
+        "take fewer members at a time",
+    )
 
 
 def checked(engine: Engine, mdp: MDP) -> Engine:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree, Shaped
 
+from jaxmdp import _memory
 from jaxmdp._batched import Batched, mark_fields
 from jaxmdp._host.jobs import Job, Run
 from jaxmdp._iteration.methods import Report
@@ -56,6 +57,8 @@ def _through_callback(job: Job, form: Form, operands: Operands, leaves: Leaves) 
     results = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(batch + x.shape[1:], x.dtype), callback.run(empty)
     )
+    needed = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(results))
+    _memory.require(needed, f"a batch of shape {batch}", "take fewer members at a time")
     shapes = jax.eval_shape(partial(jax.tree.map, _to_words), results)
     given = callback, shapes, [*map(_to_words, leaves)]
     words = by_platform(

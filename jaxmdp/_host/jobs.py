@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 from jaxmdp._iteration.methods import Report
 from jaxmdp._jax.host import aligned_empty
@@ -135,6 +136,8 @@ class Run:
     def _all_members(self) -> PyTree:
         size, job = math.prod(self.batch), self._job
         example, structure = jax.tree.flatten(self._invalid_member())
+        needed = size * sum(x.nbytes for x in example)
+        _memory.require(needed, f"a batch of {size:,} members", "take fewer members at a time")
         outputs = [aligned_empty((size, *x.shape), x.dtype) for x in example]
         pending, (blocks, threads) = np.ones(size, bool), self._blocks(size)
 
