@@ -29,10 +29,10 @@ def model(mdp: Any) -> None:
         )
 
 
-def ordinary_model(mdp: Any, user: str) -> None:
+def ordinary_model(mdp: Any, user: str, remedy: str = "") -> None:
     """For a `user` that knows nothing of uncertain probabilities."""
     model(mdp)
-    refuse_uncertain(mdp, user)
+    refuse_uncertain(mdp, user, remedy)
 
 
 def stages(mdp: Any, count: Any, name: str) -> list[tuple[MDP, int]]:

@@ -18,6 +18,15 @@ from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._results import TotalSolution
 
+# For an uncertain model. The rows that nature picks for another criterion give no worst case here.
+_TOTAL_BY_HORIZON = (
+    "make any target absorbing, with rewards of 0, and use solve_finite_horizon with a long horizon"
+)
+_CHANCE_BY_HORIZON = (
+    "make the target and any states to avoid absorbing, set all rewards to 0, and use "
+    "solve_finite_horizon with a long horizon and terminal=1 in the target, 0 elsewhere"
+)
+
 
 def solve_total(
     mdp: MDP,
@@ -45,7 +54,7 @@ def solve_total(
     Raises:
         ModelError: if the sum may have no limit, because rewards and losses can cancel for ever.
     """
-    arguments.ordinary_model(mdp, "solve_total")
+    arguments.ordinary_model(mdp, "solve_total", _TOTAL_BY_HORIZON)
     if must_arrive and target is None:
         raise ValueError("must_arrive=True needs a target to arrive at; pass one, or leave it out")
     mask = arguments.state_set("target", None, mdp) if target is None else _target(target, mdp)
@@ -73,7 +82,7 @@ def solve_reachability(
         avoid: states in which the run ends as a failure, unless they are in the target.
         minimize: find the least probability instead.
     """
-    arguments.ordinary_model(mdp, "solve_reachability")
+    arguments.ordinary_model(mdp, "solve_reachability", _CHANCE_BY_HORIZON)
     mask, others = _target(target, mdp), arguments.state_set("avoid", avoid, mdp)
     inputs.broadcast_batch(target=mask.shape[:-1], avoid=others.shape[:-1])
     xp = inputs.namespace_for(mask, others)

@@ -30,6 +30,11 @@ Place = Callable[[tuple[int, ...]], str]  # an index into an array, in the user'
 def numbers(name: str, value: Any, error: type[ValueError] = ModelError) -> Any:
     """`value` as an array of real numbers, on the host unless it is traced."""
     misreadings.check_mask(name, value)
+    if hasattr(value, "todense"):
+        raise error(
+            f"{name} cannot be a sparse {type(value).__name__} here; pass {name}.todense(). Only "
+            "a SparseMDP's transitions and rates may be sparse, as a scipy.sparse.csr_array"
+        )
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if array.dtype == object and value is not None:  # fractions, for example

@@ -295,12 +295,13 @@ class UncertainMDP(MDP):
         )
 
 
-def refuse_uncertain(mdp: object, user: str) -> None:
+def refuse_uncertain(mdp: object, user: str, remedy: str = "") -> None:
     if isinstance(mdp, UncertainMDP):
-        raise ModelError(
-            f"{user} does not take an UncertainMDP; pass the ordinary model that nature picks, "
-            "uncertain.at(solution.values), or the one without the sets, uncertain.mdp"
+        remedy = remedy or (
+            "pass the ordinary model that nature picks, uncertain.at(solution.values), or the one "
+            "without the sets, uncertain.mdp"
         )
+        raise ModelError(f"{user} does not take an UncertainMDP; {remedy}")
 
 
 def _chosen_entries(

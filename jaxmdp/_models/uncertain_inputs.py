@@ -98,6 +98,13 @@ def estimates_and_radii(counts: Any, confidence: Any) -> tuple[AnyArray, AnyArra
             f"{inputs.member_prefix(at[:-3])}{place}: the count is {counts[at]}; it must be a "
             "finite number from 0"
         )
+    try:
+        np.broadcast_shapes(counts.shape[:-3], confidence.shape)
+    except ValueError:
+        raise ModelError(
+            f"confidence has shape {confidence.shape}; it must be one number, or one for each "
+            f"member of the batch of counts, whose shape is {counts.shape[:-3]}"
+        ) from None
     if not is_traced(confidence) and not ((confidence > 0) & (confidence < 1)).all():
         raise ModelError(f"confidence must be above 0 and below 1, not {confidence}")
     xp, (size, actions) = inputs.namespace_for(counts, confidence), counts.shape[-3:-1]

@@ -330,3 +330,19 @@ def test_the_policy_and_nature_do_not_cycle(engine):
         r[member] = rng.normal(size=(30, 2))
     model = UncertainMDP(DenseMDP(p / p.sum(-1, keepdims=True), r), radius=1.0)
     assert jaxmdp.solve_discounted(model, 0.9999, max_steps=1000, engine=engine).converged.all()
+
+
+def test_a_confidence_for_other_members_than_the_counts():
+    with pytest.raises(ModelError, match=r"confidence has shape \(2,\); .* shape is \(4,\)"):
+        UncertainMDP.from_counts(np.ones((4, 2, 1, 2)), np.ones((2, 1)), confidence=[0.9, 0.8])
+
+
+def test_the_advice_for_a_worst_chance_of_reaching_a_target():
+    rows = np.array([[[0.5, 0.3, 0.2]], [[0, 1, 0]], [[0, 0, 1]]])
+    uncertain = UncertainMDP(jaxmdp.DenseMDP(rows, np.zeros((3, 1))), radius=0.2)
+    for solver in jaxmdp.solve_reachability, jaxmdp.solve_total:
+        with pytest.raises(ModelError, match="solve_finite_horizon with a long horizon") as told:
+            solver(uncertain, [1])
+        assert "at(" not in str(told.value)
+    worst = jaxmdp.solve_finite_horizon(uncertain, 100, terminal=[0, 1, 0]).values[0, 0]
+    assert worst == pytest.approx(0.2 / (0.2 + 0.3))

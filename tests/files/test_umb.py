@@ -76,7 +76,10 @@ def test_exact_probabilities(tmp_path):
         (members(index={"format-version": 2}), "UMB version 2"),
         (members({"#players": 2}), "games"),
         (members({"#observations": 2}), "partially observable"),
-        (members({"branch-probability-type": {"type": "double-interval"}}), "'double-interval'"),
+        (
+            members({"branch-probability-type": {"type": "double-interval"}}),
+            "'double-interval'.*UncertainMDP",
+        ),
         (members({"#states": 10**11}), "counts do not fit"),
         (members({"#states": "3"}), "does not describe"),
         (members(arrays={"branch-to-target.bin": np.full(6, 3)}), "branch 0: there is no state 3"),

@@ -149,3 +149,11 @@ def test_one_long_row_or_one_state_with_many_actions_widens_no_other(crowded):
     mdp = SparseMDP(states.astype(np.int32), np.arange(len(states)), rows, np.ones(len(states)))
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(mdp)) < 100 * rows.nnz
     assert jax.jit(certify)(mdp, np.zeros(size)).lower == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", ["BCOO", "BCSR", "COO", "CSR"])
+def test_the_sparse_matrices_of_jax_are_refused(kind):
+    matrix = getattr(pytest.importorskip("jax.experimental.sparse"), kind).fromdense(np.eye(2))
+    for make in SparseMDP, SparseMDP.from_rates:
+        with pytest.raises(ModelError, match=rf"sparse {kind} .* scipy\.sparse\.csr_array"):
+            make([0, 1], [0, 0], matrix, [1.0, 2.0])

@@ -147,6 +147,8 @@ class UmbReader:
         return np.unpackbits(words, count=size, bitorder="little").astype(bool)
 
     def _reals(self, name: str, kind: dict[str, Any], count: int) -> Float[np.ndarray, " count"]:
+        if kind["type"].endswith("interval"):
+            raise unsupported(str(self.path), f"interval models ({quoted(kind['type'])})")
         if kind["type"] not in ("double", "rational"):
             raise unsupported(str(self.path), f"models with numbers of type {quoted(kind['type'])}")
         if kind["type"] == "double" or name not in self._files:
