@@ -10,6 +10,7 @@ from scipy import sparse
 from jaxmdp._errors import ModelError
 from jaxmdp._models import misreadings, toolbox
 from jaxmdp._models.dense import DenseMDP
+from jaxmdp._models.means import means_of, with_errors
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.sparse_inputs import canonical
 
@@ -94,8 +95,8 @@ def from_gymnasium(env: Any, *, episodic: bool | None = None) -> SparseMDP:
             )
         ending = np.bincount(pair, probability * ends, len(pairs))
         matrix += sparse.csr_array(ending[:, None]) @ sparse.csr_array(np.atleast_2d(start))
-    totals, sums = (np.bincount(pair, w, len(pairs)) for w in (probability * reward, probability))
-    return SparseMDP(pairs[:, 0], pairs[:, 1], matrix, toolbox.row_means(totals, sums))
+    paid = means_of(probability, reward, pair, np.where(ends, -1, successor), len(pairs))
+    return with_errors(SparseMDP(pairs[:, 0], pairs[:, 1], matrix, paid.values), paid)
 
 
 def from_stormpy(model: Any, *, rewards: str | None = None, minimize: bool = False) -> SparseMDP:

@@ -3,6 +3,7 @@
 import reprlib
 from collections.abc import Callable
 from itertools import groupby
+from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxmdp._jax.rounding import as_stored
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import StateNumber
 from jaxmdp._models.uncertain import refuse_uncertain
 from jaxmdp._problem import Policy, Settings
 
@@ -139,6 +141,7 @@ def state_set(name: str, value: Any, mdp: MDP) -> Bool[Any, "*batch S"]:
         raise ValueError(
             f"{name} has shape {array.shape} and type {array.dtype}; it must be {forms}"
         )
+    warn_of_renumbering(name, value, mdp)
     _require(name, array, lambda x: (x >= 0) & (x < size), f"a state, from 0 to {size - 1}")
     if xp is np and array.size == size > 2 and array.max() <= 1:
         raise ValueError(
@@ -146,6 +149,21 @@ def state_set(name: str, value: Any, mdp: MDP) -> Bool[Any, "*batch S"]:
             "are state numbers, give each once"
         )
     return xp.isin(xp.arange(size, dtype=array.dtype if xp is jnp else int), array)
+
+
+def warn_of_renumbering(name: str, value: Any, mdp: MDP) -> None:
+    """Where state numbers may have been meant as the whole-number states of `build`."""
+    if mdp._renumbered is None or is_traced(value):
+        return
+    for number in np.asarray(value, object).flat:
+        if isinstance(number, StateNumber) or not isinstance(number, Real):
+            continue
+        if not 0 <= float(number) < mdp.num_states or mdp._renumbered[int(float(number))]:
+            return misreadings.warn(
+                f"{name} is read as state numbers, but build has numbered the states in the order "
+                f"in which it found them, so number {number} is not the state {number}. Pass "
+                f"labels.index({number}) in its place"
+            )
 
 
 def temperature(value: Any, mdp: MDP) -> Float[Array, "*batch"] | None:

@@ -1,15 +1,16 @@
 """A model from plain Python functions of its states and actions."""
 
 from collections.abc import Callable, Hashable
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxmdp._models import inputs
 from jaxmdp._models.exploration import NO_ACTION, Actions, Exploration, Outcomes, called
-from jaxmdp._models.labels import Labels
-from jaxmdp._models.outcomes import model_of
+from jaxmdp._models.labels import Labels, StateNumber
+from jaxmdp._models.outcomes import Rows
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.variables import name_of, names_of
 
@@ -32,6 +33,9 @@ def build(
     tuple or a frozen dataclass are variables, by which `labels.table` and `labels.plot` show a
     solution. A probability or a reward may be an array, which gives a batch, or a traced number,
     which gives derivatives.
+
+    States are numbered in the order in which they are found, whole numbers too. `labels.index`
+    gives a state's number.
 
     Args:
         start: state 0.
@@ -62,22 +66,40 @@ def build(
     if isinstance(max_states, float) and max_states % 1 == 0:  # such as 1e7
         max_states = int(max_states)
     most = inputs.count("max_states", max_states)
-    found = Exploration(actions, outcomes, "rate" if rates else "probability", most)
-    found.run(start)
-    offered, reward_rates = list(found.action_numbers), None
-    if rates:
-        reward_rates, final = [0.0] * len(found.owners), set(found.final_pairs)
-        for pair, (state, action) in enumerate(zip(found.owners, found.choices, strict=True)):
-            if reward_rate is not None and pair not in final:
-                reward_rates[pair] = called(
-                    reward_rate, "reward_rate", found.states[state], offered[action]
-                )
-    numbers, names = _numbered(offered)
-    with np.errstate(all="ignore"):
-        mdp = model_of(found, numbers[found.choices], bool(minimize), reward_rates)
+    words = "rate" if rates else "probability", "cost" if minimize else "reward"
+    found = Exploration(actions, outcomes, *words, most)
+    rows = Rows(found, bool(minimize), bool(rates))
+    found.run(start, rows.add)
+    numbers, names = _numbered(list(found.action_numbers))
+    mdp = rows.model(numbers[found.choices], _reward_rates(found, reward_rate) if rates else [])
     labels = Labels(_distinct(names_of(found.states)), names, initial=[0])
     vars(labels)["_numbers"] = found.numbers
+    if (renumbered := _renumbered(found.states)) is not None:
+        mdp = mdp._with(_given=mdp._given, _renumbered=renumbered)
+        vars(labels).update(_number_type=StateNumber, initial=(StateNumber(0),))
     return mdp, labels
+
+
+def _reward_rates(found: Exploration, reward_rate: Callable[[Any, Any], Any] | None) -> list[Any]:
+    """Of each pair."""
+    rates: list[Any] = [0.0] * len(found.owners)
+    if reward_rate is None:
+        return rates
+    offered, final = list(found.action_numbers), set(found.final_pairs)
+    for pair, (owner, choice) in enumerate(zip(found.owners, found.choices, strict=True)):
+        if pair not in final:
+            place = found.states[owner], offered[choice]
+            rate = called(reward_rate, "reward_rate", *place)
+            rates[pair] = found.kept(rate, f"{found.reward} rate", *place)
+    return rates
+
+
+def _renumbered(states: list[Any]) -> Bool[np.ndarray, " S"] | None:
+    """Which numbers k are not those of the state k. None if no whole number has been moved."""
+    kinds = {kind for kind in set(map(type, states)) if issubclass(kind, Real) and kind is not bool}
+    if not any(type(x) in kinds and x % 1 == 0 and x != k for k, x in enumerate(states)):
+        return None
+    return np.array([type(x) not in kinds or x != k for k, x in enumerate(states)])
 
 
 def _numbered(actions: list[Any]) -> tuple[Int[np.ndarray, " A"], list[str]]:

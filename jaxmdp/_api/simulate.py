@@ -18,8 +18,11 @@ from jaxmdp._jax.tracing import is_traced
 from jaxmdp._jax_engine.simulate import rollout
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import StateNumber
 from jaxmdp._problem import Problem
 from jaxmdp._results import FiniteHorizonSolution, Rollout
+
+_FIRST = StateNumber(0)
 
 
 def simulate(
@@ -28,7 +31,7 @@ def simulate(
     num_steps: int,
     key: PRNGKeyArray,
     *,
-    initial_state: int | Int[ArrayLike, "*#batch"] = 0,
+    initial_state: int | Int[ArrayLike, "*#batch"] = _FIRST,
 ) -> Rollout:
     """Follow a policy for `num_steps` decisions. Works under `jit` and `vmap`.
 
@@ -39,7 +42,7 @@ def simulate(
         num_steps: not traced.
         key: a `jax.random.key`, or an array of them, which gives a path for each. The members of
             a batch get independent paths.
-        initial_state: where the path begins.
+        initial_state: the number of the state in which the path begins; by default 0.
 
     Raises:
         MemoryError: if the paths cannot fit in memory.
@@ -47,6 +50,8 @@ def simulate(
     runs, key = arguments.stages(mdp, num_steps, "num_steps"), _typed(key)
     for model, _ in runs:
         arguments.ordinary_model(model, "simulate")
+    if not isinstance(initial_state, jax.Array):  # which comes from an earlier path
+        arguments.warn_of_renumbering("initial_state", initial_state, runs[0][0])
     if isinstance(policy, FiniteHorizonSolution) and (most := policy.policy.shape[-2]) < num_steps:
         raise ValueError(f"num_steps is {num_steps}, but the plan has {most} stages; take no more")
     if len(runs) == 1:

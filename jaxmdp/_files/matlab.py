@@ -22,6 +22,7 @@ from jaxmdp._files.text.transitions import is_rounded, with_option_hint
 from jaxmdp._models import misreadings, toolbox
 from jaxmdp._models.base import MDP
 from jaxmdp._models.labels import Labels
+from jaxmdp._models.means import with_errors
 from jaxmdp._models.sparse import SparseMDP
 
 _GROWTH = 24  # MATLAB may store a double in one byte, and it is copied twice
@@ -99,7 +100,8 @@ class MatReader:
                 if self._episodic and any((abs(x).sum(axis=1) == 0).any() for x in matrices):
                     states, actions, rows, paid = toolbox.pairs_of(matrices, rewards)
                     pairs = with_endings(states, actions, rows, add_end=True)
-                    return SparseMDP(*pairs, padded(paid, pairs, 0), minimize=minimize)
+                    paid = paid.map(lambda x: padded(x, pairs, 0))
+                    return with_errors(SparseMDP(*pairs, paid.values, minimize=minimize), paid)
                 return toolbox.model_of(matrices, rewards, minimize)
         except ModelError as error:
             raise ModelError(f"{self.path}, counting from 0: {with_option_hint(error)}") from None

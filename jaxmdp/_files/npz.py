@@ -322,7 +322,7 @@ def _divisors(sums: np.ndarray) -> np.ndarray:
 
 def write_npz(file: IO[bytes], mdp: MDP, labels: Labels) -> None:
     """Write a dense model as dense and any other as sparse, batch axes included."""
-    times = {key: getattr(mdp, field) for key, field in _TIMES.items()}
+    times = {key: getattr(mdp, field) for key, field in _TIMES.items() if mdp._has_durations}
     arrays: dict[str, Any] = {key: x for key, x in times.items() if x is not None}
     arrays["format_version"] = 2 if arrays else 1
     arrays["sense"] = "min" if mdp.minimize else "max"

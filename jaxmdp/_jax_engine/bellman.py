@@ -45,8 +45,10 @@ class Bellman:
         self.rewards, self._row_ok, self.reward_error = self.table.rewards_and_validity()
         chex.assert_equal_shape([self.rewards, self._row_ok])  # what a kind of model must give
         self.sign = -1 if mdp.minimize else 1
+        given, errors, reward_error = jax.tree.map(mdp._from_user, mdp._times())
+        if reward_error is not None:
+            self.reward_error = reward_error
         if mdp._has_durations:
-            given, errors, self.reward_error = jax.tree.map(mdp._from_user, mdp._times())
             self._row_ok &= are_valid(given, mdp.dtype)
             self._takes_time = are_positive(given, mdp.dtype)
             self.durations = jnp.where(self.exists & self._takes_time, given, 1)
@@ -69,6 +71,8 @@ class Bellman:
         other.has_natures_rows = True
         if with_errors:
             other.table, other.reward_error, _ = self.table.at_with_errors(v)
+            if self.reward_error is not None:
+                other.reward_error += self.reward_error
         else:
             other.table = self.table.at(v)
         return other

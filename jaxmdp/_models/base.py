@@ -1,7 +1,8 @@
 """The base class of all models: their public methods, which derive one model from another."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from collections.abc import Set
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +20,8 @@ from jaxmdp._models.host import HostModel, Pairs
 from jaxmdp._models.host_batch import HostBatch
 from jaxmdp._models.pytree import BatchedPytree
 
+Derived = TypeVar("Derived", bound="MDP")
+
 
 class MDP(BatchedPytree, EngineInput):
     """A finite Markov decision process, or a batch of them: the base class of all models.
@@ -27,7 +30,11 @@ class MDP(BatchedPytree, EngineInput):
     """
 
     _FIELDS: ClassVar[tuple[str, ...]]  # the names that `replace` takes
-    _had_zero_durations = False  # before `replace` hid which pairs exist; not part of the pytree
+
+    # These are not part of the pytree.
+    _had_zero_durations = False  # before `replace` hid which pairs exist
+    _paid_by_next_state: Bool[np.ndarray, "..."] | None = None  # pairs whose reward is such a mean
+    _renumbered: Bool[np.ndarray, " S"] | None = None  # where `build` put another state than k at k
 
     def __repr__(self) -> str:
         try:
@@ -60,13 +67,31 @@ class MDP(BatchedPytree, EngineInput):
                 f"it has {', '.join(self._FIELDS)}"
             )
         mdp = self._replace(fields)
-        if self._has_durations and not fields.keys() & {"states", "actions", "transitions"}:
-            kept = {"durations": "_duration_errors", "rewards": "_reward_errors"}
-            vars(mdp).update(
-                {e: None if n in fields else getattr(self, e) for n, e in kept.items()}
-            )
-            if "durations" not in fields and is_traced(mdp._stored()):
+        self._pass_on_errors(mdp, fields.keys())
+        return self._with_same_states(mdp)
+
+    def _pass_on_errors(self, mdp: "MDP", replaced: Set[str]) -> None:
+        """Tell `mdp`, which is new, what is known of the numbers that were not replaced."""
+        errors, by_next_state = self._reward_errors, self._paid_by_next_state
+        if "rewards" in replaced:
+            errors = by_next_state = None
+            if self._reward_errors is not None and not self._has_durations:
+                shape = self._reward_errors.shape
+                if shape == mdp._pair_rewards().shape:  # the pytree stays, as a loop's carry must
+                    errors = inputs.constant(np.zeros(shape, mdp.dtype))
+        elif errors is not None and errors.dtype != mdp.dtype:
+            errors = convert(errors, mdp.dtype)
+        vars(mdp).update(_reward_errors=errors, _paid_by_next_state=by_next_state)
+        if self._has_durations and not replaced & {"states", "actions", "transitions"}:
+            is_kept = "durations" not in replaced
+            vars(mdp)["_duration_errors"] = self._duration_errors if is_kept else None
+            if is_kept and is_traced(mdp._stored()):
                 vars(mdp)["_had_zero_durations"] = self._has_zero_durations()
+
+    def _with_same_states(self, mdp: Derived) -> Derived:
+        """`mdp`, which is new and was derived from this model."""
+        if self._renumbered is not None and mdp.num_states == self.num_states:
+            vars(mdp)["_renumbered"] = self._renumbered
         return mdp
 
     def with_policy(self, policy: Int[ArrayLike, "*#batch S"] | Float[ArrayLike, "..."]) -> "MDP":
@@ -85,10 +110,11 @@ class MDP(BatchedPytree, EngineInput):
             inputs.broadcast_batch(model=self.batch_shape, policy=array.shape[: -len(shape)])
             with np.errstate(all="ignore"), misreadings.silenced():
                 mix = with_implicit_promotion(self._with_probabilities)
-                return mix(convert(array, self.dtype) if is_traced(array) else array)
+                mixed = mix(convert(array, self.dtype) if is_traced(array) else array)
+            return self._with_same_states(mixed)
         actions = inputs.policy_actions(policy, self.num_states)
         inputs.broadcast_batch(model=self.batch_shape, policy=actions.shape[:-1])
-        return self._with_actions(actions)
+        return self._with_same_states(self._with_actions(actions))
 
     def uniformized(self) -> "MDP":
         """The model in discrete time that has the same gain and the same optimal policies.
@@ -102,7 +128,11 @@ class MDP(BatchedPytree, EngineInput):
                 "uniformized() needs positive durations, and this model has one of zero; "
                 "solve and solve_multichain take it as it is"
             )
-        return self._uniformized() if self._has_durations else self
+        if not self._has_durations:
+            return self
+        mdp = self._uniformized()
+        vars(mdp)["_paid_by_next_state"] = self._paid_by_next_state
+        return self._with_same_states(mdp)
 
     @abstractmethod
     def _with_actions(self, actions: Int[Any, "*#batch S"]) -> "MDP": ...

@@ -228,7 +228,11 @@ class DenseMDP(MDP):
             )
         else:
             inputs.check_policy(actions, in_range[..., 0])
-        return self._with(**{n: inputs.to_device(None, x, x.dtype) for n, x in fields.items()})
+        fields = {n: inputs.to_device(None, x, x.dtype) for n, x in fields.items()}
+        if (paid := self._paid_by_next_state) is not None:
+            paid = paid.any(-1) if is_traced(actions) else taken(paid, 2)
+            fields["_paid_by_next_state"] = paid.reshape(-1, self.num_states, 1).any(0)
+        return self._with(**fields)
 
     def _with_probabilities(self, probabilities: Float[Any, "*#batch S A"]) -> Self:
         own = self._given or self._arrays().numbers
@@ -246,6 +250,8 @@ class DenseMDP(MDP):
         )
         mdp = object.__new__(type(self))
         mdp._store(p, r, None, self.minimize, durations, dtype=self.dtype)
+        if self._paid_by_next_state is not None:
+            vars(mdp)["_paid_by_next_state"] = self._paid_by_next_state.any(-1, keepdims=True)
         return mdp if self._given else mdp._with()  # means of rounded numbers are no input to keep
 
     def _uniformized(self) -> Self:

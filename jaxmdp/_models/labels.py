@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class StateNumber(int):
+    """A state's number in its model, which cannot be a whole-number state given by mistake."""
+
+
 @dataclass(frozen=True)
 class Labels:
     """Names for the state and action numbers of a model.
@@ -33,6 +37,7 @@ class Labels:
     states: Sequence[str] = ()
     actions: Sequence[str] | Sequence[Sequence[str]] = ()
     initial: Sequence[int] = field(default=(), compare=False)
+    _number_type = int  # `build` puts `StateNumber` here if it has renumbered whole numbers
 
     def __post_init__(self) -> None:
         actions: Sequence[Any] = tuple(self.actions)
@@ -45,7 +50,8 @@ class Labels:
         object.__setattr__(self, "initial", tuple(map(operator.index, self.initial)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("states", "actions", "initial")}
+        kept = "states", "actions", "initial", "_number_type"
+        return {name: x for name, x in vars(self).items() if name in kept}
 
     @cached_property
     def variables(self) -> dict[str, np.ndarray]:
@@ -66,6 +72,9 @@ class Labels:
         Raises:
             ValueError: if there is no such state.
         """
+        return self._number_type(self._find(state))
+
+    def _find(self, state: Any) -> int:
         with suppress(TypeError, KeyError):
             return self._numbers[state]
         if isinstance(state, dict) and state.keys() == self.variables.keys():

@@ -1,9 +1,11 @@
 """The chain of a randomised policy: in each state, the mean of its pairs."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
 from jaxmdp._models import inputs, timing
@@ -23,11 +25,11 @@ def in_float64(*arrays: Any) -> tuple[Any, list[Any]]:
 def added_up(x: Float[AnyArray, "*batch n"], places: Int[np.ndarray, " n"], count: int) -> Any:
     """The sum for each of `count` places."""
     xp = inputs.namespace_for(x)
-    sums = xp.zeros((*x.shape[:-1], count), x.dtype)
+    batch, size = x.shape[:-1], len(places)
     if xp is not np:
-        return sums.at[..., places].add(x)
-    np.add.at(sums.T, places, x.T)
-    return sums
+        return xp.zeros((*batch, count), x.dtype).at[..., places].add(x)
+    adding = sp.csr_array((np.ones(size, x.dtype), places, np.arange(size + 1)), (size, count))
+    return (np.asarray(x).reshape(math.prod(batch), size) @ adding).reshape(*batch, count)
 
 
 def normalised(

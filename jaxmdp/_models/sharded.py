@@ -59,7 +59,7 @@ def shard(
         raise ValueError('this model has no batch to split; use axis="state"')
     by_batch = axis == "batch" or (axis == "auto" and members > 1)
     mesh = Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
-    return (SplitByBatch if by_batch else SplitByState)(mdp, mesh)
+    return mdp._with_same_states((SplitByBatch if by_batch else SplitByState)(mdp, mesh))
 
 
 def _place(x: Array, mesh: Mesh, axis: int | None = None) -> Array:
@@ -130,7 +130,7 @@ class _Sharded(MDP):
         return self._like_this(self._whole()._uniformized())
 
     def _like_this(self, mdp: MDP) -> Self:
-        return type(self)(mdp, self._mesh)  # type: ignore[call-arg]
+        return self._with_same_states(type(self)(mdp, self._mesh))  # type: ignore[call-arg]
 
     def replace(self, **fields: Any) -> Self:
         return self._like_this(self._whole().replace(**fields))

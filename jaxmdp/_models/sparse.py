@@ -285,6 +285,8 @@ class SparseMDP(SparseStorage):
                 fields[name] = inputs.to_device(
                     None, inputs.namespace_for(x).asarray(x)[..., pairs], self.dtype
                 )
+        if self._paid_by_next_state is not None:
+            fields["_paid_by_next_state"] = self._paid_by_next_state[pairs]
         return mdp._with(minimize=self.minimize, **fields)
 
     def _pattern_to_change(self, user: str) -> Pattern:
@@ -313,6 +315,8 @@ class SparseMDP(SparseStorage):
         )
         mdp = self._on_pattern(pattern)
         vars(mdp).update(mdp._checked(p, r, durations, self.dtype, self.minimize, copy=False))
+        if self._paid_by_next_state is not None:
+            vars(mdp)["_paid_by_next_state"] = by_state(self._paid_by_next_state.astype(int)) > 0
         return mdp if self._given else mdp._with()  # means of rounded numbers are no input to keep
 
     def _uniformized(self) -> Self:

@@ -21,7 +21,7 @@ Entries = Float[AnyArray, "*entries"]
 
 
 class Times(NamedTuple):
-    """A number for each pair. The errors are those of a model that was computed from rates."""
+    """A number for each pair. The errors are those of numbers computed from rates, or as means."""
 
     durations: Pairs | None = None
     duration_errors: Pairs | None = None  # relative

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
 from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
+from jaxmdp._models.means import Means, joined, means_of, with_errors
 from jaxmdp._models.sparse import SparseMDP
 
 
@@ -20,14 +20,16 @@ def model_of(P: Any, R: Any, minimize: bool) -> DenseMDP | SparseMDP:
     misreadings.check_mask("R", R)
     matrices = _per_action(P, "P")
     if any(map(sparse.issparse, matrices)):
-        return SparseMDP(*pairs_of(matrices, R), minimize=minimize)
-    return DenseMDP(np.stack(matrices, axis=1), _toolbox_rewards(R, matrices), minimize=minimize)
+        states, actions, rows, paid = pairs_of(matrices, R)
+        return with_errors(SparseMDP(states, actions, rows, paid.values, minimize=minimize), paid)
+    paid = _toolbox_rewards(R, matrices)
+    return with_errors(DenseMDP(np.stack(matrices, axis=1), paid.values, minimize=minimize), paid)
 
 
-def pairs_of(matrices: list[Any], R: Any) -> tuple[Any, Any, sparse.csr_array, Any]:
+def pairs_of(matrices: list[Any], R: Any) -> tuple[Any, Any, sparse.csr_array, Means]:
     """The states, actions, rows and rewards."""
     num_actions, num_states = len(matrices), matrices[0].shape[0]
-    rewards = _toolbox_rewards(R, matrices).ravel()
+    rewards = _toolbox_rewards(R, matrices).map(np.ravel)
     states, actions = np.divmod(np.arange(num_states * num_actions), num_actions)
     stacked = sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
     return states, actions, stacked[actions * num_states + states], rewards
@@ -55,7 +57,8 @@ def _per_action(value: Any, name: str) -> list[Any]:
     return matrices
 
 
-def _toolbox_rewards(R: Any, transitions: list[Any]) -> Float[np.ndarray, "S A"]:
+def _toolbox_rewards(R: Any, transitions: list[Any]) -> Means:
+    """In the shape [S, A]."""
     num_actions, num_states = len(transitions), transitions[0].shape[0]
     if sparse.issparse(R):
         R = R.toarray()
@@ -65,36 +68,33 @@ def _toolbox_rewards(R: Any, transitions: list[Any]) -> Float[np.ndarray, "S A"]
         matrices = _per_action(R, "R")
         shape = (len(matrices), *matrices[0].shape)
         if shape == (num_actions, num_states, num_states):
-            return np.column_stack(list(map(_expected, transitions, matrices)))
+            return _expected(transitions, matrices)
     else:
         rewards = _numeric(R, "R")
         by_action = isinstance(R, tuple) and all(isinstance(x, np.ndarray) for x in R)
         if by_action and rewards.shape == (num_actions, num_states):  # as a solver keeps it
             if num_actions != num_states:
-                return rewards.T
+                return Means(rewards.T)
             if (rewards != rewards.T).any():
                 misreadings.warn(
                     "R is read as a vector for each state. If it is a solver's, which has one for "
                     "each action, pass np.transpose(R); if not, pass np.array(R)"
                 )
         if (shape := rewards.shape) in ((num_states,), (num_states, num_actions)):
-            return rewards.reshape(num_states, -1) + np.zeros(num_actions)
+            return Means(rewards.reshape(num_states, -1) + np.zeros(num_actions))
     raise ModelError(
         f"R has the shape {shape}; with S = {num_states} states and A = {num_actions} actions "
         "it must be [S], [S, A] or [A, S, S]"
     )
 
 
-def _expected(transitions: Any, rewards: Any) -> Float[np.ndarray, " S"]:
+def _expected(transitions: list[Any], rewards: list[Any]) -> Means:
     """Each row's mean reward. What stands at an impossible transition is ignored."""
-    moves = sparse.coo_array(transitions, copy=True)
-    moves.eliminate_zeros()
-    paid = moves.data * rewards[moves.row, moves.col]
-    return row_means(np.bincount(moves.row, paid, moves.shape[0]), moves.sum(axis=1))
-
-
-def row_means(
-    totals: Float[np.ndarray, " L"], sums: Float[np.ndarray, " L"]
-) -> Float[np.ndarray, " L"]:
-    """Totals divided by their rows' sums. An empty row is left for the model to refuse."""
-    return totals / np.where(sums > 0, sums, 1)
+    by_action = []
+    for matrix, paid in zip(transitions, rewards, strict=True):
+        moves = sparse.coo_array(matrix, dtype=float, copy=True)
+        moves.eliminate_zeros()
+        own = np.asarray(paid[moves.row, moves.col], float) if moves.nnz else moves.data
+        by_action.append(means_of(moves.data, own, moves.row, moves.col, moves.shape[0]))
+    shape = len(transitions), transitions[0].shape[0]
+    return joined(by_action).map(lambda x: x.reshape(shape).T)

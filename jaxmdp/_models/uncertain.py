@@ -25,6 +25,7 @@ from jaxmdp._models.tables.base import INVALID_PROBABILITY, Lookup, Table
 from jaxmdp._models.tables.dense import DenseTable
 from jaxmdp._models.tables.sparse_layout import split_blocks
 from jaxmdp._models.tables.uncertain import UncertainTable
+from jaxmdp._models.timing import Times
 from jaxmdp._proof.nature import Rules
 
 _SETS = "lower", "upper", "radius"
@@ -36,6 +37,9 @@ class UncertainMDP(MDP):
     Give either `lower` and `upper`, or `radius`; they broadcast. `solve`, `solve_discounted`,
     `solve_finite_horizon`, `certify`, `iterate` and `action_values` take it, with their usual
     results and derivatives. For any other function, take the ordinary model `at(values)`.
+
+    Nature moves the rows and not the rewards. A `UserWarning` says so where a reward is a mean over
+    next states that pay differently; pay such a reward in the next state.
 
     Args:
         mdp: a `DenseMDP` or a `SparseMDP` without durations.
@@ -99,6 +103,7 @@ class UncertainMDP(MDP):
         inputs.broadcast_batch(model=mdp.batch_shape, **batches)
         with np.errstate(all="ignore"):
             uncertain_inputs.check_sets(mdp, sets)
+            uncertain_inputs.warn_of_mean_rewards(mdp, sets)
             stored = {
                 n: inputs.to_device(None, inputs.keep_nonzero(x, mdp.dtype), mdp.dtype)
                 for n, x in sets.items()
@@ -236,6 +241,9 @@ class UncertainMDP(MDP):
 
     def _from_user(self, pairs: Shaped[Array, "..."]) -> Shaped[Array, "*pairs"]:
         return self.mdp._from_user(pairs)
+
+    def _times(self) -> Times:
+        return self.mdp._times()
 
     def _table(self) -> Table:
         table = self._uncertain_table()

@@ -86,6 +86,39 @@ def check_sets(mdp: Base, sets: dict[str, Any]) -> None:
     refuse(most < 1 - inputs.ROW_SUM_TOLERANCE, empty.format("upper"), most)
 
 
+def warn_of_mean_rewards(mdp: Base, sets: dict[str, Any]) -> None:
+    """Where nature may move a row whose next states paid differently before they were averaged."""
+    if mdp._paid_by_next_state is None:
+        return
+    moves: Any = True  # as far as is known
+    if not is_traced(sets):
+        if "radius" in sets:
+            moves = sets["radius"] > 0
+        elif isinstance(mdp, DenseMDP):
+            moves = (sets["lower"] < sets["upper"]).any(-1)
+        else:
+            is_wide, pairs = (
+                1.0 * (sets["lower"] < sets["upper"]),
+                mdp._host_pattern().entry_pairs(),
+            )
+            moves = added_up(is_wide, pairs, len(mdp.states)) > 0
+    exists = mdp._known_pairs()
+    doubtful = mdp._paid_by_next_state & moves & (True if exists is None else exists)
+    if (index := inputs.first_fault(doubtful)) is None:
+        return
+    state, action = index[-2:] if isinstance(mdp, DenseMDP) else _pair(mdp, index[-1])
+    misreadings.warn(
+        f"state {state}, action {action}: its reward is a mean over next states that pay "
+        "differently. Nature moves the row but not that mean, so the result is not the worst or "
+        "the best case. Pay the reward in the next state instead, with a state for each outcome"
+    )
+
+
+def _pair(mdp: SparseMDP, number: int) -> tuple[int, int]:
+    pattern = mdp._host_pattern()
+    return pattern.states[number], pattern.actions[number]
+
+
 def estimates_and_radii(counts: Any, confidence: Any) -> tuple[AnyArray, AnyArray]:
     """The observed frequencies, and the radii of Weissman and others with a union bound."""
     misreadings.check_labels(counts=counts)

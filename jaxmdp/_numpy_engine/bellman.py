@@ -100,6 +100,8 @@ class Bellman:
         other = copy.copy(self)
         other.model = self.model._replace(rows=rows)
         if errors is not None:
+            if self.model.reward_errors is not None:
+                errors = errors + self.model.reward_errors
             other.model = other.model._replace(
                 reward_errors=np.where(self.exists, errors, 0), nature=None
             )

@@ -52,9 +52,11 @@ def underflow(dtype: FloatType, width: int, largest_value: Scalar) -> Scalar:
     return (1 + largest_value) * (16 * (width + 2) * float(np.finfo(dtype).tiny))
 
 
-def mean_reward_error(dtype: FloatType, events: int, size: Pairs, largest: Pairs) -> Pairs:
+def mean_reward_error(
+    dtype: FloatType, depth: int | np.ndarray, events: int, size: Pairs, largest: Pairs
+) -> Pairs:
     """Of a reward computed as sum p r / sum p, where `size` is sum p |r| and `largest` max |r|."""
-    relative = 0.6 * float(np.finfo(dtype).eps) * (2 * tree_depth(events) + 10)
+    relative = 0.6 * float(np.finfo(dtype).eps) * (2 * depth + 10)
     return relative * size + 2 * events * float(np.finfo(dtype).tiny) * (1 + largest)
 
 

@@ -4,6 +4,8 @@ import enum
 import io
 import itertools
 import pickle
+import tracemalloc
+import warnings
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
@@ -11,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -358,3 +361,133 @@ def test_numbers_at_the_edges():
     for reward in 10**400, 1e300:
         with jax.enable_x64(False), pytest.raises(ModelError, match="state 'a', action 'b'"):
             build("a", lambda _: ["b"], lambda s, _, r=reward: [(1, s, r)])
+
+
+def one_state(outcomes, **options):
+    return build(0, lambda state: [0], outcomes, **options)[0]
+
+
+def test_arrays_are_read_when_they_are_yielded():
+    def outcomes(state, action):
+        chance, reward = np.array([0.8, 1.0]), np.zeros(2)
+        for k in range(2):
+            reward += [1, 2]
+            yield chance, k, reward
+            chance[:] = 1 - chance
+
+    np.testing.assert_allclose(solve(one_state(outcomes)).gain, [0.8 * 1 + 0.2 * 2, 2])
+
+
+def test_a_reward_rate_is_read_when_it_is_returned():
+    shared = np.zeros(2)
+
+    def reward_rate(state, action):
+        shared[:] = state, 2 * state
+        return shared
+
+    mdp = one_state(lambda s, a: [(1, 1 - s, 0)], rates=True, reward_rate=reward_rate)
+    np.testing.assert_allclose(solve(mdp).gain, [0.5, 1])
+
+
+def test_a_state_that_is_changed_after_it_was_yielded():
+    @dataclass(unsafe_hash=True)
+    class Counter:
+        count: int
+
+    def outcomes(state, action):
+        following = Counter(0)
+        for count in 1, 2:
+            following.count = count
+            yield 0.5, following, 0
+
+    with pytest.raises(ModelError, match="changed after it was yielded"):
+        build(Counter(0), lambda state: [0], outcomes)
+
+
+@pytest.mark.parametrize(("x64", "p", "q"), [(True, 0.9, 0.1), (False, 0.6, 0.4)])
+def test_a_traced_probability_that_is_rounded_below_zero(x64, p, q):
+    def model(p):
+        return one_state(lambda *_: [(p, 0, 1.0), (q, 1, 2.0), (1 - p - q, 2, 5.0)])
+
+    with jax.enable_x64(x64):
+        assert 1 - jnp.asarray(p) - q < 0
+        assert jax.grad(lambda p: model(p).rewards[0])(p) == pytest.approx(1 - 5, rel=1e-5)
+        assert solve(jax.jit(model)(p)).gain == pytest.approx(p + 2 * q, rel=1e-4)
+
+
+@pytest.mark.parametrize("reward", [pd.DataFrame({"a": [1.0]}), [1.0], np.array(["a"]), 1j])
+def test_a_reward_that_is_no_array_of_numbers(reward):
+    with pytest.raises(ModelError, match=r"state 0, action 0: the reward is .* so convert this"):
+        one_state(lambda *_: [(1, 0, reward)])
+
+
+def stock_keeping(holding, most):
+    def outcomes(stock, order):
+        for demand in range(20):
+            left = max(stock + order - demand, 0)
+            yield 1 / 20, left, min(demand, stock + order) - holding * left
+
+    return build(0, lambda stock: range(most + 1 - stock), outcomes)[0]
+
+
+def test_a_batch_is_built_in_a_few_times_its_own_memory():
+    holding = np.linspace(0.1, 1, 2000)
+    tracemalloc.start()
+    try:
+        batch = stock_keeping(holding, 40)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * batch.rewards.nbytes  # the outcomes have 20 times as many numbers
+    for member in 0, -1:
+        alone = stock_keeping(holding[member], 40)
+        np.testing.assert_allclose(batch.rewards[member], alone.rewards, atol=1e-12)
+        np.testing.assert_array_equal(batch.probabilities, alone.probabilities)
+
+
+def test_a_batch_beyond_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("jaxmdp._memory.available_bytes", lambda: 30_000_000)
+    with pytest.raises(MemoryError, match=r"1,000 member.* fewer members at a time"):
+        stock_keeping(np.linspace(0.1, 1, 1000), 300)
+
+
+def walk(start, last=5):
+    """A fair one, which ends at 0 or at `last`."""
+
+    def steps(state, action):
+        return [(0.5, state + 1, 0), (0.5, state - 1, 0)]
+
+    return build(start, lambda state: [] if state in (0, last) else [0], steps)
+
+
+@pytest.mark.parametrize("target", [[4], 4, {0, 5}, np.array([4]), range(4, 6)])
+def test_whole_number_states_are_not_state_numbers(target):
+    mdp, labels = walk(2)
+    for model in mdp, mdp.replace(rewards=mdp.rewards + 0), mdp.with_policy(np.zeros(6, int)):
+        for solver in jaxmdp.solve_total, jaxmdp.solve_reachability:
+            with pytest.warns(UserWarning, match=r"target is read as .* labels\.index\([045]\)"):
+                solver(model, target)
+    with pytest.warns(UserWarning, match=r"avoid is read as .* labels\.index"):
+        jaxmdp.solve_reachability(mdp, [labels.index(3)], avoid=target)
+
+
+def test_a_path_from_a_whole_number_state():
+    mdp, labels = walk(2)
+    given = mdp, np.zeros(6, int), 1, jax.random.key(0)
+    with pytest.warns(UserWarning, match=r"labels\.index\(0\)"):
+        jaxmdp.simulate(*given, initial_state=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jaxmdp.simulate(*given, initial_state=jaxmdp.simulate(*given).states[-1])
+        assert jaxmdp.simulate(*given, initial_state=labels.index(0)).states[-1] == labels.index(0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_targets_that_cannot_be_misread():
+    mdp, labels = walk(2)
+    copy = pickle.loads(pickle.dumps(labels))
+    for target in [labels.index(4)], [copy.index(4)], np.array(labels.states) == "4":
+        assert jaxmdp.solve_reachability(mdp, target).values[0] == pytest.approx(2 / 4)
+    in_order = one_state(lambda state, action: [(1, min(state + 1, 3), 1)])
+    assert jaxmdp.solve_total(in_order, [3]).values[0] == pytest.approx(3)
+    assert jaxmdp.solve_reachability(machine()[0], [1]).values[0] == 1

@@ -187,7 +187,8 @@ class DrnReader:
                     f"{self.path}: PRISM leaves the transition rewards out of a chain's DRN file; "
                     "if the model has any, export it as .umb, or load its PRISM source"
                 )
-            return Rewards(*(self._header.numbers(_pick(p, index, len(names))) for p in parts))
+            of_states, of_pairs = (self._header.numbers(_pick(p, index, len(names))) for p in parts)
+            return Rewards(of_states, of_pairs)
 
         models = {name: partial(read, index) for index, name in enumerate(names)}
         transitions = self._transitions

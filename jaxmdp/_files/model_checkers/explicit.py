@@ -209,12 +209,15 @@ class ExplicitReader:
                     f"{file}: gives the same part of the rewards as {parts[per_state].name}; "
                     "rename or remove one"
                 )
-            total = rewards.of_states if per_state else rewards.of_pairs
-            total += self._part(rows, per_state, self.prism and suffix in (".srew", ".trew"))
+            paid = self._part(rows, per_state, self.prism and suffix in (".srew", ".trew"))
+            if per_state:
+                rewards = rewards._replace(of_states=rewards.of_states + paid)
+            elif rows.head:
+                rewards = rewards._replace(of_transitions=self.transitions.expected(paid))
         return rewards
 
     def _part(self, rows: _Rows, per_state: bool, header: bool) -> Float[np.ndarray, " n"]:
-        """The rewards in one file: of each state, or else of each pair."""
+        """The rewards in one file: of each state, or else of each transition."""
         transitions, keys = self.transitions, ["state"] if per_state else self.keys
         if header and not rows.head:
             raise ModelError(f"{rows.path}: is empty; export it again")
@@ -237,8 +240,8 @@ class ExplicitReader:
         positions = search(known, wanted, places, "transition")
         if self.chain and len(known) < len(move) and any(map(str.strip, self._move_labels)):
             rows_paid = self._rows_paid(move, positions, places)
-            return transitions.expected(spread(len(move), rows_paid, values, places))
-        return transitions.expected(spread(len(known), positions, values, places)[move])
+            return spread(len(move), rows_paid, values, places)
+        return spread(len(known), positions, values, places)[move]
 
     def _rows_paid(
         self, move: Int[np.ndarray, " rows"], positions: Int[np.ndarray, " n"], places: Places

@@ -15,6 +15,7 @@ from jaxmdp._files.text.columns import Column, first, listed, quoted
 from jaxmdp._files.text.numbers import floats
 from jaxmdp._files.text.transitions import Transitions
 from jaxmdp._models import misreadings
+from jaxmdp._models.means import Means
 from jaxmdp._models.sparse import SparseMDP
 
 _VARIABLE = re.compile(r"(?<![\w.])(?!(?i:nan|inf|infinity)\b)[A-Za-z_]")
@@ -50,13 +51,14 @@ class Rewards(NamedTuple):
 
     of_states: Float[np.ndarray, " S"]
     of_pairs: Float[np.ndarray, " L"]
+    of_transitions: Means | None = None  # their mean for each pair
 
 
 def unsupported(place: str, models: str) -> ModelError:
-    return ModelError(
-        f"{place}: {models} are not supported; "
-        "export a DTMC, MDP, CTMC or Markov automaton with fixed probabilities"
-    )
+    remedy = "export a DTMC, MDP, CTMC or Markov automaton with fixed probabilities"
+    if models.startswith("interval"):
+        remedy += ", and give its intervals to UncertainMDP(mdp, lower=..., upper=...)"
+    return ModelError(f"{place}: {models} are not supported; {remedy}")
 
 
 def exported_numbers(column: Column) -> Float[np.ndarray, " rows"]:
@@ -105,18 +107,20 @@ def exported_model(
 ) -> SparseMDP:
     """The model with these rewards. `exit_rates` make it a Markov automaton; 0 takes no time."""
     states, minimize = transitions.states, options.sense(False)
-    of_states, of_pairs = rewards.of_states[states], rewards.of_pairs
-    if transitions.are_rates:
-        return transitions.model_from_rates(of_states, of_pairs, minimize=minimize)
+    of_states, durations = rewards.of_states[states], None
     with np.errstate(all="ignore"):  # what is not finite is refused by its place
+        of_pairs = (rewards.of_transitions or Means(np.zeros(len(states)))).plus(rewards.of_pairs)
+        if transitions.are_rates:
+            return transitions.model_from_rates(of_states, of_pairs, minimize=minimize)
         if exit_rates is None:
-            totals, durations = of_states + of_pairs, None
+            totals = of_pairs.plus(of_states)
         else:
             if (pair := first(~(np.isfinite(exit_rates) & (exit_rates >= 0))[states])) is not None:
                 raise transitions.fault(pair, "the exit rate must be a finite number from 0")
             # A state's timed choice is its first, and any instant choice happens before it.
             timed = (exit_rates[states] > 0) & (transitions.actions == 0)
-            durations = np.where(timed, 1 / exit_rates[states], 0)
-            totals = np.where(timed, of_states / exit_rates[states], 0) + of_pairs
-            totals[timed & (np.bincount(states)[states] > 1)] = np.inf if minimize else -np.inf
+            durations = Means(np.where(timed, 1 / exit_rates[states], 0))
+            totals = of_pairs.plus(np.where(timed, of_states / exit_rates[states], 0))
+            is_preempted = timed & (np.bincount(states)[states] > 1)
+            totals.values[is_preempted] = np.inf if minimize else -np.inf
     return transitions.model(totals, durations, minimize=minimize, normalize=options.normalize)

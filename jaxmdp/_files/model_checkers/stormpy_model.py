@@ -94,5 +94,6 @@ def _rewards(own: Any, transitions: Transitions) -> Rewards:
     if own.has_transition_rewards:
         paid = {(row, column): value for row, column, value in _entries(own.transition_rewards)}
         moves = zip(transitions.pair.tolist(), transitions.successors.tolist(), strict=True)
-        of_pairs += transitions.expected(_floats(paid.get(move, 0) for move in moves))
+        means = transitions.expected(_floats(paid.get(move, 0) for move in moves))
+        return Rewards(of_states, of_pairs, means)
     return Rewards(of_states, of_pairs)

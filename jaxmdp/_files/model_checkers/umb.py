@@ -193,7 +193,7 @@ class UmbReader:
             self._reals(f"{folder}/{part}/values.bin", entry["type"], self._system[f"#{part}"])
             for part in ("states", "choices", "branches")
         )
-        return Rewards(of_states, of_choices + self._transitions.expected(of_branches))
+        return Rewards(of_states, of_choices, self._transitions.expected(of_branches))
 
     def _action_names(self, starts: Int[np.ndarray, " S+1"]) -> Any:
         folder, count = "actions/choices", self._system.get("#choice-actions", 0)

@@ -22,6 +22,7 @@ from jaxmdp._files.text.names import Names
 from jaxmdp._files.text.numbers import is_blank
 from jaxmdp._files.text.transitions import Transitions, search, spread
 from jaxmdp._models import misreadings
+from jaxmdp._models.means import Means
 
 _HINT = "name the columns state, action and reward (or cost), or name a column after each action"
 
@@ -32,9 +33,9 @@ _STATE_CORNER = r"states?\b|s\s*(?:[\\/|]|$)"
 class Payoffs(NamedTuple):
     """What a table says of each pair. `doubt` is a warning for a caller who gives no sense."""
 
-    rewards: Float[np.ndarray, " L"]
+    rewards: Means
     are_costs: bool
-    durations: Float[np.ndarray, " L"] | None = None
+    durations: Means | None = None
     doubt: str = ""
     title: str = ""
 
@@ -67,7 +68,7 @@ def own_payoffs(table: Table, transitions: Transitions, source: str, choice: str
     )
 
 
-def own_durations(table: Table, transitions: Transitions) -> Float[np.ndarray, " L"] | None:
+def own_durations(table: Table, transitions: Transitions) -> Means | None:
     if (column := _duration_column(table)) is None:
         return None
     return transitions.expected(_checked(column, _row_numbers(table, column, transitions)))
@@ -281,7 +282,7 @@ class SecondTable:
 
     def _alignment(
         self, table: Table, source: str, what: str
-    ) -> Callable[[Float[np.ndarray, " rows"]], Float[np.ndarray, " L"]]:
+    ) -> Callable[[Float[np.ndarray, " rows"]], Means]:
         """From the numbers of the table's rows, which are pairs or transitions, to each pair's."""
         transitions, states = self._transitions, self._names["state"]
         wanted, given = self._codes(table)
@@ -292,7 +293,7 @@ class SecondTable:
             rows = _rows_at(len(known), found, places)[code]
             if (pair := first(rows < 0)) is not None:
                 raise _lacks(source, what, transitions.describe(pair))
-            return lambda values: values[rows]
+            return lambda values: Means(values[rows])
         if transitions.are_rates:
             raise ModelError(
                 f"{source}: has a next_state column, but beside rates a {what} is per unit of "

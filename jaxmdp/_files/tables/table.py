@@ -29,6 +29,7 @@ from jaxmdp._files.text.transitions import Transitions, is_rounded
 from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.labels import Labels
+from jaxmdp._models.means import Means
 
 _FRAME = "the data frame"
 _TIMES = re.compile(r"(?i)duration|sojourn|\btimes?\b|\btau\b")
@@ -79,7 +80,7 @@ class TableReader:
                 raise
             if options.needs_rewards:
                 misreadings.warn(f"{self.source}: no rewards were found, so every reward is 0")
-            payoffs = rewards.Payoffs(np.zeros(len(transitions.states)), False)
+            payoffs = rewards.Payoffs(Means(np.zeros(len(transitions.states))), False)
         if payoffs.doubt and options.minimize is None and options.needs_rewards:
             misreadings.warn(payoffs.doubt)
         self._warn_of_spare_sheets(options)
@@ -97,7 +98,7 @@ class TableReader:
             has_durations=durations is not None,
         )
         if transitions.are_rates:
-            return transitions.model_from_rates(payoffs.rewards, minimize=minimize)
+            return transitions.model_from_rates(payoffs.rewards.values, minimize=minimize)
         return transitions.model(
             payoffs.rewards, durations, minimize=minimize, normalize=options.normalize
         )

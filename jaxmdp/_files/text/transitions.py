@@ -14,6 +14,7 @@ from jaxmdp._files.endings import OPTION, Pairs, padded, with_endings
 from jaxmdp._files.text.columns import Places, first, quoted
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.labels import Labels
+from jaxmdp._models.means import Means, means_of, with_errors
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.sparse_inputs import canonical
 
@@ -81,55 +82,49 @@ class Transitions:
         keys = np.where(in_range, states * self._num_actions + actions, -1)
         return search(self._keys, keys, places, "state and action")
 
-    def expected(self, rewards: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " L"]:
-        """Each pair's mean of the rewards of its transitions; exact where they are all equal."""
-        with np.errstate(all="ignore"):
-            weights = self.probabilities / self.sums[self.pair]
-            means = np.bincount(self.pair, np.where(weights > 0, weights * rewards, 0))
-        leading = rewards[self.first_rows]
-        return np.where(np.bincount(self.pair, rewards != leading[self.pair]), means, leading)
+    def expected(self, rewards: Float[np.ndarray, " rows"]) -> Means:
+        """Each pair's mean of the rewards of its transitions."""
+        return means_of(self.probabilities, rewards, self.pair, self.successors, len(self.states))
 
     def model(
-        self,
-        rewards: Float[np.ndarray, " L"],
-        durations: Float[np.ndarray, " L"] | None = None,
-        *,
-        minimize: bool,
-        normalize: bool,
+        self, rewards: Means, durations: Means | None = None, *, minimize: bool, normalize: bool
     ) -> SparseMDP:
         """The model with these pair rewards, once it has been checked in the file's own terms."""
-        self._check_sums((rewards != inputs.missing_reward(minimize)) & ~self._ending, normalize)
-        exists = self._existing(rewards, minimize)
+        is_allowed = rewards.values != inputs.missing_reward(minimize)
+        self._check_sums(is_allowed & ~self._ending, normalize)
+        exists = self._existing(rewards.values, minimize)
         data = self.probabilities
         if normalize:
             data = data / np.where(exists & ~self._ending, self.sums, 1)[self.pair]
         pairs = self._rows(data, exists)
-        durations = None if durations is None else padded(durations[exists], pairs, 1)
+        rewards, stays = rewards.map(lambda x: padded(x[exists], pairs, 0)), None
+        if durations is not None:
+            stays = padded(durations.values[exists], pairs, 1)
+            durations = durations.map(lambda x: padded(x[exists], pairs, 0))
         with self._in_the_file():
-            return SparseMDP(
-                *pairs, padded(rewards[exists], pairs, 0), minimize=minimize, durations=durations
-            )
+            mdp = SparseMDP(*pairs, rewards.values, minimize=minimize, durations=stays)
+        return with_errors(mdp, rewards, durations)
 
     def model_from_rates(
         self,
         reward_rates: Float[np.ndarray, " L"],
-        lump_rewards: Float[np.ndarray, " L"] | None = None,
+        lump_rewards: Means | None = None,
         *,
         minimize: bool,
     ) -> SparseMDP:
         """The same in continuous time."""
-        totals = reward_rates if lump_rewards is None else reward_rates + lump_rewards
-        exists = self._existing(totals, minimize)
+        lumps = lump_rewards or Means(np.zeros(len(reward_rates)))
+        exists = self._existing(reward_rates + lumps.values, minimize)
         pairs = self._rows(self.probabilities, exists)
+        lumps = lumps.map(lambda x: padded(x[exists], pairs, 0))
         with self._in_the_file():
-            return SparseMDP.from_rates(
+            mdp = SparseMDP.from_rates(
                 *pairs,
                 padded(reward_rates[exists], pairs, 0),
-                lump_rewards=None
-                if lump_rewards is None
-                else padded(lump_rewards[exists], pairs, 0),
+                lump_rewards=lumps.values,
                 minimize=minimize,
             )
+        return with_errors(mdp, lumps)
 
     @contextmanager
     def _in_the_file(self) -> Iterator[None]:

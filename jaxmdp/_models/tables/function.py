@@ -24,7 +24,7 @@ from jaxmdp._models.tables.base import (
 )
 from jaxmdp._models.tables.sparse import RectangularTable
 from jaxmdp._models.tables.sparse_layout import Layout
-from jaxmdp._proof.margins import mean_reward_error
+from jaxmdp._proof.margins import mean_reward_error, tree_depth
 from jaxmdp._proof.validity import sums_to_one
 
 Outcomes = tuple[Int[Array, "E A n"], Float[Array, "E A n"], Float[Array, "E A n"]]
@@ -133,7 +133,8 @@ class FunctionTable(Table):
             half, size = divide_by_sum(tree_sum(terms, 0), sums), tree_sum(jnp.abs(terms), 0)
             mean = jnp.where(jnp.abs(half) <= info.max / 2, 2 * half, jnp.sign(half) * info.max)
             largest = fold(jnp.maximum, jnp.where(possible & finite, jnp.abs(r), 0))
-            error = mean_reward_error(p.dtype, self.width, size, largest / 2) * 2
+            depth = tree_depth(self.width)
+            error = mean_reward_error(p.dtype, depth, self.width, size, largest / 2) * 2
             return RewardsAndValidity(
                 jnp.where(missing, -jnp.inf, mean),
                 sums_to_one(sums, min(self.width, 64)) & fold(jnp.minimum, sound),
