@@ -90,6 +90,7 @@ class Exploration:
         try:
             for number, state in enumerate(self.states):  # the list grows meanwhile
                 self._expand(number, state, take)
+                self._require_unchanged(number)
                 if on_terminal and time.monotonic() >= due:
                     line = f"building: {number:,} of {len(self.states):,} states so far"
                     print(f"\r{line}", end="", file=sys.stderr, flush=True)
@@ -97,13 +98,16 @@ class Exploration:
         finally:
             if line:
                 print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
-        for number, state in enumerate(self.states):
-            if self.numbers.get(state) != number:
-                raise ModelError(
-                    f"{_place(state)}: it was changed after it was yielded; yield a new object for "
-                    "each next state, such as a named tuple or a frozen dataclass"
-                )
+        for number in range(len(self.states)):
+            self._require_unchanged(number)
         take(self._part)
+
+    def _require_unchanged(self, number: int) -> None:
+        if self.numbers.get(state := self.states[number]) != number:
+            raise ModelError(
+                f"{_place(state)}: it was changed after it was yielded; yield a new object for "
+                "each next state, such as a named tuple or a frozen dataclass"
+            )
 
     def kept(self, value: Any, what: str, *place: Any) -> Any:
         """A number or an array as it is now: the user's function may go on to change an array."""

@@ -126,9 +126,9 @@ def test_whole_numbers_that_round_to_a_fair_bet():
 
 
 def test_each_member_has_its_own_error():
-    large = np.array([1e17, 0.5, 0.0])
+    large, means = np.array([1e17, 0.5, 0.0]), np.array([1.0, 1.0, 0.0])
     found = solve(by_build([(0.25, large), (0.5, np.array([2, 2, 0])), (0.25, -large)]))
-    assert np.all(found.lower <= np.array([1, 1, 0])) and np.all(found.upper >= np.array([1, 1, 0]))
+    assert np.all(found.lower <= means) and np.all(found.upper >= means)
     assert found.converged.tolist() == [False, True, True]
 
 
