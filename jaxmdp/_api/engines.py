@@ -14,7 +14,7 @@ from jaxmdp._host import engine as numpy_engine
 from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.arrays import require_room
 from jaxmdp._jax.host import platform_of, to_jax
-from jaxmdp._jax.internals import is_tracer
+from jaxmdp._jax.internals import is_tracer, mapped_size
 from jaxmdp._jax.operands import Operands
 from jaxmdp._jax.tracing import is_eager, is_staged, is_traced
 from jaxmdp._jax_engine import solve as jax_engine
@@ -45,18 +45,33 @@ def batch_shape(problem: Problem[MDP], *arguments: PyTree) -> tuple[int, ...]:
     return operands.batch_shape(leaves, problem.model.batch_shape)
 
 
+def num_members(problem: Problem[MDP], *arguments: PyTree) -> int:
+    """Of the batch, with those of any enclosing `vmap`."""
+    leaves = jax.tree.leaves((problem.model._stored(), problem[1:], arguments))
+    return math.prod(batch_shape(problem, *arguments)) * max(map(mapped_size, leaves), default=1)
+
+
 def require_memory(
-    problem: Problem[MDP], *arguments: PyTree, vectors: int = 0, tables: int = 0
+    problem: Problem[MDP],
+    *arguments: PyTree,
+    vectors: int = 0,
+    tables: int = 0,
+    vectors_under_jit: int = 0,
 ) -> None:
-    """For a policy and so many arrays by state and by pair in each member of a batch."""
-    mdp, members = problem.model, math.prod(batch_shape(problem, *arguments))
+    """For a policy and so many arrays by state and by pair in each member of a batch.
+
+    The compiler drops results that are not used, so there only `vectors_under_jit` count.
+    """
+    mdp, members = problem.model, num_members(problem, *arguments)
     if members < 2:
         return
-    numbers = vectors * mdp.num_states + tables * math.prod(mdp._pair_shape)
-    if is_staged():  # the compiler drops the results that are not used
-        numbers = 0
+    vector, table = (n * mdp.dtype.itemsize for n in (mdp.num_states, math.prod(mdp._pair_shape)))
+    if is_staged():
+        each = vectors_under_jit * vector
+    else:
+        each = vectors * vector + tables * table + 4 * mdp.num_states
     require_room(
-        members * (numbers * mdp.dtype.itemsize + 4 * mdp.num_states),
+        members * each,
         f"a batch of {members:,} members with {mdp.num_states:,} states",
         "take fewer members at a time",
     )

@@ -62,7 +62,7 @@ def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evalua
         initial = arguments.distribution(initial, mdp)
     given = policy.marked(mdp._pair_shape), Batched(initial, 1)
     problem = Problem(mdp)
-    engines.require_memory(problem, *given, vectors=2, tables=1)
+    engines.require_memory(problem, *given, vectors=2, tables=1, vectors_under_jit=1)
     if on_host := engines.uses_numpy(engines.checked(engine, mdp), problem, *given):
         answer = with_derivative_of(
             evaluation_formula, numpy_engine.evaluate, problem, policy, initial

@@ -18,11 +18,9 @@ from jaxmdp._jax.tracing import is_traced
 from jaxmdp._jax_engine.simulate import rollout
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import StateNumber
+from jaxmdp._models.labels import FIRST_STATE
 from jaxmdp._problem import Problem
 from jaxmdp._results import FiniteHorizonSolution, Rollout
-
-_FIRST = StateNumber(0)
 
 
 def simulate(
@@ -31,7 +29,7 @@ def simulate(
     num_steps: int,
     key: PRNGKeyArray,
     *,
-    initial_state: int | Int[ArrayLike, "*#batch"] = _FIRST,
+    initial_state: int | Int[ArrayLike, "*#batch"] = FIRST_STATE,
 ) -> Rollout:
     """Follow a policy for `num_steps` decisions. Works under `jit` and `vmap`.
 

@@ -76,9 +76,14 @@ def answer_of(
     if progress and not engines.is_concrete(problem, settings):
         raise ValueError("progress=True runs from Python, so it cannot be under jit, vmap or grad")
     engine = engines.checked(engine, problem.model)
-    vectors = 3 if isinstance(problem.criterion, Gain) else 8  # a discount has bounds by state
-    tables = 0 if problem.temperature is None else 1
-    engines.require_memory(problem, settings.marked(), vectors=vectors, tables=tables)
+    has_bounds_by_state = not isinstance(problem.criterion, Gain)
+    engines.require_memory(
+        problem,
+        settings.marked(),
+        vectors=6 if has_bounds_by_state else 3,
+        tables=0 if problem.temperature is None else 1,
+        vectors_under_jit=1 if has_bounds_by_state else 0,
+    )
     display = (
         progress_bar(math.prod(engines.batch_shape(problem, settings.marked())))
         if progress

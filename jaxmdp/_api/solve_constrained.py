@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxmdp._answers import ConstrainedAnswer
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.warnings import warn_if_infeasible, warn_unless_converged
+from jaxmdp._batched import Batched
 from jaxmdp._budgets.front import corners
 from jaxmdp._budgets.policies import Policies, is_valid
 from jaxmdp._criteria.gain import Gain
@@ -20,6 +21,7 @@ from jaxmdp._host import engine as numpy_engine
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
+from jaxmdp._models.labels import FIRST_STATE
 from jaxmdp._problem import Problem
 from jaxmdp._results import ConstrainedSolution, Front
 
@@ -30,7 +32,7 @@ def solve_constrained(
     mdp: MDP,
     constraints: Sequence[tuple[Float[ArrayLike, "..."], Float[ArrayLike, "*#batch"]]],
     *,
-    initial: Initial = 0,
+    initial: Initial = FIRST_STATE,
     discount: Float[ArrayLike, "*#batch"] | None = None,
     tol: Float[ArrayLike, "*#batch"] | None = None,
     max_steps: int | Int[ArrayLike, "*#batch"] = 100_000,
@@ -66,6 +68,7 @@ def constrained_answer(
     problem = _problem(mdp, discount, "solve_constrained")
     costs, budgets = _constraints(constraints, mdp)
     given = problem, costs, budgets, _initial(initial, mdp), arguments.settings(mdp, tol, max_steps)
+    engines.require_memory(problem, [Batched(x, 0) for x in budgets], tables=2)
     return with_derivative_of(lottery_formula, numpy_engine.solve_constrained, *given), budgets
 
 
@@ -73,7 +76,7 @@ def pareto_front(
     mdp: MDP,
     costs: Float[ArrayLike, "..."],
     *,
-    initial: Initial = 0,
+    initial: Initial = FIRST_STATE,
     discount: float | None = None,
     tol: float | None = None,
 ) -> Front:
@@ -172,6 +175,7 @@ def _initial(value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
     array, size = inputs.numbers("initial", value, ValueError), mdp.num_states
     if array.ndim:
         return arguments.distribution(value, mdp)
+    arguments.warn_of_renumbering("initial", value, mdp)
     if not is_traced(array) and not (array.dtype.kind in "iu" and 0 <= array < size):
         raise ValueError(
             f"initial is {array}; it must be a state from 0 to {size - 1}, or a distribution"

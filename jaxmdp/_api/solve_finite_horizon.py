@@ -93,7 +93,7 @@ def _joined(parts: list[FiniteHorizonSolution], mdp: MDP) -> FiniteHorizonSoluti
 
 def _solve(problem: Problem[MDP], last: Batched, horizon: int) -> FiniteHorizonSolution:
     mdp, temperature = problem.model, problem.temperature
-    members = math.prod(engines.batch_shape(problem, last))
+    members = engines.num_members(problem, last)
     numbers = mdp.num_states + (0 if temperature is None else math.prod(mdp._pair_shape))
     require_room(
         members * horizon * (numbers * mdp.dtype.itemsize + 4 * mdp.num_states),

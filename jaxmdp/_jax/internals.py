@@ -20,6 +20,17 @@ def known_value(x: Any) -> Any:
     return x.to_concrete_value() if is_tracer(x) else x
 
 
+def mapped_size(x: Any) -> int:
+    """How many arrays `x` stands for under the enclosing calls of `vmap`, as far as it shows."""
+    whole = x
+    while is_tracer(whole):
+        inner = getattr(whole, "primal", getattr(whole, "val", None))
+        if not hasattr(inner, "shape"):
+            break
+        whole = inner
+    return max(whole.size // max(x.size, 1), 1) if is_tracer(x) else 1
+
+
 def outside_traces() -> AbstractContextManager[None]:
     """Work on concrete arrays runs at once, also inside a caller's `jit`.
 

@@ -20,6 +20,9 @@ class StateNumber(int):
     """A state's number in its model, which cannot be a whole-number state given by mistake."""
 
 
+FIRST_STATE = StateNumber(0)
+
+
 @dataclass(frozen=True)
 class Labels:
     """Names for the state and action numbers of a model.

@@ -1,11 +1,13 @@
 """Check and convert the sets of an uncertain model."""
 
+import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
+from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
@@ -34,7 +36,14 @@ def broadcast(name: str, value: Any, core: tuple[int, ...], like: str) -> Float[
             f"{', '.join(map(str, core))}], as the {like} do. Any batch axes come in front of "
             f"those, as in {name}[:{', None' * len(core)}]"
         )
+    if not is_traced(array):
+        _require_memory(name, shape, inputs.float_dtype(array))
     return inputs.namespace_for(array).broadcast_to(array, shape)
+
+
+def _require_memory(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    needed = math.prod(shape) * np.dtype(dtype).itemsize
+    _memory.require(needed, f"{name}, in the shape {shape},", "take fewer members at a time")
 
 
 def check_sets(mdp: Base, sets: dict[str, Any]) -> None:
@@ -97,11 +106,8 @@ def warn_of_mean_rewards(mdp: Base, sets: dict[str, Any]) -> None:
         elif isinstance(mdp, DenseMDP):
             moves = (sets["lower"] < sets["upper"]).any(-1)
         else:
-            is_wide, pairs = (
-                1.0 * (sets["lower"] < sets["upper"]),
-                mdp._host_pattern().entry_pairs(),
-            )
-            moves = added_up(is_wide, pairs, len(mdp.states)) > 0
+            is_wide = 1.0 * (sets["lower"] < sets["upper"])
+            moves = added_up(is_wide, mdp._host_pattern().entry_pairs(), len(mdp.states)) > 0
     exists = mdp._known_pairs()
     doubtful = mdp._paid_by_next_state & moves & (True if exists is None else exists)
     if (index := inputs.first_fault(doubtful)) is None:
@@ -132,12 +138,13 @@ def estimates_and_radii(counts: Any, confidence: Any) -> tuple[AnyArray, AnyArra
             "finite number from 0"
         )
     try:
-        np.broadcast_shapes(counts.shape[:-3], confidence.shape)
+        batch = np.broadcast_shapes(counts.shape[:-3], confidence.shape)
     except ValueError:
         raise ModelError(
             f"confidence has shape {confidence.shape}; it must be one number, or one for each "
             f"member of the batch of counts, whose shape is {counts.shape[:-3]}"
         ) from None
+    _require_memory("radius", (*batch, *counts.shape[-3:-1]), inputs.float_dtype(counts))
     if not is_traced(confidence) and not ((confidence > 0) & (confidence < 1)).all():
         raise ModelError(f"confidence must be above 0 and below 1, not {confidence}")
     xp, (size, actions) = inputs.namespace_for(counts, confidence), counts.shape[-3:-1]

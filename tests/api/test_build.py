@@ -463,7 +463,7 @@ def walk(start, last=5):
 @pytest.mark.parametrize("target", [[4], 4, {0, 5}, np.array([4]), range(4, 6)])
 def test_whole_number_states_are_not_state_numbers(target):
     mdp, labels = walk(2)
-    for model in mdp, mdp.replace(rewards=mdp.rewards + 0), mdp.with_policy(np.zeros(6, int)):
+    for model in mdp, mdp.replace(rewards=mdp.rewards + 0), mdp.with_policy(mdp.actions):
         for solver in jaxmdp.solve_total, jaxmdp.solve_reachability:
             with pytest.warns(UserWarning, match=r"target is read as .* labels\.index\([045]\)"):
                 solver(model, target)
@@ -473,13 +473,26 @@ def test_whole_number_states_are_not_state_numbers(target):
 
 def test_a_path_from_a_whole_number_state():
     mdp, labels = walk(2)
-    given = mdp, np.zeros(6, int), 1, jax.random.key(0)
+    given = mdp, mdp.actions, 1, jax.random.key(0)
     with pytest.warns(UserWarning, match=r"labels\.index\(0\)"):
         jaxmdp.simulate(*given, initial_state=0)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         jaxmdp.simulate(*given, initial_state=jaxmdp.simulate(*given).states[-1])
         assert jaxmdp.simulate(*given, initial_state=labels.index(0)).states[-1] == labels.index(0)
+
+
+def test_a_budget_from_a_whole_number_state():
+    mdp, labels = walk(2)
+    costs = np.ones(6)
+    with pytest.warns(UserWarning, match=r"initial is read as .* labels\.index\(3\)"):
+        jaxmdp.solve_constrained(mdp, [(costs, 2)], initial=3)
+    with pytest.warns(UserWarning, match=r"initial is read as .* labels\.index\(0\)"):
+        jaxmdp.pareto_front(mdp, costs, initial=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jaxmdp.solve_constrained(mdp, [(costs, 2)])
+        jaxmdp.solve_constrained(mdp, [(costs, 2)], initial=labels.index(3))
 
 
 @pytest.mark.filterwarnings("error")
