@@ -5,7 +5,7 @@ cancel exactly. One that cancels to within its error is stored as zero, so a fai
 a copy that has lost the errors.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -26,7 +26,9 @@ ByPair = Float[AnyArray, "*#batch L"]
 ByOutcome = Float[AnyArray, "*#batch n"]
 
 _DIGITS = 53  # of float64, in bits
+_ROUNDED_UP = 1 + 2.0**-20  # so that an error still holds when it is stored in float32
 _GROUP = 16  # outcomes that are added first, where a long sum in float32 would lose too much
+_FLOAT32_DOUBT = 4 * unit_roundoff(np.float32)  # of a product of two numbers, each rounded twice
 
 
 class Means(NamedTuple):
@@ -58,10 +60,14 @@ def means_of(
     pairs: Int[np.ndarray, " n"],
     successors: Int[np.ndarray, " n"],
     count: int,
+    from_float32: bool = False,
 ) -> Means:
-    """From the probability or rate, the reward, the pair and the next state of each outcome."""
+    """From the probability or rate, the reward, the pair and the next state of each outcome.
+
+    Numbers that were widened `from_float32` cancel if they do so to within their own rounding.
+    """
     with np.errstate(all="ignore"):
-        means = _means(weights, rewards, pairs, count)
+        means = _means(weights, rewards, pairs, count, _FLOAT32_DOUBT if from_float32 else 0)
         if means.errors is None or (paid := known_value(rewards)) is None:
             return means
         known = known_value(weights)
@@ -73,6 +79,11 @@ def means_of(
             is_exact = _cancel_exactly(*outcomes, (means.values == 0) & (means.errors > 0))
             concrete = means = means._replace(errors=np.where(is_exact, 0, means.errors))
         return means._replace(by_next_state=_differ_by_next_state(concrete, *outcomes, successors))
+
+
+def has_float32(values: Iterable[Any]) -> bool:
+    """Among these numbers and arrays."""
+    return any(kind == np.float32 for kind in {getattr(x, "dtype", None) for x in values})
 
 
 def joined(parts: list[Means]) -> Means:
@@ -113,8 +124,13 @@ def _stored(errors: ByPair, dtype: np.dtype) -> ByPair:
 
 
 def _means(
-    weights: ByOutcome, rewards: ByOutcome, pairs: Int[np.ndarray, " n"], count: int
+    weights: ByOutcome,
+    rewards: ByOutcome,
+    pairs: Int[np.ndarray, " n"],
+    count: int,
+    doubt: float = 0,
 ) -> Means:
+    """`doubt` is how far, relatively, a term may be from the one that was meant."""
     shape = (*np.broadcast_shapes(weights.shape, rewards.shape)[:-1], count)
     if not len(pairs):
         return Means(np.zeros(shape))
@@ -134,7 +150,7 @@ def _means(
     paid = xp.where(is_finite, rewards, 0)
     terms = weights / xp.where(sums > 0, sums, 1)[..., pairs] * paid
     errors = mean_reward_error(narrowest, depths[pairs], 1, abs(terms), abs(paid))
-    computed = _cancelled(total(terms), total(errors))
+    computed = _cancelled(total(terms), total(errors), doubt and doubt * total(abs(terms)))
 
     # What is not finite decides the mean, unless it cannot happen.
     infinite = added_up(xp.where(is_finite | (weights <= 0), 0, rewards), pairs, count)
@@ -178,10 +194,10 @@ def _cancel_exactly(
     return candidates & is_exact.reshape(candidates.shape)
 
 
-def _cancelled(values: ByPair, errors: ByPair) -> Means:
-    """With zero for each value that is within its error of zero."""
-    xp, is_zero = inputs.namespace_for(values), abs(values) <= errors
-    errors = xp.where(is_zero, errors + abs(values), errors)
+def _cancelled(values: ByPair, errors: ByPair, slack: ByPair | float = 0) -> Means:
+    """With zero for each value that is within its error, and the slack, of zero."""
+    xp, is_zero = inputs.namespace_for(values), abs(values) <= errors + slack
+    errors = xp.where(is_zero, errors + _ROUNDED_UP * abs(values), errors)
     return Means(
         _overwritten(values, is_zero, 0), errors if xp is np else lax.stop_gradient(errors)
     )

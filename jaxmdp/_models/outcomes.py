@@ -16,7 +16,7 @@ from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.exploration import COPIES, PLAIN, Exploration, Part, rounded_zero, shown
-from jaxmdp._models.means import Means, concatenated, joined, means_of, with_errors
+from jaxmdp._models.means import Means, concatenated, has_float32, joined, means_of, with_errors
 from jaxmdp._models.mixture import added_up
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._proof.arrays import AnyArray
@@ -49,6 +49,7 @@ class Rows:
             following = shown(found.states[successors[k]])
             return f"{found.place(part.first + pairs[k])}, next state {following}"
 
+        from_float32 = has_float32(part.weights) or has_float32(part.rewards)
         weights = _checked_weights(part.weights, found.weight, place)
         if not self._are_rates:
             _refuse(
@@ -63,7 +64,7 @@ class Rows:
             xp = inputs.namespace_for(weights, paid)
             paid = xp.where(xp.isfinite(paid) | (weights > 0), paid, 0)
         self._check_rewards(paid, found.reward, place)
-        self._rewards.append(means_of(weights, paid, pairs, successors, count))
+        self._rewards.append(means_of(weights, paid, pairs, successors, count, from_float32))
         if self._are_rates:
             self._idle_earnings.append(_idle_earnings(weights, paid, pairs, count))
         self._add_entries(part.first + pairs, successors, weights)

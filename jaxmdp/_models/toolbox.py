@@ -9,7 +9,7 @@ from scipy import sparse
 from jaxmdp._errors import ModelError
 from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
-from jaxmdp._models.means import Means, joined, means_of, with_errors
+from jaxmdp._models.means import Means, has_float32, joined, means_of, with_errors
 from jaxmdp._models.sparse import SparseMDP
 
 
@@ -22,8 +22,8 @@ def model_of(P: Any, R: Any, minimize: bool) -> DenseMDP | SparseMDP:
     if any(map(sparse.issparse, matrices)):
         states, actions, rows, paid = pairs_of(matrices, R)
         return with_errors(SparseMDP(states, actions, rows, paid.values, minimize=minimize), paid)
-    paid = _toolbox_rewards(R, matrices)
-    return with_errors(DenseMDP(np.stack(matrices, axis=1), paid.values, minimize=minimize), paid)
+    rows, paid = np.stack(matrices, axis=1, dtype=float), _toolbox_rewards(R, matrices)
+    return with_errors(DenseMDP(rows, paid.values, minimize=minimize), paid)
 
 
 def pairs_of(matrices: list[Any], R: Any) -> tuple[Any, Any, sparse.csr_array, Means]:
@@ -37,7 +37,9 @@ def pairs_of(matrices: list[Any], R: Any) -> tuple[Any, Any, sparse.csr_array, M
 
 def _numeric(value: Any, name: str) -> Any:
     try:
-        return sparse.csr_array(value) if sparse.issparse(value) else np.asarray(value, float)
+        if sparse.issparse(value):
+            return sparse.csr_array(value)
+        return np.asarray(value, np.float32 if has_float32([value]) else float)
     except (TypeError, ValueError) as error:
         raise ModelError(f"{name} is not a regular array of numbers") from error
 
@@ -70,7 +72,7 @@ def _toolbox_rewards(R: Any, transitions: list[Any]) -> Means:
         if shape == (num_actions, num_states, num_states):
             return _expected(transitions, matrices)
     else:
-        rewards = _numeric(R, "R")
+        rewards = _numeric(R, "R").astype(float)
         by_action = isinstance(R, tuple) and all(isinstance(x, np.ndarray) for x in R)
         if by_action and rewards.shape == (num_actions, num_states):  # as a solver keeps it
             if num_actions != num_states:
@@ -90,11 +92,12 @@ def _toolbox_rewards(R: Any, transitions: list[Any]) -> Means:
 
 def _expected(transitions: list[Any], rewards: list[Any]) -> Means:
     """Each row's mean reward. What stands at an impossible transition is ignored."""
-    by_action = []
+    by_action, from_float32 = [], has_float32([*transitions, *rewards])
     for matrix, paid in zip(transitions, rewards, strict=True):
         moves = sparse.coo_array(matrix, dtype=float, copy=True)
         moves.eliminate_zeros()
         own = np.asarray(paid[moves.row, moves.col], float) if moves.nnz else moves.data
-        by_action.append(means_of(moves.data, own, moves.row, moves.col, moves.shape[0]))
+        outcomes = moves.data, own, moves.row, moves.col
+        by_action.append(means_of(*outcomes, moves.shape[0], from_float32))
     shape = len(transitions), transitions[0].shape[0]
     return joined(by_action).map(lambda x: x.reshape(shape).T)

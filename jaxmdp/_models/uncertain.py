@@ -36,7 +36,8 @@ class UncertainMDP(MDP):
 
     Give either `lower` and `upper`, or `radius`; they broadcast. `solve`, `solve_discounted`,
     `solve_finite_horizon`, `certify`, `iterate` and `action_values` take it, with their usual
-    results and derivatives. For any other function, take the ordinary model `at(values)`.
+    results and derivatives. For a total or a chance, take a long finite horizon; for any other
+    function, the ordinary model `at(values)`.
 
     Nature moves the rows and not the rewards. A `UserWarning` says so where a reward is a mean over
     next states that pay differently; pay such a reward in the next state.

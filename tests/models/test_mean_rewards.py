@@ -116,6 +116,22 @@ def test_a_mean_that_is_exactly_zero_converges(source, tmp_path):
     assert found.gain == 0 and (found.converged or source is by_rates)
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_fair_bet_that_is_given_in_float32(x64):
+    chances, paid = (x.astype(np.float32) for x in matrices(FAIR))
+    as_given = sum(Fraction(float(p)) * int(r) for p, r in zip(chances[0], paid[0], strict=True))
+    as_given /= sum(Fraction(float(p)) for p in chances[0])
+    with jax.enable_x64(x64):
+        for mdp in (
+            by_build(zip(chances[0], paid[0], strict=True)),
+            by_build(zip(jnp.asarray(chances[0]), [3, -2], strict=True)),
+            interop.from_toolbox(chances[None], paid[None]),
+        ):
+            assert solve_total(mdp).values.tolist() == [0, 0]
+            found = solve(mdp)
+            assert float(found.lower) <= as_given < 0 <= float(found.upper)
+
+
 def test_a_slightly_unfair_bet_has_an_infinite_total():
     assert solve_total(by_build([(0.4, 3 + 1e-12), (0.6, -2)])).lower[0] == np.inf
 
