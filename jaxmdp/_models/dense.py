@@ -230,8 +230,8 @@ class DenseMDP(MDP):
             inputs.check_policy(actions, in_range[..., 0])
         fields = {n: inputs.to_device(None, x, x.dtype) for n, x in fields.items()}
         if (paid := self._paid_by_next_state) is not None:
-            paid = paid.any(-1) if is_traced(actions) else taken(paid, 2)
-            fields["_paid_by_next_state"] = paid.reshape(-1, self.num_states, 1).any(0)
+            chosen: Any = paid.any(-1) if is_traced(actions) else taken(paid, 2)
+            fields["_paid_by_next_state"] = chosen.reshape(-1, self.num_states, 1).any(0)
         return self._with(**fields)
 
     def _with_probabilities(self, probabilities: Float[Any, "*#batch S A"]) -> Self:

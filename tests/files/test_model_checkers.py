@@ -136,8 +136,8 @@ def test_a_chain_has_one_action(tmp_path, files):
         ("MDP", "SMG", "line 2: models of type 'SMG'"),
         ("MDP", "POMDP", "partially observable"),
         ("@parameters\n", "@parameters\np q", "line 3: parametric"),
-        ("@parameters", "@value_type: double-interval\n@parameters", "interval.*UncertainMDP"),
-        ("3/4", "[0.7, 0.8]", "line 15: interval.*UncertainMDP"),
+        ("@parameters", "@value_type: double-interval\n@parameters", "interval"),
+        ("3/4", "[0.7, 0.8]", "line 15: interval"),
         ("3/4", "1-p", "line 15: parametric"),
         ("3/4", "0.7", "line 15: the probabilities of state 'wear=0', action 'run' sum to 0.95"),
         ("states\n3", "states\n100000000000", "line 7: the header claims '100000000000' states"),
@@ -161,8 +161,8 @@ def test_drn_faults(tmp_path, old, new, cause):
     [
         (PRISM, "m.tra", "(MDP)", "(CTMC)", "line 2: expected a header of 2 counts"),
         (PRISM, "m.tra", "0 0 1 1/4 run", "0 0.25:1 0.75:0 run", "export without rows"),
-        (PRISM, "m.tra", "(MDP)", "(IMDP)", "interval.*UncertainMDP"),
-        (PRISM, "m.tra", "1/4", "[0.2,0.3]", "line 3: interval.*UncertainMDP"),
+        (PRISM, "m.tra", "(MDP)", "(IMDP)", "interval"),
+        (PRISM, "m.tra", "1/4", "[0.2,0.3]", "line 3: interval"),
         (PRISM, "m.tra", "1/4", "1-p", "line 3: parametric"),
         (PRISM, "m.tra", "3 4 6", "100000000000 4 6", "line 2: the header claims 100000000000"),
         (PRISM, "m.tra", "1 0 2 0.5 run\n", "", "claims 6 transitions"),
@@ -171,7 +171,7 @@ def test_drn_faults(tmp_path, old, new, cause):
         (STORM, "m.tra", "mdp", "ma", "line 1: export a Markov automaton as .drn"),
         (STORM, "m.tra", "2 0 0 1\n", "", "state 2 is a deadlock"),
         (STORM, "m.tra", "mdp\n", "", "line 1: expected a header"),
-        (STORM, "m.tra", "0.25", "[0.2, 0.3]", "line 3: interval.*UncertainMDP"),
+        (STORM, "m.tra", "0.25", "[0.2, 0.3]", "line 3: interval"),
         (STORM, "m.tra", "2 0 0 1", "100000000000 0 0 1", "line 7: the state '100000000000' skips"),
         (STORM, "m.tra", "1 1 0 1", "1 2 0 1", "line 6: the choice '2' skips"),
         (STORM, "m.tra", "1 1 0 1", "1 1 100000000000 1", "line 6: the successor"),
@@ -262,3 +262,17 @@ def test_storm_reads_what_we_write(tmp_path):
     model = stormpy.build_model_from_drn(str(tmp_path / "ours.drn"))
     result = stormpy.model_checking(model, stormpy.parse_properties("Rmax=? [LRA]")[0])
     assert result[0] == pytest.approx(0.8 * 898.375 - 0.2 * 3, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("files", "name", "old", "new"),
+    [
+        ({"m.drn": DRN}, "m.drn", "3/4", "[0.7, 0.8]"),
+        ({"m.drn": DRN}, "m.drn", "@parameters", "@value_type: double-interval\n@parameters"),
+        (PRISM, "m.tra", "(MDP)", "(IMDP)"),
+        (PRISM, "m.tra", "1/4", "[0.2,0.3]"),
+        (STORM, "m.tra", "0.25", "[0.2, 0.3]"),
+    ],
+)
+def test_intervals_belong_in_an_uncertain_model(tmp_path, files, name, old, new):
+    assert_refused(put(tmp_path, files | {name: files[name].replace(old, new)}), "UncertainMDP")

@@ -76,10 +76,7 @@ def test_exact_probabilities(tmp_path):
         (members(index={"format-version": 2}), "UMB version 2"),
         (members({"#players": 2}), "games"),
         (members({"#observations": 2}), "partially observable"),
-        (
-            members({"branch-probability-type": {"type": "double-interval"}}),
-            "'double-interval'.*UncertainMDP",
-        ),
+        (members({"branch-probability-type": {"type": "double-interval"}}), "'double-interval'"),
         (members({"#states": 10**11}), "counts do not fit"),
         (members({"#states": "3"}), "does not describe"),
         (members(arrays={"branch-to-target.bin": np.full(6, 3)}), "branch 0: there is no state 3"),
@@ -141,3 +138,8 @@ def test_storm_gives_the_same_model_in_every_form(tmp_path, text, name):
 def test_from_stormpy_refuses_other_objects():
     with pytest.raises(ModelError, match="expected a sparse model"):
         interop.from_stormpy("model.prism")
+
+
+def test_intervals_belong_in_an_uncertain_model(tmp_path):
+    files = members({"branch-probability-type": {"type": "double-interval"}})
+    assert_refused(put(tmp_path, {"m.umb": tar(files)}), "UncertainMDP")
