@@ -268,8 +268,9 @@ REFUSING = {
 
 
 @pytest.mark.parametrize("name", REFUSING)
-def test_every_other_function_refuses_it_and_names_at(name):
-    with pytest.raises(ModelError, match=r"\bat\("):
+def test_every_other_function_refuses_it_and_names_the_remedy(name):
+    is_total = name in ("solve_total", "solve_reachability")
+    with pytest.raises(ModelError, match="solve_finite_horizon" if is_total else r"\bat\("):
         REFUSING[name](uncertain("dense", "ball"))
 
 
