@@ -285,9 +285,9 @@ def _require_one_class(first: Any, second: Any, *place: Any) -> None:
         )
 
 
-def rounded_zero(dtype: np.dtype | None) -> float:
-    """How far below zero a probability of this type may be, and count as zero."""
-    return _ROUNDED_ZERO_FLOAT32 if dtype == np.float32 else _ROUNDED_ZERO
+def rounded_zero(in_float32: bool) -> float:
+    """How far below zero a probability may be, and count as zero."""
+    return _ROUNDED_ZERO_FLOAT32 if in_float32 else _ROUNDED_ZERO
 
 
 def _is_zero(weight: Any) -> bool:
@@ -296,7 +296,7 @@ def _is_zero(weight: Any) -> bool:
         return -_ROUNDED_ZERO <= weight <= 0
     if is_tracer(weight):
         return False
-    least = -rounded_zero(getattr(weight, "dtype", None))
+    least = -rounded_zero(getattr(weight, "dtype", None) == np.float32)
     return bool(np.all((weight <= 0) & (weight >= least)))
 
 

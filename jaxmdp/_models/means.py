@@ -5,7 +5,7 @@ cancel exactly. One that cancels to within its error is stored as zero, so a fai
 a copy that has lost the errors.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -81,9 +81,11 @@ def means_of(
         return means._replace(by_next_state=_differ_by_next_state(concrete, *outcomes, successors))
 
 
-def has_float32(values: Iterable[Any]) -> bool:
+def has_float32(values: list[Any]) -> bool:
     """Among these numbers and arrays."""
-    return any(kind == np.float32 for kind in {getattr(x, "dtype", None) for x in values})
+    if set(map(type, values)) <= {float, int, np.float64}:  # as usual, and much quicker
+        return False
+    return any(getattr(x, "dtype", None) == np.float32 for x in values)
 
 
 def joined(parts: list[Means]) -> Means:

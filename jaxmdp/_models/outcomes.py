@@ -150,7 +150,7 @@ def _idle_earnings(
 
 def _checked_weights(values: list[Any], what: str, place: Place) -> Numbers:
     """Probabilities or rates. One that was rounded to just below zero is zero."""
-    slack = max(map(rounded_zero, {getattr(x, "dtype", None) for x in values}), default=0)
+    slack = rounded_zero(has_float32(values))
     weights = _as_array(values, what, place)
     xp, largest = inputs.namespace_for(weights), float(np.finfo(inputs.float_dtype()).max)
     zero = 0 if xp is np else weights - lax.stop_gradient(weights)
