@@ -1,11 +1,13 @@
 """Check and convert the sets of an uncertain model."""
 
+import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
+from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
@@ -34,7 +36,14 @@ def broadcast(name: str, value: Any, core: tuple[int, ...], like: str) -> Float[
             f"{', '.join(map(str, core))}], as the {like} do. Any batch axes come in front of "
             f"those, as in {name}[:{', None' * len(core)}]"
         )
+    if not is_traced(array):
+        _require_memory(name, shape, inputs.float_dtype(array))
     return inputs.namespace_for(array).broadcast_to(array, shape)
+
+
+def _require_memory(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    needed = math.prod(shape) * np.dtype(dtype).itemsize
+    _memory.require(needed, f"{name}, in the shape {shape},", "take fewer members at a time")
 
 
 def check_sets(mdp: Base, sets: dict[str, Any]) -> None:
@@ -86,6 +95,36 @@ def check_sets(mdp: Base, sets: dict[str, Any]) -> None:
     refuse(most < 1 - inputs.ROW_SUM_TOLERANCE, empty.format("upper"), most)
 
 
+def warn_of_mean_rewards(mdp: Base, sets: dict[str, Any]) -> None:
+    """Where nature may move a row whose next states paid differently before they were averaged."""
+    if mdp._paid_by_next_state is None:
+        return
+    moves: Any = True  # as far as is known
+    if not is_traced(sets):
+        if "radius" in sets:
+            moves = sets["radius"] > 0
+        elif isinstance(mdp, DenseMDP):
+            moves = (sets["lower"] < sets["upper"]).any(-1)
+        else:
+            is_wide = 1.0 * (sets["lower"] < sets["upper"])
+            moves = added_up(is_wide, mdp._host_pattern().entry_pairs(), len(mdp.states)) > 0
+    exists = mdp._known_pairs()
+    doubtful = mdp._paid_by_next_state & moves & (True if exists is None else exists)
+    if (index := inputs.first_fault(doubtful)) is None:
+        return
+    state, action = index[-2:] if isinstance(mdp, DenseMDP) else _pair(mdp, index[-1])
+    misreadings.warn(
+        f"state {state}, action {action}: its reward is a mean over next states that pay "
+        "differently. Nature moves the row but not that mean, so the result is not the worst or "
+        "the best case. Pay the reward in the next state instead, with a state for each outcome"
+    )
+
+
+def _pair(mdp: SparseMDP, number: int) -> tuple[int, int]:
+    pattern = mdp._host_pattern()
+    return pattern.states[number], pattern.actions[number]
+
+
 def estimates_and_radii(counts: Any, confidence: Any) -> tuple[AnyArray, AnyArray]:
     """The observed frequencies, and the radii of Weissman and others with a union bound."""
     misreadings.check_labels(counts=counts)
@@ -98,6 +137,14 @@ def estimates_and_radii(counts: Any, confidence: Any) -> tuple[AnyArray, AnyArra
             f"{inputs.member_prefix(at[:-3])}{place}: the count is {counts[at]}; it must be a "
             "finite number from 0"
         )
+    try:
+        batch = np.broadcast_shapes(counts.shape[:-3], confidence.shape)
+    except ValueError:
+        raise ModelError(
+            f"confidence has shape {confidence.shape}; it must be one number, or one for each "
+            f"member of the batch of counts, whose shape is {counts.shape[:-3]}"
+        ) from None
+    _require_memory("radius", (*batch, *counts.shape[-3:-1]), inputs.float_dtype(counts))
     if not is_traced(confidence) and not ((confidence > 0) & (confidence < 1)).all():
         raise ModelError(f"confidence must be above 0 and below 1, not {confidence}")
     xp, (size, actions) = inputs.namespace_for(counts, confidence), counts.shape[-3:-1]

@@ -96,5 +96,6 @@ def _rewards(
         places = zip(_rows(matrix).tolist(), matrix.columns, strict=True)
         paid = dict(zip(places, matrix.values, strict=True))
         moves = zip(transitions.pair.tolist(), transitions.successors.tolist(), strict=True)
-        of_pairs += transitions.expected(np.array([paid.get(move, 0.0) for move in moves]))
+        means = transitions.expected(np.array([paid.get(move, 0.0) for move in moves]))
+        return Rewards(of_states, of_pairs, means)
     return Rewards(of_states, of_pairs)

@@ -147,6 +147,8 @@ class UmbReader:
         return np.unpackbits(words, count=size, bitorder="little").astype(bool)
 
     def _reals(self, name: str, kind: dict[str, Any], count: int) -> Float[np.ndarray, " count"]:
+        if kind["type"].endswith("interval"):
+            raise unsupported(str(self.path), f"interval models ({quoted(kind['type'])})")
         if kind["type"] not in ("double", "rational"):
             raise unsupported(str(self.path), f"models with numbers of type {quoted(kind['type'])}")
         if kind["type"] == "double" or name not in self._files:
@@ -191,7 +193,7 @@ class UmbReader:
             self._reals(f"{folder}/{part}/values.bin", entry["type"], self._system[f"#{part}"])
             for part in ("states", "choices", "branches")
         )
-        return Rewards(of_states, of_choices + self._transitions.expected(of_branches))
+        return Rewards(of_states, of_choices, self._transitions.expected(of_branches))
 
     def _action_names(self, starts: Int[np.ndarray, " S+1"]) -> Any:
         folder, count = "actions/choices", self._system.get("#choice-actions", 0)
