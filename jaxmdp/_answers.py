@@ -161,7 +161,7 @@ class IndexAnswer(NamedTuple):
     indices: Vectors
     indexable: Flags
     status: Counts
-    order: Int[AnyArray, "*batch S"]  # the states in the order of their finite indices, then -1
+    rests: Bool[AnyArray, "*batch S S"]  # for each finite index, the policy just below it
     choices: Bool[AnyArray, "*batch S 2"]  # whether each state can rest, and can act
 
 

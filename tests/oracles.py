@@ -231,3 +231,31 @@ def least_mean_by_lp(v, lower=None, upper=None, row=None, radius=None, keep_supp
     ones, limits = np.ones(size), added + [(0, p) for p in row]
     found = linprog(np.r_[v, -v], [np.r_[ones, ones]], [radius], [np.r_[ones, -ones]], [0], limits)
     return row @ v + found.fun
+
+
+def advantage_curves(P, R, discount):
+    """Subsidies, and the exact advantage of acting in each state of an arm, by plain solves.
+
+    They are two far ones, and between them all at which an advantage changes its sign. Without a
+    discount it is None unless the policies that it tries have one closed class.
+    """
+    exact, far, step = Exact(P, R), Fraction(10**30), Fraction(1, 10**60)
+    factor = 1 if discount is None else Fraction(str(discount))
+    paid = np.stack([exact.R, np.broadcast_to([1, 0], R.shape)], -1)  # times 1, and the subsidy
+    policy, subsidy, curves = exact.exists[:, 1].astype(int), -far, {}
+    while far not in curves:
+        matrix = np.eye(len(R), dtype=object) - factor * exact.P[exact.states, policy]
+        try:
+            values = solve_exactly(matrix + (discount is None), paid[exact.states, policy])
+        except StopIteration:
+            return None
+        lines = paid + factor * exact.P @ values
+        scores = np.where(exact.exists, lines @ [1, subsidy + step], -np.inf)
+        if (better := scores.max(1) > scores[exact.states, policy]).any():
+            policy = np.where(better, scores.argmax(1), policy)
+            continue
+        gaps = lines[:, 1] - lines[:, 0]
+        curves[subsidy] = gaps @ [1, subsidy]
+        roots = [-gap / slope for gap, slope in gaps[exact.exists.all(1)] if slope]
+        subsidy = min([far] + [root for root in roots if root > subsidy])
+    return np.array([*curves], object), np.array([*curves.values()])

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxmdp._answers import (
     Answer,
@@ -22,7 +22,7 @@ from jaxmdp._answers import (
     Vectors,
 )
 from jaxmdp._batched import Batched
-from jaxmdp._budgets import constrained, whittle
+from jaxmdp._budgets import arms, constrained, whittle
 from jaxmdp._criteria.base import Criterion
 from jaxmdp._criteria.total import States
 from jaxmdp._host.callback import run_job
@@ -45,6 +45,7 @@ from jaxmdp._numpy_engine.multichain import bias_optimal
 from jaxmdp._numpy_engine.multichain import solve as multichain
 from jaxmdp._numpy_engine.totals import solve as totals
 from jaxmdp._problem import Policy, Problem, Settings
+from jaxmdp._proof.arrays import AnyArray
 
 
 def solve(
@@ -175,3 +176,19 @@ def stages(problem: Problem[MDP], terminal: Batched, horizon: int) -> finite_hor
 
 def action_values(problem: Problem[MDP], values: Batched) -> Float[np.ndarray, "..."]:
     return run_job(Job(_ACTION_VALUES, finite_horizon.action_values), problem, values)
+
+
+_EQUATIONS = partial(_without_validity, arms.solve_equations)
+
+
+def index_equations(
+    problem: Problem[MDP],
+    rests: Bool[AnyArray, "*batch S S"],
+    is_finite: States,
+    b: Float[AnyArray, "*batch S S+1"],
+    *,
+    left: bool,
+) -> Float[AnyArray, "*batch S S+1"]:
+    workspace = arms.equations_bytes(problem.model.num_states)
+    job = Job(_EQUATIONS, arms.solve_equations, (("left", left),), workspace=workspace)
+    return run_job(job, problem, Batched(rests, 2), Batched(is_finite, 1), Batched(b, 2))
