@@ -21,7 +21,8 @@ def _typical_reward(bellman: Bellman) -> Float[Array, ""]:
         rewards /= jnp.where(bellman.exists, bellman.durations, 0).max()
     median = _median_size(bellman.max_over_actions(rates))
     smallest_loss = -bellman.max_over_actions(jnp.where(rewards < 0, rewards, -jnp.inf)).max()
-    return typical_reward(median, bellman.max_over_actions(rewards).max(), smallest_loss)
+    largest = bellman.max_over_actions(rewards).max()
+    return typical_reward(median, largest, smallest_loss, bellman.temperature)
 
 
 def _median_size(x: Float[Array, " S"]) -> Float[Array, ""]:

@@ -146,7 +146,8 @@ class Bellman:
         smallest_loss = -largest  # it matters only if no reward is positive
         if (largest == 0).any():
             smallest_loss = -rewards.max(0, initial=-np.inf, where=rewards < 0)
-        return typical_reward(*np.array([median, largest, smallest_loss], self.dtype))
+        median, largest, smallest_loss = np.array([median, largest, smallest_loss], self.dtype)
+        return typical_reward(median, largest, smallest_loss, self.temperature)
 
     def action_values(self, v: Vector) -> PairVector:
         """r + P v."""

@@ -49,7 +49,9 @@ def midpoint(lower: AnyArray, upper: AnyArray) -> AnyArray:
     return lower / 2 + upper / 2
 
 
-def typical_reward(median: Scalar, largest: Scalar, smallest_loss: Scalar) -> Scalar:
+def typical_reward(
+    median: Scalar, largest: Scalar, smallest_loss: Scalar, temperature: Scalar | None
+) -> Scalar:
     """The size of a reward that no penalty can inflate.
 
     `median` is that of the sizes of the states' best rewards, zeros left out, rounded down to a
@@ -60,8 +62,10 @@ def typical_reward(median: Scalar, largest: Scalar, smallest_loss: Scalar) -> Sc
     xp, dtype = namespace(median), median.dtype
     cap = xp.where(largest > 0, 16 * largest, _DEFAULTS[dtype.itemsize].loss_cap * smallest_loss)
     median = xp.minimum(median, magnitude_limit(dtype))  # a reward over a duration may overflow
-    # With all best rewards zero the gain is zero, and zero values prove it.
-    return xp.where(median > 0, xp.minimum(median, cap), float(np.finfo(dtype).tiny) ** 0.5)
+    # With all best rewards zero, only entropy earns anything. Without it, zero values are a proof.
+    least = float(np.finfo(dtype).tiny) ** 0.5
+    otherwise = least if temperature is None else xp.fmax(temperature.astype(dtype), least)
+    return xp.where(median > 0, xp.minimum(median, cap), otherwise)
 
 
 def default_fraction(dtype: np.dtype) -> float:
