@@ -90,10 +90,13 @@ class Path:
         self._indexable = np.ones(count, bool)
         self._is_open = self._chooses.any(1) & (self._growth <= MOST_GROWTH)
 
-    def follow(self) -> Found:
+    def follow(self, noise: Float[np.ndarray, "S S"] | None = None) -> Found:
+        """The effect is multiplied by any `noise` before each step."""
         for _ in range(_SWITCHES_PER_STATE * self._rests.shape[1]):
             if not self._is_open.any():
                 break
+            if noise is not None:
+                self._effect *= noise
             self._step()
         self._growth[self._is_open] = np.inf
         return Found(self._indices, self._rests_below, self._indexable, self._growth)

@@ -51,9 +51,9 @@ def _answer(arms: Arms, dtype: np.dtype) -> IndexAnswer:
 
 
 def _is_confirmed(arms: Arms, found: Found, tie: float) -> Bool[np.ndarray, " B"]:
-    """By a second run, from inputs that differ by rounding."""
+    """By a second run, whose inputs and updates are rounded differently."""
     noise = 1 + 4 * EPS * np.random.default_rng(0).normal(size=arms.moves.shape[1:])
-    again = Path(arms._replace(moves=arms.moves * noise), tie).follow()
+    again = Path(arms._replace(moves=arms.moves * noise), tie).follow(noise[0])
     sizes = np.minimum(abs(found.indices), abs(again.indices)) + _typical_size(arms.rewards)
     is_near = abs(found.indices - again.indices) <= _AGREEMENT * sizes
     agree = (is_near | (found.indices == again.indices)).all(1)
