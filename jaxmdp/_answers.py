@@ -149,6 +149,7 @@ class ConstrainedAnswer(NamedTuple):
     multipliers: Float[AnyArray, "*batch K"]
     spent: Float[AnyArray, "*batch K"]
     least: Float[AnyArray, "*batch K"]  # that each cost could be by itself; NaN unless INFEASIBLE
+    binds: Bool[AnyArray, "*batch K"]  # the budgets that decide the weights
     policies: Int[AnyArray, "*batch K+1 S"]
     weights: Float[AnyArray, "*batch K+1"]
     occupancy: PairNumbers

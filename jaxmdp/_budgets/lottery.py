@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 _LARGEST = 1e9  # of the program's scaled numbers
+_NEGLIGIBLE = 1e-4  # of a weight
 _OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -22,6 +23,25 @@ class Lottery(NamedTuple):
     @property
     def is_feasible(self) -> bool:
         return bool(self.duals[0])
+
+    @property
+    def is_on_a_corner(self) -> bool:
+        """Then it may be as good as any, while its duals are far from the best."""
+        return np.count_nonzero(self.weights > _NEGLIGIBLE) < np.count_nonzero(self.duals)
+
+    def binds(self, room: Float[np.ndarray, "K n"]) -> Bool[np.ndarray, " K"]:
+        """The budgets that decide the weights. With tied rewards, some of them have no price."""
+        sizes = abs(room) @ self.weights
+        rows, binds = room / np.where(sizes > 0, sizes, 1)[:, None], self.duals[1:] > 0
+
+        def rank(budgets: Bool[np.ndarray, " K"]) -> int:
+            matrix = np.vstack([np.ones(len(self.weights)), rows[budgets]])
+            return int(np.linalg.matrix_rank(matrix / abs(matrix).max(0), 1e-9))
+
+        for k in np.argsort(rows @ self.weights):  # the tightest first
+            if rank(binds | (np.arange(len(binds)) == k)) > rank(binds):
+                binds[k] = True
+        return binds
 
 
 def best_lottery(

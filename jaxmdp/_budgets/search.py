@@ -8,7 +8,7 @@ the budgets, the duals weigh the costs alone, and the same bound may prove that 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxmdp._budgets.lottery import Lottery, best_lottery, in_whole_units
 from jaxmdp._budgets.policies import Found, Policies, Quantities
@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     is_feasible: bool
     upper: float
     multipliers: Budgets
+    binds: Bool[np.ndarray, " K"]
     tol: float
     steps: int
 
@@ -99,7 +100,8 @@ class Search:
             not lottery.is_feasible and self._refutation() is not None
         ):
             return False
-        if lottery.is_feasible and self._upper(self._aims)[0] - self._value <= self.tol / 2:
+        is_close = self._upper(self._aims)[0] - self._value <= self.tol / 2
+        if lottery.is_feasible and is_close and not lottery.is_on_a_corner:
             return False
         noise = policies.precision * (
             duals @ np.transpose([p.sizes for p in chosen]) @ lottery.weights
@@ -159,6 +161,7 @@ class Search:
 
     def _outcome(self, lottery: Lottery, chosen: list[Found]) -> Outcome:
         dtype = self._policies.dtype
+        binds = lottery.binds(self._earnings(chosen)[1:] + self._aims[:, None])
         weights = in_whole_units(lottery.weights, dtype)
         order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
         chosen, weights = [chosen[k] for k in order], weights[order]
@@ -171,9 +174,11 @@ class Search:
         else:
             is_feasible = bool((-earns[1:] <= self._limits()).all())
             upper, multipliers = self._upper(-earns[1:] if is_feasible else self._budgets)
+            if lottery.is_feasible:  # the least bound may come from another lottery's duals
+                multipliers = lottery.duals[1:]
             upper = float(round_up(np.array([upper]), dtype)[0])
             status = Status.STEP_LIMIT if self._steps >= self._max_steps else Status.PRECISION_LIMIT
             if is_feasible and upper - earns[0] <= dtype.type(self.tol):
                 status = Status.CONVERGED
         found = chosen, weights, earns, is_feasible
-        return Outcome(status, *found, upper, multipliers, self.tol, self._steps)
+        return Outcome(status, *found, upper, multipliers, binds, self.tol, self._steps)

@@ -44,7 +44,10 @@ def lottery_formula(
     )
     earned, weights = sign * jnp.moveaxis(earned, 0, -1), answer.weights
     prices = jnp.concatenate([jnp.zeros_like(answer.value)[..., None], answer.multipliers], -1)
-    binds = (prices > 0).at[..., 0].set(True)
+    binds = jnp.concatenate([valid[..., None], answer.binds], -1)
+    # Only differences between the policies decide the weights, and they may be small.
+    usual = lax.stop_gradient(spent[..., 0].at[..., 0].set(0))
+    spent, limits = spent - usual[..., None], limits - usual
     room = jnp.where(
         binds, jnp.where(binds, limits, 0) - (spent * weights[..., None, :]).sum(-1), 0
     )
@@ -66,7 +69,7 @@ def lottery_formula(
         **dict.fromkeys(("value", "lower", "upper"), value),
         "weights": weights,
         "multipliers": prices[..., 1:],
-        "spent": (spent * weights[..., None, :]).sum(-1)[..., 1:],
+        "spent": (usual + (spent * weights[..., None, :]).sum(-1))[..., 1:],
         "occupancy": (shares * occupancy).sum(0),
     }
     is_constant = jnp.isinf(answer.value)  # no lottery keeps the budgets
