@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmdp._budgets.policies import Found, Policies
+from jaxmdp._budgets.policies import Found, Policies, typical_size
 
 _MAX_STEPS = 100_000  # of each solve
 
@@ -27,14 +27,8 @@ def corners(policies: Policies, tol: float | None) -> Corners:
 
     best, bound, _ = policies.optimise(np.array([1.0, 0.0]), 0.0, _MAX_STEPS)
     gaps = [(bound.upper - best.earns[0], tol_near(best))]
-    noise = policies.precision * (best.sizes[1] or abs(policies.pairs[1]).max())
-    cheapest, bound, _ = policies.optimise(np.array([0.0, 1.0]), noise, _MAX_STEPS)
-    gaps.append(
-        (
-            bound.upper - cheapest.earns[1],
-            float(policies.tolerance.fraction) / policies.precision * noise,
-        )
-    )
+    cheapest, bound, _ = policies.optimise(np.array([0.0, 1.0]), 0.0, _MAX_STEPS)
+    gaps.append((bound.upper - cheapest.earns[1], _tol_of_spending(policies, cheapest, best)))
 
     curve, ahead = [cheapest], [best]
     while ahead:
@@ -59,6 +53,13 @@ def corners(policies: Policies, tol: float | None) -> Corners:
     actions = policies.model.actions[np.array([policy.choice for policy in curve])]
     unproved = max((gap for gap, allowed in gaps if not gap <= allowed), default=0.0)
     return Corners(0 - earns[:, 1], policies.sign * earns[:, 0] + 0, actions, unproved)
+
+
+def _tol_of_spending(policies: Policies, cheapest: Found, best: Found) -> float:
+    """For the least that can be spent, which is often zero."""
+    typical = typical_size(policies.pairs[1]) / float(policies.criterion.unit)
+    size = max(cheapest.sizes[1], min(best.sizes[1] or typical, typical))
+    return float(policies.tolerance.fraction) * size
 
 
 def _extend(curve: list[Found], corner: Found, least: float) -> None:

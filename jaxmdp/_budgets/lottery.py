@@ -1,12 +1,13 @@
 """The best lottery over a few policies: a small linear program."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 _LARGEST = 1e9  # of the program's scaled numbers
 _NEGLIGIBLE = 1e-4  # of a weight
+_MAGNIFICATION = 2.0**24  # of a correction
 _OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -77,19 +78,16 @@ def _with_one_budget(rewards: Float[np.ndarray, " N"], room: Float[np.ndarray, "
 def _by_highs(
     rewards: Float[np.ndarray, " N"], room: Float[np.ndarray, "K N"], unit: float
 ) -> Lottery:
-    from scipy.optimize import linprog  # slow to import
-
     scales = np.maximum(np.median(abs(room), 1), abs(room).max(1) / _LARGEST)
     scales = np.where(scales > 0, scales, 1)
     rows, count, zeros = -room / scales[:, None], len(rewards), np.zeros(len(room))
-    given = {"b_ub": zeros, "b_eq": [1], "method": "highs-ds", "options": _OPTIONS}
-    found = linprog(-rewards, rows, A_eq=np.ones((1, count)), **given)
-    if not (is_feasible := found.success):  # then make the largest excess least
+    found = _linprog(-rewards, rows, zeros, np.ones((1, count)), [1])
+    if is_feasible := found.success:
+        found = _refined(found, rewards, rows)
+    else:  # make the largest excess least
         is_excess = np.arange(count + 1) == count
         bounds = [(0, None)] * count + [(None, None)]
-        found = linprog(
-            is_excess, np.c_[rows, zeros - 1], A_eq=[~is_excess], bounds=bounds, **given
-        )
+        found = _linprog(is_excess, np.c_[rows, zeros - 1], zeros, [~is_excess], [1], bounds)
     if not found.success:  # then aim at the budget that the nearest policy misses most
         nearest = rows.max(0).argmin()
         duals = np.eye(len(room) + 1)[1 + rows[:, nearest].argmax()]
@@ -98,6 +96,27 @@ def _by_highs(
     chosen = chosen[found.x[chosen] > 0]
     duals = np.maximum(-found.ineqlin.marginals, 0) / scales * (unit if is_feasible else 1)
     return Lottery(chosen, found.x[chosen] / found.x[chosen].sum(), np.r_[1.0 * is_feasible, duals])
+
+
+def _refined(found: Any, rewards: Float[np.ndarray, " N"], rows: Float[np.ndarray, "K N"]) -> Any:
+    """HiGHS overlooks a tiny excess over a budget. So solve for a correction, in larger units."""
+    weights = np.maximum(found.x, 0)
+    excess = rows @ weights
+    if (excess <= 4 * np.finfo(float).eps * (abs(rows) @ weights)).all():
+        return found
+    bounds = [(-_MAGNIFICATION * weight, None) for weight in weights]
+    ones = np.ones((1, len(weights)))
+    change = _linprog(-rewards, rows, -_MAGNIFICATION * excess, ones, [0], bounds)
+    if not change.success:
+        return found
+    change.x = (_MAGNIFICATION * weights + change.x) / _MAGNIFICATION
+    return change
+
+
+def _linprog(*program: Any) -> Any:
+    from scipy.optimize import linprog  # slow to import
+
+    return linprog(*program, method="highs-ds", options=_OPTIONS)
 
 
 def in_whole_units(weights: Float[np.ndarray, " n"], dtype: np.dtype) -> Float[np.ndarray, " n"]:

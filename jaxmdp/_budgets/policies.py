@@ -18,6 +18,7 @@ from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._numpy_engine.zero_durations import with_positive_durations
 from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
+from jaxmdp._proof.tolerance import Tolerance, typical_reward
 from jaxmdp._proof.validity import sums_to_one
 
 Quantities = Float[np.ndarray, " K+1"]
@@ -55,6 +56,23 @@ def is_valid(problem: Problem[HostModel], costs: list[PairVector], initial: Vect
     )
 
 
+def typical_size(numbers: Float[np.ndarray, " L"]) -> float:
+    """The median size of those that are not zero, which no penalty inflates; 1 if all are zero."""
+    sizes = np.sort(abs(numbers[numbers != 0]))
+    if not len(sizes):
+        return 1.0
+    return float(typical_reward(sizes[(len(sizes) - 1) // 2], -sizes[0], sizes[0], None))
+
+
+def _default_tolerance(model: HostModel) -> Tolerance:
+    """That of `solve`, unless all best rewards are zero: a budget may force the others."""
+    bellman = Bellman(Problem(model))
+    if (abs(bellman.actions.max(bellman.rewards)) >= np.finfo(model.dtype).tiny).any():
+        return bellman.tolerance(None)
+    longest = 1 if model.durations is None else model.durations.max()
+    return Tolerance.default(model.dtype.type(typical_size(model.rewards / longest)))
+
+
 class Policies:
     """For a problem that `is_valid`. The `costs` have the shape of the user's rewards."""
 
@@ -63,7 +81,7 @@ class Policies:
     ) -> None:
         stored, self.criterion = problem.model, problem.criterion
         self.dtype, self.initial = stored.dtype, initial.astype(float) / initial.sum(dtype=float)
-        self.tolerance = Bellman(Problem(stored)).tolerance(None)
+        self.tolerance = _default_tolerance(stored)
         model = with_positive_durations(stored.most_precise())[0]
         self.sign = -1 if model.minimize else 1
         rewards = self.sign * model.rewards
@@ -81,8 +99,8 @@ class Policies:
     def optimise(self, weights: Quantities, tol: float, max_steps: int) -> tuple[Found, Bound, int]:
         """The best policy for the weighted sum of the quantities, its bound, and the steps."""
         # As a part of the rewards, an error counts only as often as its pair is used.
-        best = self._solve(weights @ self.pairs + weights @ self._errors, tol, max_steps)
-        self.bounds.append(bound := Bound(best.upper, weights))
+        best = self._solve(weights @ self.pairs + weights @ self._errors, tol, max_steps, side=1)
+        self.bounds.append(bound := Bound(best.bound, weights))
         same = (old for old in self.found if np.array_equal(old.choice, best.choice))
         return next(same, None) or self._evaluated(best.choice), bound, best.steps
 
@@ -115,7 +133,7 @@ class Policies:
             if own.any() or (k == 0 and self.model.reward_errors is not None):
                 aim = min(tol, self.precision * (size or abs(own).max()))
                 solver.forget()
-                policy.earns[k] = solver(own - errors, aim, _EVALUATION_STEPS).lower
+                policy.earns[k] = solver(own - errors, aim, _EVALUATION_STEPS, side=-1).bound
             else:
                 policy.earns[k] = 0
         policy.is_proved = True

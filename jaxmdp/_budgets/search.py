@@ -176,6 +176,7 @@ class Search:
             upper, multipliers = self._upper(-earns[1:] if is_feasible else self._budgets)
             if lottery.is_feasible:  # the least bound may come from another lottery's duals
                 multipliers = lottery.duals[1:]
+            binds |= multipliers > 0
             upper = float(round_up(np.array([upper]), dtype)[0])
             status = Status.STEP_LIMIT if self._steps >= self._max_steps else Status.PRECISION_LIMIT
             if is_feasible and upper - earns[0] <= dtype.type(self.tol):

@@ -215,6 +215,14 @@ def stored_discount_error(dtype: FloatType, largest_value: float) -> float:
     return 16 * unit_roundoff(dtype) * largest_value
 
 
+def stored_discount_as_reward(
+    dtype: FloatType, rest: Any, sizes: Float[np.ndarray, " L"]
+) -> Float[np.ndarray, " L"]:
+    """The same error as one of each pair's reward. `rest` is 1 - discount, and `sizes` bounds the
+    size of the state's value plus the mean size of the next one's."""
+    return 4 * unit_roundoff(dtype) * rest * sizes
+
+
 def stored_budget_error(dtype: FloatType, budgets: Float[np.ndarray, " K"]) -> np.ndarray:
     """Of storing them in `dtype`, and of adding this margin."""
     return (unit_roundoff(dtype) + 2 * unit_roundoff(float)) * abs(budgets)
