@@ -107,7 +107,8 @@ def warn_unless_decided(result: Indices, *, is_discounted: bool) -> None:
         "rounding decides the indices, which are NaN."
     )
     remedy = "Lower the discount." if is_discounted else "Pass a discount, such as 0.9999."
-    _warn_without_bounds(result.status, f"{cause} {remedy}")
+    penalties = "If a penalty is millions of times the other rewards, make it smaller."
+    _warn_without_bounds(result.status, f"{cause} {remedy} {penalties}")
 
 
 def warn_unless_bias_optimal(result: BiasOptimalSolution) -> None:

@@ -14,6 +14,7 @@ class Arms(NamedTuple):
     """The second axis is the action. One that a state lacks is a copy of the other."""
 
     moves: Float[np.ndarray, "B 2 S S"]  # P - I, with any restarts
+    links: Bool[np.ndarray, "B 2 S S"]  # P > 0
     rewards: Float[np.ndarray, "B 2 S"]
     exists: Bool[np.ndarray, "B 2 S"]
     ending: Float[np.ndarray, "B 1"]  # 1 - discount, or 0
@@ -31,12 +32,26 @@ class Arms(NamedTuple):
             chain = bellman.transitions.chain(choice, members if bellman.rewards.ndim > 1 else None)
             chain = chain if isinstance(chain, np.ndarray) else chain.toarray()
             moves = factor * chain.reshape(-1, size, size)
+            links = moves > 0
             moves[..., 0] += ending
             moves[:, diagonal, diagonal] = 0
             moves[:, diagonal, diagonal] = -moves.sum(-1)
-            parts.append((moves, rewards[choice, members].T, (actions[choice] == action).T))
-        moves, rewards, exists = (np.stack(x, 1) for x in zip(*parts, strict=True))
-        return cls(moves, rewards, exists, ending)
+            parts.append((moves, links, rewards[choice, members].T, (actions[choice] == action).T))
+        moves, links, rewards, exists = (np.stack(x, 1) for x in zip(*parts, strict=True))
+        return cls(moves, links, rewards, exists, ending)
+
+    def may_reach(
+        self, goals: Bool[np.ndarray, "B S"], rests: Bool[np.ndarray, "B S"]
+    ) -> Bool[np.ndarray, "B S"]:
+        """The states that may come to a goal by either action, and then by this policy."""
+        links = np.where(rests[..., None], self.links[:, 0], self.links[:, 1])
+        reaches, size = goals.copy(), goals.shape[1]
+        members, states = np.nonzero(goals)
+        while len(states):
+            sources, earlier = np.nonzero(links[members, :, states] & ~reaches[members])
+            members, states = np.divmod(np.unique(members[sources] * size + earlier), size)
+            reaches[members, states] = True
+        return (self.links & reaches[:, None, None]).any((1, 3))
 
 
 def equations_bytes(size: int) -> int:

@@ -21,6 +21,9 @@ EPS = float(np.finfo(float).eps)
 # The growth is the largest number in the elimination. Beyond the first, the indices need a check.
 # Beyond the second they are given up.
 SAFE_GROWTH, MOST_GROWTH = 1e3, 1e12
+SAFE_SPREAD = 1e6  # a reward of more typical ones is huge, and the indices need a check too
+AGREEMENT = 1e-6  # that the check asks for
+_ORDINARY = 8  # a reward of up to so many typical ones
 _SWITCHES_PER_STATE = 8  # more would be a cycle that rounding has made
 
 Numbers = Float[np.ndarray, "B S"]
@@ -55,6 +58,12 @@ def centred(rewards: Float[np.ndarray, "B 2 S"]) -> Float[np.ndarray, "B 2 S"]:
     return rewards - least[..., None]
 
 
+def typical_size(rewards: Float[np.ndarray, "B 2 S"]) -> Float[np.ndarray, "B 1"]:
+    """The median of the centred rewards' sizes, zeros left out."""
+    sizes = np.sort(abs(centred(rewards)).reshape(len(rewards), -1))
+    return np.take_along_axis(sizes, -1 - (sizes > 0).sum(1, keepdims=True) // 2, 1)
+
+
 def _first_effect(
     moves: Float[np.ndarray, "B 2 S S"],
 ) -> tuple[Float[np.ndarray, "B S S"], Float[np.ndarray, " B"]]:
@@ -81,6 +90,7 @@ class Path:
         count, _, size = arms.rewards.shape
         self._arms, self._tie, self._members = arms, tie, np.arange(count)
         self._rewards, self._own_sizes = centred(arms.rewards), abs(arms.rewards).sum(1)
+        self._typical = typical_size(arms.rewards)
         self._effect, self._growth = _first_effect(arms.moves)
         self._chooses, self._rests = arms.exists.all(1), ~arms.exists[:, 1]
         self._has_rested = np.zeros((count, size), bool)  # by a strict preference
@@ -124,11 +134,29 @@ class Path:
         return 16 * EPS * np.maximum(self._growth[:, None], 1)
 
     def _advantages(self) -> _Advantages:
+        earned = np.where(self._rests, *self._rewards.swapaxes(0, 1))
+        advantages = self._advantages_from(earned)
+        if not (is_huge := abs(earned) > SAFE_SPREAD * self._typical).any():
+            return advantages
+        # A state that cannot reach a huge reward is spared the rounding of its effect.
+        without = self._advantages_from(np.where(is_huge, 0, earned))
+        reaches = self._arms.may_reach(is_huge, self._rests)
+        return _Advantages._make(np.where(reaches, advantages, without))
+
+    def _advantages_from(self, earned: Numbers) -> _Advantages:
         resting, acting = self._rewards.swapaxes(0, 1)
-        earned = np.where(self._rests, resting, acting)
         changes = self._effect @ np.stack([earned, self._rests], -1)
-        sizes = self._own_sizes + abs(earned).max(1, keepdims=True)
+        sizes = self._own_sizes + self._sizes_ahead(abs(earned))
         return _Advantages(acting - resting + changes[..., 0], 1 - changes[..., 1], sizes)
+
+    def _sizes_ahead(self, earned: Numbers) -> Numbers:
+        """A reward far above the typical one counts only as far as it moves each advantage."""
+        largest, ordinary = earned.max(1, keepdims=True), _ORDINARY * self._typical
+        if (largest <= ordinary).all():
+            return largest
+        near = ordinary + (abs(self._effect) @ earned[..., None])[..., 0]
+        rounding = np.minimum(self._rounding * largest, AGREEMENT * near)
+        return np.minimum(largest, near + rounding / self._tie)
 
     def _due(self, advantages: _Advantages, pivots: Numbers) -> Numbers:
         """The subsidy at which each state would be the next to switch."""

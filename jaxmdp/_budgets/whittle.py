@@ -5,15 +5,23 @@ from jaxtyping import Bool, Float
 
 from jaxmdp._answers import IndexAnswer
 from jaxmdp._budgets.arms import Arms
-from jaxmdp._budgets.subsidies import EPS, MOST_GROWTH, SAFE_GROWTH, Found, Path, centred
+from jaxmdp._budgets.subsidies import (
+    AGREEMENT,
+    EPS,
+    MOST_GROWTH,
+    SAFE_GROWTH,
+    SAFE_SPREAD,
+    Found,
+    Path,
+    centred,
+    typical_size,
+)
 from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman
 from jaxmdp._problem import Problem
 from jaxmdp._proof.status import Status
 
 BYTES_PER_ENTRY = 80  # of working memory, for each of S x S entries
-
-_AGREEMENT = 1e-6
 
 
 def indices_of_member(problem: Problem[HostModel]) -> IndexAnswer:
@@ -37,7 +45,9 @@ def _answer(arms: Arms, dtype: np.dtype) -> IndexAnswer:
     tie = max(1e-10, 8 * float(np.finfo(dtype).eps))
     found = Path(arms, tie).follow()
     is_decided = found.growth <= MOST_GROWTH
-    if len(doubtful := np.flatnonzero(is_decided & (found.growth > SAFE_GROWTH))):
+    largest = abs(centred(arms.rewards)).max((1, 2))
+    is_uneven = largest > SAFE_SPREAD * typical_size(arms.rewards)[:, 0]
+    if len(doubtful := np.flatnonzero(is_decided & (is_uneven | (found.growth > SAFE_GROWTH)))):
         own = Arms._make(x[doubtful] for x in arms), Found._make(x[doubtful] for x in found)
         is_decided[doubtful] = _is_confirmed(*own, tie)
     indexable = found.indexable & is_decided
@@ -54,13 +64,7 @@ def _is_confirmed(arms: Arms, found: Found, tie: float) -> Bool[np.ndarray, " B"
     """By a second run, whose inputs and updates are rounded differently."""
     noise = 1 + 4 * EPS * np.random.default_rng(0).normal(size=arms.moves.shape[1:])
     again = Path(arms._replace(moves=arms.moves * noise), tie).follow(noise[0])
-    sizes = np.minimum(abs(found.indices), abs(again.indices)) + _typical_size(arms.rewards)
-    is_near = abs(found.indices - again.indices) <= _AGREEMENT * sizes
+    sizes = np.minimum(abs(found.indices), abs(again.indices)) + typical_size(arms.rewards)
+    is_near = abs(found.indices - again.indices) <= AGREEMENT * sizes
     agree = (is_near | (found.indices == again.indices)).all(1)
     return (agree | ~again.indexable) & (again.indexable == found.indexable)
-
-
-def _typical_size(rewards: Float[np.ndarray, "B 2 S"]) -> Float[np.ndarray, "B 1"]:
-    """The median of the centred rewards' sizes, zeros left out."""
-    sizes = np.sort(abs(centred(rewards)).reshape(len(rewards), -1))
-    return np.take_along_axis(sizes, -1 - (sizes > 0).sum(1, keepdims=True) // 2, 1)
