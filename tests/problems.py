@@ -209,13 +209,3 @@ def queue_cost(policy):
     down = np.array([0.2, 0.3, 0.4])[policy] * (length > 0)
     _, law = birth_death(0.3 * (length < length[-1]), down)
     return law @ (length**2 + np.array([5.0, 40.0, 135.0])[policy])
-
-
-def savings(size):
-    """States are assets and an income, and the action is the next assets. The poorest state's
-    value is millions of times the others'."""
-    assets, shocks = np.linspace(0, 20, size), np.array([[0.5, 0.5], [0.05, 0.95]])
-    p = np.einsum("i,ab,zy->izaby", np.ones(size), np.eye(size), shocks)
-    eaten = (1.03 * assets[:, None] + [0.01, 1]).reshape(-1, 1) - assets
-    r = np.where(eaten > 1e-6, -(np.maximum(eaten, 1e-6) ** -4) / 4, -np.inf)
-    return p.reshape(2 * size, size, 2 * size), r

@@ -106,10 +106,13 @@ def pareto_front(
         if not is_valid(member, *own):
             raise ModelError("the model or the costs are not valid; build it from concrete arrays")
         found = corners(Policies(member, *own), None if tol is None else float(given[2]))
-    if found.unproved:
+    if gaps := found.unproved:
+        widest = max(gap.size for gap in gaps)
+        spent = [0 - policy.earns[1] for gap in gaps for policy in (gap.left, gap.right)]
         warnings.warn(
-            f"rounding leaves the curve uncertain by {found.unproved:.3g}, so a corner may be "
-            "missing. Raise tol. " + ("" if mdp.dtype == np.float64 else inputs.FLOAT64_ADVICE),
+            f"rounding leaves the curve uncertain by {widest:.3g} for budgets "
+            f"from {min(spent):.3g} to {max(spent):.3g}, so a corner may be missing there. "
+            "Raise tol. " + ("" if mdp.dtype == np.float64 else inputs.FLOAT64_ADVICE),
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -21,8 +21,9 @@ def whittle_indices(mdp: MDP, *, discount: Float[ArrayLike, "*#batch"] | None = 
 
     Action 0 rests and action 1 acts. A state's index is the subsidy for resting at which both are
     equally good, so the higher it is, the more urgent is acting; that holds for costs too. A state
-    that can only act has +inf, and one that can only rest -inf. An arm that is not indexable gets
-    NaN. The work grows as the cube of the states. Works under `jit`, `vmap` and `grad`.
+    that can only act has +inf, and one that can only rest -inf; so has one that acts, or rests, at
+    any subsidy. An arm that is not indexable gets NaN. The work grows as the cube of the states.
+    Works under `jit`, `vmap` and `grad`.
 
     Args:
         discount: `None` for the long-run average. That needs one closed class under each policy

@@ -14,11 +14,20 @@ from jaxmdp._budgets.policies import Found, Policies, typical_size
 _MAX_STEPS = 100_000  # of each solve
 
 
+class Gap(NamedTuple):
+    """By how much the curve may be too low, between what two policies spend."""
+
+    size: float
+    allowed: float
+    left: Found
+    right: Found
+
+
 class Corners(NamedTuple):
     spent: Float[np.ndarray, " N"]
     value: Float[np.ndarray, " N"]
     policies: Int[np.ndarray, "N S"]
-    unproved: float  # the most by which the curve may be too low, where that exceeds the tolerance
+    unproved: list[Gap]  # those that exceed the tolerance
 
 
 def corners(policies: Policies, tol: float | None) -> Corners:
@@ -26,9 +35,10 @@ def corners(policies: Policies, tol: float | None) -> Corners:
         return min(policies.tol_at(end.earns[0]) for end in ends) if tol is None else tol
 
     best, bound, _ = policies.optimise(np.array([1.0, 0.0]), 0.0, _MAX_STEPS)
-    gaps = [(bound.upper - best.earns[0], tol_near(best))]
+    gaps = [Gap(bound.upper - best.earns[0], tol_near(best), best, best)]
     cheapest, bound, _ = policies.optimise(np.array([0.0, 1.0]), 0.0, _MAX_STEPS)
-    gaps.append((bound.upper - cheapest.earns[1], _tol_of_spending(policies, cheapest, best)))
+    allowed = _tol_of_spending(policies, cheapest, best)
+    gaps.append(Gap(bound.upper - cheapest.earns[1], allowed, cheapest, cheapest))
 
     curve, ahead = [cheapest], [best]
     while ahead:
@@ -47,11 +57,11 @@ def corners(policies: Policies, tol: float | None) -> Corners:
             if len(policies.found) > count and weights @ found.earns > chord + allowed / 4:
                 ahead.append(found)
             else:
-                gaps.append((bound.upper - chord, allowed))
+                gaps.append(Gap(bound.upper - chord, allowed, left, right))
                 _extend(curve, ahead.pop(), allowed / 1024)
     earns = np.array([policy.earns for policy in curve])
     actions = policies.model.actions[np.array([policy.choice for policy in curve])]
-    unproved = max((gap for gap, allowed in gaps if not gap <= allowed), default=0.0)
+    unproved = [gap for gap in gaps if not gap.size <= gap.allowed]
     return Corners(0 - earns[:, 1], policies.sign * earns[:, 0] + 0, actions, unproved)
 
 

@@ -132,7 +132,8 @@ class Search:
     def _allowances(self) -> Budgets:
         """By how much a budget that leaves no room may be exceeded."""
         policies = self._policies
-        at_zero = np.minimum(self.tol, 16 * policies.precision * abs(policies.pairs[1:]).max(1))
+        rounding = max(policies.precision, margins.unit_roundoff(policies.dtype))
+        at_zero = np.minimum(self.tol, 16 * rounding * abs(policies.pairs[1:]).max(1))
         share = float(policies.tolerance.fraction) * abs(self._budgets)
         return np.where(self._budgets == 0, at_zero, share)
 

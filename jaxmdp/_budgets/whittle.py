@@ -1,7 +1,7 @@
 """Whittle indices of one arm, or of a block of arms at once, and whether rounding decides them."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxmdp._answers import IndexAnswer
 from jaxmdp._budgets.arms import Arms

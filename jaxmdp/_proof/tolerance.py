@@ -18,6 +18,7 @@ class _Defaults(NamedTuple):
 
 
 _DEFAULTS = {8: _Defaults(1e-6, 1e-10, 1e4), 4: _Defaults(1e-4, 1e-5, 1e3)}  # by the type's bytes
+_NEGLIGIBLE = 1e-3  # of the temperature: beside smaller rewards, the entropy is the typical one
 
 
 class Tolerance(NamedTuple):
@@ -67,10 +68,12 @@ def typical_reward(
     xp, dtype = namespace(median), median.dtype
     cap = xp.where(largest > 0, 16 * largest, _DEFAULTS[dtype.itemsize].loss_cap * smallest_loss)
     median = xp.minimum(median, magnitude_limit(dtype))  # a reward over a duration may overflow
-    # With all best rewards zero, only entropy earns anything. Without it, zero values are a proof.
-    least = float(np.finfo(dtype).tiny) ** 0.5
-    otherwise = least if temperature is None else xp.fmax(temperature.astype(dtype), least)
-    return xp.where(median > 0, xp.minimum(median, cap), otherwise)
+    # With all best rewards zero the gain is zero, and zero values prove it.
+    size = xp.where(median > 0, xp.minimum(median, cap), float(np.finfo(dtype).tiny) ** 0.5)
+    if temperature is None:
+        return size
+    entropy = temperature.astype(dtype)
+    return xp.where(size < _NEGLIGIBLE * entropy, entropy, size)
 
 
 def default_fraction(dtype: np.dtype) -> float:

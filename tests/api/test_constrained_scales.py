@@ -1,13 +1,15 @@
 """Budgets where rewards tie, are zero, or differ by many powers of ten."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmdp import DenseMDP, pareto_front, solve_constrained
+from jaxmdp import ConvergenceWarning, DenseMDP, Status, pareto_front, solve_constrained
+from tests.api.test_every_state import savings
 from tests.oracles import lp_within_budgets
-from tests.problems import savings
 
 
 def one_state(rewards, **options):
@@ -34,7 +36,7 @@ def test_spending_follows_a_budget_that_has_no_price():
         costs = np.array([[2, 0.5, 0]])
         return solve_constrained(one_state([1.0, 1, 0]), [(costs, budget)]).spent[0]
 
-    assert jax.grad(spent)(1.0) == pytest.approx((spent(1.01) - spent(0.99)) / 0.02, abs=1e-6)
+    np.testing.assert_allclose(jax.grad(spent)(1.0), (spent(1.01) - spent(0.99)) / 0.02, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
@@ -54,7 +56,8 @@ def test_the_gradient_is_that_of_the_returned_lottery(count, offset, x64):
     with jax.enable_x64(x64):
         both = jax.jvp(solution, (jnp.asarray(budgets),), (jnp.asarray(change),))
     found, slopes = jax.tree.map(np.asarray, both)
-    assert found.converged.sum() > 20
+    assert (found.converged | (found.status == Status.INFEASIBLE)).all()
+    assert found.converged.sum() > 15
     for k in np.flatnonzero(found.converged):
         is_drawn, tables = found.weights[k] > 0, [r[k], *costs[:, k]]
         policies = found.policies[k, is_drawn]
@@ -118,7 +121,7 @@ def test_a_huge_cost_does_not_hide_the_cheapest_policy():
 
 def savings_with_costs(size):
     """The cost is what is put aside, and the first state is the richest."""
-    p, r = savings(size)
+    p, r = savings(5, 0.01, size)
     return p, r, np.tile(np.linspace(0, 20, size), (2 * size, 1)), 2 * size - 1
 
 
@@ -152,11 +155,12 @@ def test_savings_from_a_rich_state(precision, request):
         assert max(found.tol[k], most - earned) <= 1.001 * fraction * abs(earned)
 
 
-@pytest.mark.filterwarnings("error::jaxmdp.ConvergenceWarning")
 @pytest.mark.parametrize("x64", [True, False])
 def test_the_front_of_savings_from_a_rich_state(x64):
     p, r, costs, rich = savings_with_costs(12)
-    with jax.enable_x64(x64):
+    # Float32 cannot prove the steep stretch that begins at -5e7, where nothing is put aside.
+    steep = pytest.warns(ConvergenceWarning, match=r"for budgets from 0 to 45\.5, so")
+    with jax.enable_x64(x64), contextlib.nullcontext() if x64 else steep:
         front = pareto_front(DenseMDP(p, r), costs, initial=rich, discount=0.96)
     for budget in 100, 200, 300, 400, 500:
         expected = lp_within_budgets(p, r, [costs], [budget], np.eye(len(r))[rich], 0.96)

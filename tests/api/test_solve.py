@@ -267,3 +267,16 @@ def test_the_warnings_name_the_better_method():
     rows, _ = two_conventions(20, 0.001)
     with pytest.warns(ConvergenceWarning, match="PRECISION_LIMIT.*evaluate"):
         solve(as_chain(rows, np.arange(21) / 20))
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("best", [0, 1e-15])
+def test_a_temperature_where_the_best_rewards_are_zero(best, x64, engine):
+    """State 0 has one action, and so no entropy. State 1 earns nothing by staying for good."""
+    rows = np.array([[[1.0, 0], [1, 0]], [[0, 1], [0.75, 0.25]]])
+    costs = np.array([[np.inf, 0], [best, 1]])
+    with jax.enable_x64(x64):
+        mdp = DenseMDP(rows, costs, minimize=True)
+        found = solve(mdp, temperature=0.1, engine=engine)
+    assert found.converged and found.lower <= 0 <= found.upper
+    assert found.tol <= (1e-10 if x64 else 1e-5)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from jaxmdp import DenseMDP, Status, whittle_indices
+from tests.api.test_every_state import savings
 from tests.oracles import advantage_curves
-from tests.problems import savings
 
 _FAR = 1e29  # a subsidy beyond every finite index
 
@@ -27,7 +27,7 @@ def tied_arms(count, size):
 
 
 def check(indices, indexable, r, curves, error):
-    """The verdict is exact, and each index parts the subsidies for acting from those for resting."""
+    """The verdict is exact, and each index parts the subsidies for acting from the others."""
     subsidies, advantages = curves
     subsidies = subsidies.astype(float)
     subsidies = np.where(abs(subsidies) < _FAR, subsidies, np.copysign(np.inf, subsidies))
@@ -113,7 +113,7 @@ def test_a_state_with_a_huge_loss_hides_nothing_in_the_others(loss, decided):
 @pytest.mark.parametrize("x64", [True, False])
 def test_savings_whose_poorest_state_dwarfs_the_others(x64):
     """To rest is to keep one's assets, and to act is to spend a step of them."""
-    p, r = savings(8)
+    p, r = savings(5, 0.01, 8)
     here = np.arange(16)[:, None]
     actions = np.maximum(here // 2 - [0, 1], 0)
     p, r = p[here, actions], r[here, actions]
