@@ -264,16 +264,20 @@ def test_the_front_of_the_age_of_information_has_a_corner_for_each_threshold():
 
 
 @pytest.mark.parametrize("is_kept", [True, False])
-@pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 def test_a_budget_for_a_rare_event_is_never_exceeded_in_float32(is_kept, request):
     if not is_kept:
         request.getfixturevalue("input_not_kept")
-    with jax.enable_x64(False):
-        mdp = speed_queue(100)
-        mdp = mdp.replace(rewards=np.array([100.0, 101, 104])[np.asarray(mdp.actions)])
-        solution = solve_constrained(mdp, [(np.asarray(mdp.states) == 100, 1e-9)])
-    assert solution.status == (Status.CONVERGED if is_kept else Status.PRECISION_LIMIT)
-    assert solution.spent[0] <= 1e-9 or solution.upper == np.inf
+    solutions = {}
+    for x64 in False, True:
+        with jax.enable_x64(x64):
+            mdp = speed_queue(100)
+            mdp = mdp.replace(rewards=np.array([100.0, 101, 104])[np.asarray(mdp.actions)])
+            is_full = np.asarray(mdp.states) == 100
+            solutions[x64] = jax.tree.map(np.asarray, solve_constrained(mdp, [(is_full, 1e-9)]))
+    found = solutions[False]
+    assert found.converged and found.lower <= solutions[True].value <= found.upper
+    spent = found.weights @ (np.asarray(evaluate(mdp, found.policies).occupancy) @ is_full)
+    assert spent <= float(found.spent[0]) <= 1e-9
 
 
 def test_a_budget_on_a_corner_has_the_policy_of_that_corner():

@@ -119,6 +119,16 @@ def test_a_huge_cost_does_not_hide_the_cheapest_policy():
     assert front.spent[0] == pytest.approx(totals(p, costs, [1, 1, 0], 0.9)[0])
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_rounding_of_a_float32_discount_counts_at_each_step_to_a_late_reward(sign):
+    p = np.eye(61)[np.minimum(np.arange(1, 62), 60), None]
+    r = sign * 2.0**52 * np.eye(61)[:, 59:60]
+    with jax.enable_x64(False):
+        found = solve_constrained(DenseMDP(p, r), [], discount=0.55, tol=1e-3)
+    assert found.converged
+    assert float(found.lower) <= sign * 2.0**52 * 0.55**59 <= float(found.upper)
+
+
 def savings_with_costs(size):
     """The cost is what is put aside, and the first state is the richest."""
     p, r = savings(5, 0.01, size)
