@@ -154,6 +154,7 @@ class ConstrainedAnswer(NamedTuple):
     multipliers: Float[AnyArray, "*batch K"]
     spent: Float[AnyArray, "*batch K"]
     least: Float[AnyArray, "*batch K"]  # that each cost could be by itself; NaN unless INFEASIBLE
+    binds: Bool[AnyArray, "*batch K"]  # the budgets that decide the weights
     policies: Int[AnyArray, "*batch K+1 S"]
     weights: Float[AnyArray, "*batch K+1"]
     occupancy: PairNumbers
@@ -166,7 +167,7 @@ class IndexAnswer(NamedTuple):
     indices: Vectors
     indexable: Flags
     status: Counts
-    order: Int[AnyArray, "*batch S"]  # the states in the order of their finite indices, then -1
+    rests: Bool[AnyArray, "*batch S S"]  # for each finite index, the policy just below it
     choices: Bool[AnyArray, "*batch S 2"]  # whether each state can rest, and can act
 
 

@@ -18,6 +18,7 @@ class _Defaults(NamedTuple):
 
 
 _DEFAULTS = {8: _Defaults(1e-6, 1e-10, 1e4), 4: _Defaults(1e-4, 1e-5, 1e3)}  # by the type's bytes
+_NEGLIGIBLE = 1e-3  # of the temperature: beside smaller rewards, the entropy is the typical one
 
 
 class Tolerance(NamedTuple):
@@ -54,7 +55,9 @@ def midpoint(lower: AnyArray, upper: AnyArray) -> AnyArray:
     return lower / 2 + upper / 2
 
 
-def typical_reward(median: Scalar, largest: Scalar, smallest_loss: Scalar) -> Scalar:
+def typical_reward(
+    median: Scalar, largest: Scalar, smallest_loss: Scalar, temperature: Scalar | None
+) -> Scalar:
     """The size of a reward that no penalty can inflate.
 
     `median` is that of the sizes of the states' best rewards, zeros left out, rounded down to a
@@ -66,7 +69,11 @@ def typical_reward(median: Scalar, largest: Scalar, smallest_loss: Scalar) -> Sc
     cap = xp.where(largest > 0, 16 * largest, _DEFAULTS[dtype.itemsize].loss_cap * smallest_loss)
     median = xp.minimum(median, magnitude_limit(dtype))  # a reward over a duration may overflow
     # With all best rewards zero the gain is zero, and zero values prove it.
-    return xp.where(median > 0, xp.minimum(median, cap), float(np.finfo(dtype).tiny) ** 0.5)
+    size = xp.where(median > 0, xp.minimum(median, cap), float(np.finfo(dtype).tiny) ** 0.5)
+    if temperature is None:
+        return size
+    entropy = temperature.astype(dtype)
+    return xp.where(size < _NEGLIGIBLE * entropy, entropy, size)
 
 
 def default_fraction(dtype: np.dtype) -> float:
