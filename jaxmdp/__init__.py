@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jaxmdp._api.solve_total import solve_reachability as solve_reachability
     from jaxmdp._api.solve_total import solve_total as solve_total
     from jaxmdp._api.whittle_indices import whittle_indices as whittle_indices
+    from jaxmdp._building.labels import Labels as Labels
     from jaxmdp._errors import ConvergenceWarning as ConvergenceWarning
     from jaxmdp._errors import ModelError as ModelError
     from jaxmdp._files import load as load
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
     from jaxmdp._models.base import MDP as MDP
     from jaxmdp._models.dense import DenseMDP as DenseMDP
     from jaxmdp._models.function import FunctionMDP as FunctionMDP
-    from jaxmdp._models.labels import Labels as Labels
+    from jaxmdp._models.post_decision import PostDecisionMDP as PostDecisionMDP
     from jaxmdp._models.sharded import shard as shard
     from jaxmdp._models.sparse import SparseMDP as SparseMDP
     from jaxmdp._models.uncertain import UncertainMDP as UncertainMDP
@@ -69,6 +70,7 @@ _HOMES = {
     "DenseMDP": "_models.dense",
     "SparseMDP": "_models.sparse",
     "FunctionMDP": "_models.function",
+    "PostDecisionMDP": "_models.post_decision",
     "UncertainMDP": "_models.uncertain",
     "shard": "_models.sharded",
     "iterate": "_api.iterate",
@@ -104,7 +106,7 @@ _HOMES = {
     "Rollout": "_results",
     "Fit": "_api.fit_rewards",
     "fit_rewards": "_api.fit_rewards",
-    "Labels": "_models.labels",
+    "Labels": "_building.labels",
     "load": "_files",
     "load_labels": "_files",
     "save": "_files",

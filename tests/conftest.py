@@ -104,7 +104,7 @@ def one_by_one(monkeypatch):
 @pytest.fixture
 def input_not_kept(monkeypatch):
     """A float32 model has only its rounded numbers, as a large or a transformed one does."""
-    monkeypatch.setattr("jaxmdp._models.host_batch._KEPT_NUMBERS", 0)
+    monkeypatch.setattr("jaxmdp._views.host_batch._KEPT_NUMBERS", 0)
 
 
 @pytest.fixture
@@ -135,7 +135,7 @@ def use_krylov(monkeypatch):
 
         def switch():
             monkeypatch.setattr("jaxmdp._jax_engine.chains.chain.DIRECT_STATES", 0)
-            monkeypatch.setattr("jaxmdp._models.tables.sparse.SparseTable.bandwidth", None)
+            monkeypatch.setattr("jaxmdp._views.tables.sparse.SparseTable.bandwidth", None)
             # This changes nothing in the library, but gives the test compiled code of its own.
             stack.enter_context(jax.default_matmul_precision("highest"))
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmdp._building.labels import StateNumber
 from jaxmdp._criteria.discount import Discount, StageDiscount
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.rounding import as_stored
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import StateNumber
 from jaxmdp._models.uncertain import refuse_uncertain
 from jaxmdp._problem import Policy, Settings
 
@@ -26,7 +26,7 @@ _MOST_STEPS = 2**30
 def model(mdp: Any) -> None:
     if not isinstance(mdp, MDP):
         raise TypeError(
-            f"expected a DenseMDP, SparseMDP or FunctionMDP, not {type(mdp).__name__}; "
+            f"expected a model, such as a DenseMDP or a SparseMDP, not {type(mdp).__name__}; "
             "build one first, as in DenseMDP(transitions, rewards)"
         )
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxmdp._building.exploration import NO_ACTION, Actions, Exploration, Outcomes, called
+from jaxmdp._building.labels import Labels, StateNumber
+from jaxmdp._building.outcomes import Rows
+from jaxmdp._building.variables import name_of, names_of
 from jaxmdp._models import inputs
-from jaxmdp._models.exploration import NO_ACTION, Actions, Exploration, Outcomes, called
-from jaxmdp._models.labels import Labels, StateNumber
-from jaxmdp._models.outcomes import Rows
 from jaxmdp._models.sparse import SparseMDP
-from jaxmdp._models.variables import name_of, names_of
 
 _SPARE_NUMBERS = 1024  # that whole-number actions may leave unused, and still be their own numbers
 

@@ -20,10 +20,7 @@ from jaxmdp._jax.tracing import is_eager, is_staged, is_traced
 from jaxmdp._jax_engine import solve as jax_engine
 from jaxmdp._jax_engine.chains import long_run, stationary
 from jaxmdp._models.base import MDP
-from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.function import LISTED_EVENTS, FunctionMDP
-from jaxmdp._models.sparse import SparseMDP
-from jaxmdp._models.uncertain import UncertainMDP
 from jaxmdp._problem import Problem, Settings
 
 T = TypeVar("T")
@@ -31,8 +28,6 @@ Engine = Literal["auto", "numpy", "jax"]
 
 _SMALL_ENTRIES = 2**20  # a model on an accelerator that is solved before a compiler would be done
 _HUGE_SWEEP = 2**33  # entries in one sweep of a batch, beside which compiling takes little time
-_SWEEPS_PER_CHOICE = 16  # of nature
-_ENTRIES_PER_PAIR = 64  # a pair's reward and maximum cost as much as so many entries
 
 
 def is_concrete(problem: Problem[MDP], *arguments: PyTree) -> bool:
@@ -94,8 +89,7 @@ def checked(engine: Engine, mdp: MDP) -> Engine:
 def uses_numpy(engine: Engine, problem: Problem[MDP], *arguments: PyTree) -> bool:
     """For an `engine` that has been `checked`."""
     mdp = problem.model
-    is_whole = isinstance(mdp, DenseMDP | SparseMDP | FunctionMDP | UncertainMDP)
-    if engine != "auto" or is_staged() or not is_whole:
+    if engine != "auto" or is_staged() or mdp._is_sharded:
         return engine == "numpy"
     leaves = jax.tree.leaves((mdp._stored(), problem[1:], arguments))
     if any(map(_is_on_several_devices, leaves)):
@@ -106,24 +100,13 @@ def uses_numpy(engine: Engine, problem: Problem[MDP], *arguments: PyTree) -> boo
         return is_stored and not batch and not is_traced(leaves) and entries <= _SMALL_ENTRIES
     if isinstance(mdp, FunctionMDP) and entries > LISTED_EVENTS:
         return False
-    return not batch or sweep_cost(mdp, math.prod(batch)) < _HUGE_SWEEP
+    return not batch or math.prod(batch) * mdp._sweep_cost() < _HUGE_SWEEP
 
 
 def _is_on_several_devices(x: Any) -> bool:
     if is_tracer(x):
         return jax.typeof(x).sharding.mesh.size > 1
     return isinstance(x, jax.Array) and x.sharding.num_devices > 1
-
-
-def sweep_cost(mdp: MDP, members: int) -> int:
-    """Of one sweep of so many members, in entries of a dense row."""
-    if isinstance(mdp, UncertainMDP):
-        return _SWEEPS_PER_CHOICE * sweep_cost(mdp.mdp, members)
-    pairs = math.prod(mdp._pair_shape)
-    if isinstance(mdp, SparseMDP):
-        return members * (8 * mdp._num_stored() + _ENTRIES_PER_PAIR * pairs)
-    width = 8 * mdp.num_events if isinstance(mdp, FunctionMDP) else mdp.num_states
-    return members * pairs * (width + _ENTRIES_PER_PAIR)
 
 
 def choose(

@@ -12,13 +12,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxmdp._api import arguments, engines
 from jaxmdp._batched import Batched, mark_fields
+from jaxmdp._building.labels import FIRST_STATE
 from jaxmdp._jax.arrays import require_room
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._jax_engine.simulate import rollout
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import FIRST_STATE
 from jaxmdp._problem import Problem
 from jaxmdp._results import FiniteHorizonSolution, Rollout
 

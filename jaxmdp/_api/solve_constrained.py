@@ -14,6 +14,7 @@ from jaxmdp._batched import Batched
 from jaxmdp._blas import blas_threads_for
 from jaxmdp._budgets.front import corners
 from jaxmdp._budgets.policies import Policies, is_valid
+from jaxmdp._building.labels import FIRST_STATE
 from jaxmdp._criteria.gain import Gain
 from jaxmdp._derivatives.formula import with_derivative_of
 from jaxmdp._derivatives.lottery import lottery_formula
@@ -22,7 +23,6 @@ from jaxmdp._host import engine as numpy_engine
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import FIRST_STATE
 from jaxmdp._problem import Problem
 from jaxmdp._results import ConstrainedSolution, Front
 

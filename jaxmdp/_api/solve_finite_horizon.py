@@ -22,7 +22,7 @@ from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem
 from jaxmdp._results import FiniteHorizonSolution
 
-# In the unit of `engines.sweep_cost`: Python's time for a stage, and the time of a compilation.
+# In the unit of a model's `_sweep_cost`: Python's time for a stage, and the time of a compilation.
 _STAGE_OVERHEAD, _COMPILING = 2**17, 2**33
 
 
@@ -100,7 +100,7 @@ def _solve(problem: Problem[MDP], last: Batched, horizon: int) -> FiniteHorizonS
         f"a horizon of {horizon:,}, with {mdp.num_states:,} states and {members:,} member(s)",
         "solve fewer stages at a time, passing values[..., 0, :] on as terminal=",
     )
-    is_quick = horizon * (_STAGE_OVERHEAD + engines.sweep_cost(mdp, members)) <= _COMPILING
+    is_quick = horizon * (_STAGE_OVERHEAD + members * mdp._sweep_cost()) <= _COMPILING
     if (
         is_quick
         and engines.is_concrete(problem, last)

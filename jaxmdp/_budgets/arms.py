@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman
 from jaxmdp._problem import Problem
+from jaxmdp._views.host import HostModel
 
 
 class Arms(NamedTuple):

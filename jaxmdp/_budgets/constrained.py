@@ -9,10 +9,10 @@ from jaxmdp._answers import ConstrainedAnswer
 from jaxmdp._budgets.policies import Policies, is_valid
 from jaxmdp._budgets.search import Budgets, Outcome, Search
 from jaxmdp._budgets.stationary import occupancy_and_probabilities
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import PairVector, Vector
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
+from jaxmdp._views.host import HostModel
 
 
 def solve_constrained(

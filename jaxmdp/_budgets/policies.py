@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmdp._budgets.solver import Solver
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Choice, PairVector, Vector
 from jaxmdp._numpy_engine.chains.policy import visits
 from jaxmdp._numpy_engine.graphs.digraphs import closed_classes, reachable
@@ -20,6 +19,7 @@ from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
 from jaxmdp._proof.tolerance import Tolerance, typical_reward
 from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._views.host import HostModel
 
 Quantities = Float[np.ndarray, " K+1"]
 

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmdp._criteria.base import Criterion
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Choice, PairVector, Vector
 from jaxmdp._numpy_engine.graphs.end_components import end_components
 from jaxmdp._numpy_engine.multichain.solve import solve_multichain
@@ -14,6 +13,7 @@ from jaxmdp._numpy_engine.solve import solve
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof import margins
+from jaxmdp._views.host import HostModel
 
 _SIMILAR_SIZES = 4  # values within this ratio share one margin
 

@@ -16,10 +16,10 @@ from jaxmdp._budgets.subsidies import (
     centred,
     typical_size,
 )
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman
 from jaxmdp._problem import Problem
 from jaxmdp._proof.status import Status
+from jaxmdp._views.host import HostModel
 
 BYTES_PER_ENTRY = 80  # of working memory, for each of S x S entries
 

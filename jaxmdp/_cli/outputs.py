@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmdp._building.solution_table import table_of
+from jaxmdp._building.variables import flattened
 from jaxmdp._cli import columns
 from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.results import NO_STATUS, Results
@@ -17,8 +19,6 @@ from jaxmdp._cli.terminal import InputError
 from jaxmdp._files.atomic import atomic_write, check_output
 from jaxmdp._files.labels import byte_order_mark
 from jaxmdp._files.text.lines import spreadsheet_safe
-from jaxmdp._models.solution_table import table_of
-from jaxmdp._models.variables import flattened
 from jaxmdp._proof.status import Status
 from jaxmdp._results import Rollout
 

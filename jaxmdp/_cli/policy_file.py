@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxmdp._building.labels import Labels
+from jaxmdp._building.variables import has_field
 from jaxmdp._cli.config import StateNames, check_name
 from jaxmdp._cli.terminal import InputError
 from jaxmdp._files.tables.sheets import sheets_of
@@ -15,8 +17,6 @@ from jaxmdp._files.text.lines import spreadsheet_safe
 from jaxmdp._files.text.names import clean
 from jaxmdp._files.text.numbers import is_index
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import Labels
-from jaxmdp._models.variables import has_field
 
 Names = dict[str, list[int]]
 

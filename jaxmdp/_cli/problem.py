@@ -15,13 +15,13 @@ import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
 from jaxmdp import _files, examples
+from jaxmdp._building.labels import Labels
 from jaxmdp._cli.config import Compare, Config, Iterate, Simulate, check_name
 from jaxmdp._cli.policy_file import read_policy, state_set
 from jaxmdp._cli.terminal import InputError, interruptible
 from jaxmdp._errors import ModelError
 from jaxmdp._models.base import MDP
 from jaxmdp._models.function import FunctionMDP
-from jaxmdp._models.labels import Labels
 from jaxmdp._warnings import shown_by
 
 _EXAMPLES = [name for name in examples.__all__ if inspect.isfunction(getattr(examples, name))]

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxmdp._models.labels import Labels, by_state
+from jaxmdp._building.labels import Labels, by_state
 
 OPTION = "--episodic (episodic=True)"
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmdp._building.labels import Labels, by_state
 from jaxmdp._errors import ModelError
 from jaxmdp._files.atomic import PathLike, atomic_write
 from jaxmdp._files.compressed import COMPRESSED, plain_name
@@ -26,7 +27,6 @@ from jaxmdp._files.text.columns import quoted
 from jaxmdp._files.text.names import first_unusable
 from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import Labels, by_state
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.uncertain import refuse_uncertain
 

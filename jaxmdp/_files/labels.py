@@ -2,7 +2,7 @@
 
 from itertools import chain
 
-from jaxmdp._models.labels import Labels
+from jaxmdp._building.labels import Labels
 
 
 def byte_order_mark(labels: Labels) -> str:

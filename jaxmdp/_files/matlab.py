@@ -10,6 +10,7 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
+from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.endings import padded, with_endings
 from jaxmdp._files.labels import numerals
@@ -21,7 +22,6 @@ from jaxmdp._files.text.columns import listed
 from jaxmdp._files.text.transitions import is_rounded, with_option_hint
 from jaxmdp._models import misreadings, toolbox
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import Labels
 from jaxmdp._models.means import with_errors
 from jaxmdp._models.sparse import SparseMDP
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
+from jaxmdp._building.labels import Labels, by_state
 from jaxmdp._errors import ModelError
 from jaxmdp._files.endings import OPTION, padded, with_endings
 from jaxmdp._files.labels import numerals
@@ -23,7 +24,6 @@ from jaxmdp._files.text.transitions import with_option_hint
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
 from jaxmdp._models.dense import DenseMDP
-from jaxmdp._models.labels import Labels, by_state
 from jaxmdp._models.sparse import SparseMDP
 
 FORMAT_VERSION = 2

@@ -4,11 +4,11 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
+from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import plain_name
 from jaxmdp._files.text.columns import listed, quoted
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import Labels
 
 
 class Options(NamedTuple):

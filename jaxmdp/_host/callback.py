@@ -1,8 +1,9 @@
 """Run a job of the NumPy engine: at once on concrete arrays, and otherwise through a callback."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, PyTree, Shaped
 
 from jaxmdp import _memory
-from jaxmdp._batched import Batched, mark_fields
 from jaxmdp._host.jobs import Job, Run
 from jaxmdp._iteration.methods import Report
 from jaxmdp._jax.internals import cpu_callback, setting
@@ -19,9 +19,14 @@ from jaxmdp._jax.operands import Leaves, Operands
 from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models.base import MDP
-from jaxmdp._models.host_batch import Form, ModelArrays
 from jaxmdp._problem import Problem
 from jaxmdp._threads import with_subnormals
+from jaxmdp._views.host_batch import HostArrays
+
+
+class _Form(NamedTuple):
+    kind: Callable[..., HostArrays]
+    fields: Any
 
 
 def run_job(
@@ -29,18 +34,15 @@ def run_job(
 ) -> PyTree:
     """The `arguments` have their batch axes marked. The results have no derivative."""
     arrays, arguments = problem.model._arrays(), (problem.marked(), *arguments)
-    if not is_traced((arrays.structure, arrays.numbers, arguments)):
+    operands, leaves = Operands.of(*arrays.marked(), *arguments)
+    if not is_traced(leaves):
         return Run(job, arrays, arguments, report).results()
-    numbers = mark_fields(arrays.numbers, *arrays.core_ndims)
-    structure: Any = arrays.structure
-    if structure is not None and arrays.form.rules is None:  # nature needs one pattern for all
-        structure = structure._replace(indices=Batched(structure.indices, 1))
-    operands, leaves = Operands.of(structure, numbers, *arguments)
-    return _through_callback(job, arrays.form, operands, lax.stop_gradient(leaves))
+    form = _Form(type(arrays), arrays.form)
+    return _through_callback(job, form, operands, lax.stop_gradient(leaves))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _through_callback(job: Job, form: Form, operands: Operands, leaves: Leaves) -> PyTree:
+def _through_callback(job: Job, form: _Form, operands: Operands, leaves: Leaves) -> PyTree:
     batch, pairs = operands.batch_shape(leaves), [*zip(leaves, operands.core_ndims, strict=True)]
     # `vmap` adds an axis in front of every leaf, so all must have equally many batch axes.
     leaves = [
@@ -79,7 +81,7 @@ def _from_words(x: Shaped[Array, "..."], dtype: np.dtype) -> Array:
 @dataclasses.dataclass(frozen=True)
 class _Callback:
     job: Job
-    form: Form
+    form: _Form
     operands: Operands
     types: tuple[tuple[int, Any], ...]  # each leaf's number of axes outside `vmap`, and its dtype
     x64: bool
@@ -107,7 +109,7 @@ class _Callback:
         own: list[Any] = [x[(0,) * mapped] if k is None else x for x, k in pairs]
         structure, numbers = self.operands.structure.unflatten(own)[:2]
         arguments = self.operands.marked(own)[2:]
-        arrays = ModelArrays(self.form, structure, numbers)
+        arrays = self.form.kind(self.form.fields, structure, numbers)
         results = Run(self.job, arrays, arguments, raises=False).results()
         with np.errstate(over="ignore"):
             return jax.tree.map(

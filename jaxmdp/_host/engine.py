@@ -53,6 +53,7 @@ def solve(
     size = problem.model.num_states
     workspace = 8 * size * min(size, DENSE_STATES) // 4
     job = Job(solving.solve, solve_block, (("method", method),), True, workspace, _conclude)
+    job = job._replace(takes_factors=True)
     answer = run_job(job, problem, settings.marked(), report=report)
     if report:
         gap = np.fmax.reduce(answer.upper - answer.lower, None, initial=0)
@@ -120,7 +121,8 @@ def whittle_indices(problem: Problem[MDP]) -> IndexAnswer:
 
 
 def certify(problem: Problem[MDP], values: Vectors) -> VectorBounds:
-    return run_job(Job(certifying.certify, certifying.certify_block), problem, Batched(values, 1))
+    job = Job(certifying.certify, certifying.certify_block, takes_factors=True)
+    return run_job(job, problem, Batched(values, 1))
 
 
 def _on_chains(
@@ -129,6 +131,7 @@ def _on_chains(
     mdp = problem.model
     block = block if mdp.num_states <= block_chains.MOST_STATES else None
     job = Job(member, block, tuple(options.items()), workspace=8 * mdp.num_states**2)
+    job = job._replace(takes_factors=member is not chains.transient_solve)
     return run_job(job, problem, policy.marked(mdp._pair_shape), *arguments)
 
 
@@ -168,11 +171,12 @@ _ACTION_VALUES = partial(_without_validity, finite_horizon.action_values)
 def stages(problem: Problem[MDP], terminal: Batched, horizon: int) -> finite_horizon.Stages:
     workspace = 12 * horizon * problem.model.num_states // 8
     job = Job(_STAGES, finite_horizon.stages, (("horizon", horizon),), workspace=workspace)
-    return run_job(job, problem, terminal)
+    return run_job(job._replace(takes_factors=True), problem, terminal)
 
 
 def action_values(problem: Problem[MDP], values: Batched) -> Float[np.ndarray, "..."]:
-    return run_job(Job(_ACTION_VALUES, finite_horizon.action_values), problem, values)
+    job = Job(_ACTION_VALUES, finite_horizon.action_values, takes_factors=True)
+    return run_job(job, problem, values)
 
 
 _EQUATIONS = partial(_without_validity, arms.solve_equations)

@@ -15,11 +15,11 @@ from jaxmdp._errors import ModelError
 from jaxmdp._iteration.methods import Report
 from jaxmdp._jax.host import aligned_empty
 from jaxmdp._jax.operands import Operands
-from jaxmdp._models.host import HostModel
-from jaxmdp._models.host_batch import FlatBatch, HostBatch, ModelArrays
 from jaxmdp._models.inputs import member_prefix
 from jaxmdp._problem import Problem
 from jaxmdp._threads import cores, in_parallel
+from jaxmdp._views.host import HostModel
+from jaxmdp._views.host_batch import FlatBatch, HostArrays, HostBatch
 
 _BLOCK_BYTES = 2**23, 2**25  # in this range Python's overhead is small, and the cache still helps
 _LEAST_MEMORY = 2**26  # for the blocks in progress together; otherwise as much as the batch has
@@ -42,6 +42,7 @@ class Job(NamedTuple):
     workspace: int = 0  # the bytes that a member of a block needs, beyond its model
     finish: Callable[..., PyTree] | None = None  # of (results, minimize, criterion, *arguments)
     joins: bool = False  # `block` makes one sparse model of its members
+    takes_factors: bool = False  # `member` needs only products with the rows, and not their graph
 
 
 class Run:
@@ -50,7 +51,7 @@ class Run:
     def __init__(
         self,
         job: Job,
-        arrays: ModelArrays,
+        arrays: HostArrays,
         arguments: tuple[PyTree, ...],
         report: Report | None = None,
         *,
@@ -59,7 +60,7 @@ class Run:
         self._job, self._report, self._raises = job, report, raises
         self._operands, self._leaves = operands, leaves = Operands.of(*arguments)
         self.batch = batch = operands.batch_shape(leaves, *arrays.batch_shapes())
-        self._models = HostBatch(arrays, batch)
+        self._models = arrays.cut(batch)
         pairs = zip(leaves, operands.core_ndims, strict=True)
         self._flat = [x if k is None else FlatBatch(x, k, batch) for x, k in pairs]
         self._done = 0
@@ -98,9 +99,9 @@ class Run:
 
     def _member(self, index: int, **options: Any) -> PyTree:
         try:
-            return self._call(
-                self._job.member, self._models.member(index), lambda x: x[index], **options
-            )
+            model = self._models.member(index)
+            model = model if self._job.takes_factors else model.written_out()
+            return self._call(self._job.member, model, lambda x: x[index], **options)
         except ModelError as error:
             if not self._raises:
                 return self._invalid_member()
@@ -113,6 +114,8 @@ class Run:
         The blocks do not depend on the number of cores, so neither do the results.
         """
         models, job = self._models, self._job
+        if not isinstance(models, HostBatch):
+            return [], 1
         own = 0 if models.shares_rows else 12 * models.num_entries
         own *= 1 if models.form.rules is None else 2
         member = own + _BYTES_PER_PAIR * math.prod(models.form.pair_shape) + job.workspace
@@ -137,7 +140,7 @@ class Run:
         pending, (blocks, threads) = np.ones(size, bool), self._blocks(size)
 
         def run_block(members: slice) -> int:
-            assert job.block is not None
+            assert job.block is not None and isinstance(self._models, HostBatch)
             model = (self._models.block_to_join if job.joins else self._models.block)(members)
             results, finished = self._call(job.block, model, lambda x: x.members_last(members))
             if results is None:  # it has finished none

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.reductions import label_of_largest
 from jaxmdp._models.base import MDP
-from jaxmdp._models.tables.uncertain import UncertainTable
 from jaxmdp._problem import Problem
 from jaxmdp._proof.validity import are_positive, are_valid
+from jaxmdp._views.tables.uncertain import UncertainTable
 
 
 class Backup(NamedTuple):

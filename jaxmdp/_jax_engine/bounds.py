@@ -9,17 +9,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._jax.control_flow import batch_max, cond_if_any
-from jaxmdp._jax.reductions import maxima, tree_sums
-from jaxmdp._jax.rounding import operation_by_operation, rounded
+from jaxmdp._jax.reductions import maxima
+from jaxmdp._jax.rounding import operation_by_operation
 from jaxmdp._jax_engine.bellman import Bellman
-from jaxmdp._models.tables.base import divide_by_sum
 from jaxmdp._proof import margins, overflow
 from jaxmdp._proof.tolerance import Tolerance
 
 Pairs = Float[Array, "*pairs"]
 
 _NEGLIGIBLE = 1e-6  # of the tolerance: a solve's bounds are that close to those of `certify`
-_SHORT_ROW = 8  # entries; leaving out the zeros of such a row gains little
 
 
 class Bounds(NamedTuple):
@@ -38,12 +36,6 @@ def _softening_error(bellman: Bellman, dtype: jnp.dtype) -> Float[Array, " S"]:
     return margins.softening_error(dtype, count, bellman.temperature)
 
 
-def _drift_and_size(p: Array, there: Array, here: Array, axis: int) -> tuple[Array, Array]:
-    terms = rounded(p * (there - here))
-    drift, size, sums = tree_sums((terms, jnp.abs(terms), jnp.broadcast_to(p, terms.shape)), axis)
-    return divide_by_sum(drift, sums), divide_by_sum(size, sums)
-
-
 def _row_terms(
     bellman: Bellman, v: Float[Array, " S"], tolerance: Tolerance | None, wanted: Bool[Array, ""]
 ) -> tuple[Pairs, Pairs, Pairs | float]:
@@ -53,13 +45,13 @@ def _row_terms(
     product is up to ten times as quick, so it serves where its error cannot matter.
     """
     table, zeros = bellman.table, jnp.zeros_like(bellman.rewards)
-    by_differences = partial(table.map_rows, _drift_and_size, v)
+    by_differences = partial(table.drift_and_size, v)
     if tolerance is None:
         drift, size = by_differences()
         return drift, size, 0.0
     largest = jnp.abs(v).max()
     is_needed = wanted & (largest != 0)  # most searches begin at zero
-    if not (table.stores_whole_rows and v.dtype == jnp.float64):
+    if not (table.has_quick_product and v.dtype == jnp.float64):
         drift, size = lax.cond(batch_max(is_needed), by_differences, lambda: (zeros, zeros))
         return drift, size, 0.0
     error = partial(margins.coarse_margin, v.dtype, table.width, largest)
@@ -84,10 +76,6 @@ def can_prove_tails(bellman: Bellman) -> bool:
     )
 
 
-def _additions(p: Array, _there: Array, _here: Array, axis: int) -> Array:
-    return jnp.maximum((p != 0).sum(axis, dtype=jnp.int32) - 1, 0).astype(p.dtype)
-
-
 def _tail_terms(
     bellman: Bellman, tail: Float[Array, " S"], here: Pairs, size: Pairs, depth: Pairs
 ) -> tuple[Pairs, Pairs, Pairs]:
@@ -96,8 +84,8 @@ def _tail_terms(
     table = bellman.table
     drift = table.expect(tail) - table.broadcast_to_pairs(tail)
     error = margins.tail_error(tail.dtype, table.width, here, size)
-    if table.width > _SHORT_ROW:
-        depth = jnp.minimum(depth, table.map_rows(_additions, tail))
+    if table.has_long_rows:
+        depth = jnp.minimum(depth, table.additions(tail))
     return drift, jnp.where(bellman.exists, error, 0), depth
 
 
@@ -144,8 +132,8 @@ def sharp_bounds(
     drift, size, drift_error = _row_terms(bellman, v, tolerance, jnp.asarray(wanted))
     chex.assert_equal_shape([drift, size, bellman.rewards])  # broadcasting would mix up pairs
     here = bellman.table.broadcast_to_pairs(v)
-    width = bellman.table.width
-    depth = jnp.full(drift.shape if width > _SHORT_ROW else (), margins.tree_depth(width), v.dtype)
+    table = bellman.table
+    depth = jnp.full(drift.shape if table.has_long_rows else (), table.depth, v.dtype)
     if tail is not None:
         of_tail = partial(_tail_terms, bellman, tail, here, size, depth)
         without = jnp.zeros_like(drift), jnp.zeros_like(drift), depth

@@ -1,6 +1,7 @@
 """What each method costs on a model, from its sizes alone. No bound depends on these numbers.
 
-They are rough nanoseconds on one core of a CPU, and only their ratios matter.
+They are rough nanoseconds on one core of a CPU, about the time of an entry of a sparse row,
+and only their ratios matter.
 """
 
 from typing import NamedTuple
@@ -8,7 +9,6 @@ from typing import NamedTuple
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.chains.chain import Chain
 
-_DENSE_ENTRY = 0.2  # an entry of a sparse row costs 1, as does a pair's reward and maximum
 _LAPACK_CALL = 3000
 _KRYLOV_STEP = 200  # products with the chain, in a typical policy step
 _KRYLOV_SOLVE = 1000  # and in all policy steps of a solve
@@ -23,9 +23,8 @@ class Costs(NamedTuple):
     @classmethod
     def of(cls, bellman: Bellman) -> "Costs":
         table, size = bellman.table, bellman.mdp.num_states
-        row = 1 + table.width * (_DENSE_ENTRY if table.stores_whole_rows else 1)
-        sweep = bellman.rewards.size * row
-        product = size * row if bellman.temperature is None else sweep
+        sweep = table.product_cost(bellman.rewards.size)
+        product = table.product_cost(size) if bellman.temperature is None else sweep
         lu = band = None
         if Chain.can_factorise(bellman):
             lu = size**3 / 60 + 4 * size**2

@@ -12,9 +12,9 @@ from jaxmdp._jax_engine.chains.chain import Chain, matrix_bytes
 from jaxmdp._jax_engine.chains.long_run import LongRun
 from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
-from jaxmdp._models.tables.base import divide_by_sum
 from jaxmdp._problem import Policy, Problem
 from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._views.tables.row_functions import divide_by_sum
 
 
 def evaluate(

@@ -14,13 +14,7 @@ from jaxmdp._jax_engine.invalid import blank_unless
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Policy, Problem
 from jaxmdp._results import Rollout
-
-
-def _draw(probabilities: Float[Array, " k"], uniform: Float[Array, ""]) -> Int[Array, ""]:
-    """A random index. Whatever the rounding, it is never one whose probability is zero."""
-    totals = jnp.cumsum(probabilities)
-    beyond = (totals > uniform * totals[-1]) & (probabilities > 0)
-    return jnp.where(beyond.any(), beyond.argmax(), probabilities.argmax())
+from jaxmdp._views.tables.row_functions import draw
 
 
 def rollout(
@@ -37,7 +31,7 @@ def rollout(
     lookup, bellman = mdp._lookup(), Bellman(Problem(mdp))
 
     def one_step(
-        state: Array, given: tuple[Float[Array, " 2"], Policy | None]
+        state: Array, given: tuple[Float[Array, " draws"], Policy | None]
     ) -> tuple[Array, Any]:
         uniforms, (actions, probabilities, _) = given[0], given[1] or policy
         pairs = lookup.pairs(state)
@@ -45,14 +39,12 @@ def rollout(
             pair = pairs[((lookup.action(pairs) == actions[state]) & (pairs >= 0)).argmax()]
         else:
             assert probabilities is not None
-            pair = pairs[_draw(jnp.where(pairs >= 0, probabilities.ravel()[pairs], 0), uniforms[0])]
-        following, p, rewards = lookup.outcomes(pair)
-        event = _draw(p, uniforms[1])
-        state = following[event].astype(jnp.int32)
-        return state, (state, pair, rewards[event])
+            pair = pairs[draw(jnp.where(pairs >= 0, probabilities.ravel()[pairs], 0), uniforms[0])]
+        state, reward = lookup.move(pair, uniforms[1:])
+        return state, (state, pair, reward)
 
     random = jax.random.wrap_key_data(key, impl=generator)
-    uniforms = jax.random.uniform(random, (num_steps, 2), mdp.dtype)
+    uniforms = jax.random.uniform(random, (num_steps, 1 + lookup.draws), mdp.dtype)
     path: Any = lax.scan(one_step, start, (uniforms, policy if is_plan else None))[1]
     states, pairs, rewards = path
     result = Rollout(

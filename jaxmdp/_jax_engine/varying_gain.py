@@ -10,7 +10,7 @@ from jaxmdp._jax.packing import while_packed
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.bounds import Bounds
 from jaxmdp._jax_engine.chains.chain import Chain, highest_next
-from jaxmdp._models.tables.uncertain import UncertainTable
+from jaxmdp._views.tables.uncertain import UncertainTable
 
 _ROUNDS, _ROUNDS_PER_STEP = 4096, 16  # of label propagation, and more for each step of the search
 

@@ -1,1 +1,1 @@
-"""The kinds of model. Each applies itself through a `Table`; nothing above looks inside."""
+"""The kinds of model, and their checks. `interface` lists what the code above may ask of them."""

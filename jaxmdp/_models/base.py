@@ -15,15 +15,15 @@ from jaxmdp._jax.internals import known_value
 from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
-from jaxmdp._models.engine_input import EngineInput
-from jaxmdp._models.host import HostModel, Pairs
-from jaxmdp._models.host_batch import HostBatch
+from jaxmdp._models.interface import ModelInterface
 from jaxmdp._models.pytree import BatchedPytree
+from jaxmdp._views.host import HostModel, Pairs
+from jaxmdp._views.host_batch import Numbers
 
 Derived = TypeVar("Derived", bound="MDP")
 
 
-class MDP(BatchedPytree, EngineInput):
+class MDP(BatchedPytree, ModelInterface):
     """A finite Markov decision process, or a batch of them: the base class of all models.
 
     A model is an immutable pytree. Only its constructor and `replace` check and convert.
@@ -34,7 +34,7 @@ class MDP(BatchedPytree, EngineInput):
     # These are not part of the pytree.
     _had_zero_durations = False  # before `replace` hid which pairs exist
     _paid_by_next_state: Bool[np.ndarray, "..."] | None = None  # pairs whose reward is such a mean
-    _renumbered: Bool[np.ndarray, " S"] | None = None  # where `build` put another state than k at k
+    _given: Numbers | None = None  # the input in float64
 
     def __repr__(self) -> str:
         try:
@@ -144,7 +144,6 @@ class MDP(BatchedPytree, EngineInput):
         raise NotImplementedError
 
     def _has_zero_durations(self) -> bool:
-        """As far as is known: the JAX engine finds a member with a traced zero invalid."""
         durations = known_value(self.durations)
         if durations is None or not (zero := np.asarray(durations) == 0).any():
             return False
@@ -152,7 +151,6 @@ class MDP(BatchedPytree, EngineInput):
         return self._had_zero_durations if exists is None else bool((zero & exists).any())
 
     def _known_pairs(self) -> Bool[np.ndarray, "..."] | None:
-        """Which pairs exist, in the shape of the rewards; None if that is not known."""
         return inputs.offered(self._pair_rewards(), self.minimize)
 
     def _replace(self, fields: dict[str, Any]) -> Self:
@@ -163,7 +161,6 @@ class MDP(BatchedPytree, EngineInput):
         return self.num_states, self.num_actions
 
     def _pair_rewards(self) -> Float[Array, "..."]:
-        """The reward, or cost, of each pair, as users see it."""
         return vars(self)["rewards"]
 
     def _with_pair_rewards(self, rewards: Float[Array, "..."]) -> Self:
@@ -171,15 +168,12 @@ class MDP(BatchedPytree, EngineInput):
             return self.replace(rewards=rewards)
 
     def _whole(self) -> "MDP":
-        """The model as it was before any `shard`."""
         return self
 
     def _on_host(self) -> HostModel:
-        """The first member of a concrete model."""
-        return HostBatch(self._arrays(), self.batch_shape).member(0)
+        return self._arrays().cut(self.batch_shape).member(0).written_out()
 
     def _pairs(self) -> Pairs:
-        """A copy of the existing pairs of one concrete model."""
         if is_traced(self._stored()):
             raise TypeError("this needs the model's numbers, so it cannot run under jit or grad")
         if self.batch_shape:

@@ -11,14 +11,15 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import pad_axis
 from jaxmdp._jax.reductions import tree_sum
 from jaxmdp._jax.tracing import is_traced
-from jaxmdp._models import inputs, misreadings, mixture, timing
+from jaxmdp._models import inputs, misreadings, mixture, pair_tables, timing
 from jaxmdp._models.base import MDP
-from jaxmdp._models.host_batch import Form, ModelArrays, Numbers, in_full_precision
-from jaxmdp._models.tables.base import Lookup, replace_invalid
-from jaxmdp._models.tables.dense import DenseTable
-from jaxmdp._models.tables.dense_rows import row_sums
+from jaxmdp._models.interface import ENTRIES_PER_PAIR
 from jaxmdp._proof.margins import tree_depth
 from jaxmdp._threads import in_chunks
+from jaxmdp._views.host_batch import Form, ModelArrays, Numbers, in_full_precision
+from jaxmdp._views.tables.base import Lookup, drawn_from, replace_invalid
+from jaxmdp._views.tables.dense import DenseTable
+from jaxmdp._views.tables.dense_rows import row_sums
 
 
 class DenseMDP(MDP):
@@ -99,10 +100,10 @@ class DenseMDP(MDP):
         }
         _check_shapes("rates", q, tables)
         rewards = tables["reward_rates"], tables.get("lump_rewards")
-        exists = _known_pairs(tables.get("mask"), minimize, *rewards)
+        exists = pair_tables.known_pairs(tables.get("mask"), minimize, *rewards)
 
         def place(index: tuple[int, ...]) -> str:
-            return f"{_place(index[:-1])}, next state {index[-1]}"
+            return f"{pair_tables.place(index[:-1])}, next state {index[-1]}"
 
         size = q.shape[-1]
         is_diagonal = np.eye(size, dtype=bool)[:, None]
@@ -114,7 +115,14 @@ class DenseMDP(MDP):
             )
             p = timing.jump_probabilities(q, is_diagonal, totals[..., None])
             r, times = timing.sojourns(
-                totals, faulty.any(-1), additions, *rewards, dtype, exists, minimize, _place
+                totals,
+                faulty.any(-1),
+                additions,
+                *rewards,
+                dtype,
+                exists,
+                minimize,
+                pair_tables.place,
             )
         mdp = object.__new__(cls)
         with misreadings.silenced():
@@ -159,7 +167,9 @@ class DenseMDP(MDP):
         _check_shapes("transitions", p, {"rewards": r, "mask": allowed, "durations": sojourns})
         _check_values(None if rows_checked else p, r, allowed, dtype, bool(minimize))
         if sojourns is not None:
-            timing.check(sojourns, _known_pairs(allowed, minimize, r), dtype, _place)
+            timing.check(
+                sojourns, pair_tables.known_pairs(allowed, minimize, r), dtype, pair_tables.place
+            )
         with np.errstate(over="ignore"):  # only what is ignored can still overflow
             vars(self).update(
                 transitions=inputs.to_device(transitions, inputs.keep_nonzero(p, dtype), dtype),
@@ -190,6 +200,9 @@ class DenseMDP(MDP):
         shapes = self.transitions.shape[:-3], *tables
         return np.broadcast_shapes(*shapes) if any(shapes) else ()
 
+    def _sweep_cost(self) -> int:
+        return self.num_states * self.num_actions * (self.num_states + ENTRIES_PER_PAIR)
+
     def _table(self) -> DenseTable:
         rewards = -self.rewards if self.minimize else self.rewards
         if self.mask is not None:
@@ -207,30 +220,16 @@ class DenseMDP(MDP):
         )
 
     def _known_pairs(self) -> Bool[np.ndarray, "*batch S A"] | None:
-        return _known_pairs(self.mask, self.minimize, self.rewards)
+        return pair_tables.known_pairs(self.mask, self.minimize, self.rewards)
 
     def _with_actions(self, actions: Int[Any, "*#batch S"]) -> Self:
-        def taken(x: Any, core_ndim: Any) -> Any:
-            xp = inputs.namespace_for(x, actions)
-            index = xp.clip(actions, 0, self.num_actions - 1)[(..., *[None] * (core_ndim - 1))]
-            ndim = max(x.ndim, index.ndim)
-            x, index = (xp.asarray(y)[(None,) * (ndim - y.ndim)] for y in (x, index))
-            return xp.take_along_axis(x, index, 1 - core_ndim)
-
-        leaves = {n: (getattr(self, n), k) for n, k in self._LEAVES.items()}
-        fields = {n: taken(x, k) for n, (x, k) in leaves.items() if x is not None}
-        in_range = ((actions >= 0) & (actions < self.num_actions))[..., None]
-        if (exists := self._known_pairs()) is not None and not is_traced(actions):
-            inputs.check_policy(actions, (in_range & taken(exists, 2))[..., 0])
-        elif is_traced(actions):
-            fields["mask"] = jnp.logical_and(
-                *jnp.broadcast_arrays(in_range, fields.get("mask", True))
-            )
-        else:
-            inputs.check_policy(actions, in_range[..., 0])
-        fields = {n: inputs.to_device(None, x, x.dtype) for n, x in fields.items()}
+        leaves = {name: (getattr(self, name), k) for name, k in self._LEAVES.items()}
+        fields: dict[str, Any] = {}
+        fields |= pair_tables.of_actions(leaves, actions, self._known_pairs(), self.num_actions)
         if (paid := self._paid_by_next_state) is not None:
-            chosen: Any = paid.any(-1) if is_traced(actions) else taken(paid, 2)
+            chosen: Any = (
+                paid.any(-1) if is_traced(actions) else pair_tables.taken(paid, 2, actions)
+            )
             fields["_paid_by_next_state"] = chosen.reshape(-1, self.num_states, 1).any(0)
         return self._with(**fields)
 
@@ -280,14 +279,8 @@ class DenseMDP(MDP):
         size, count = self.num_states, self.num_actions
         rows, rewards = self.transitions.reshape(-1, size), self.rewards.ravel()
         states = jnp.arange(size, dtype=jnp.int32)
-        return Lookup.of_table(count, lambda k: (states, rows[k], jnp.full(size, rewards[k])))
-
-
-def _known_pairs(mask: Any, minimize: bool, *rewards: Any) -> Bool[np.ndarray, "*batch S A"] | None:
-    offered = inputs.offered_by_all([r for r in rewards if r is not None], minimize)
-    if is_traced(mask) or offered is None:
-        return None
-    return offered if mask is None else offered & (np.asarray(mask) != 0)
+        move = drawn_from(lambda k: (states, rows[k], jnp.full(size, rewards[k])))
+        return Lookup.of_table(count, move)
 
 
 def _check_shapes(name: str, p: Any, tables: dict[str, Any]) -> None:
@@ -328,29 +321,13 @@ def _check_rewards_are_by_pair(shape: tuple[int, ...]) -> None:
     )
 
 
-def _place(index: tuple[int, ...]) -> str:
-    return f"{inputs.member_prefix(index[:-2])}state {index[-2]}, action {index[-1]}"
-
-
 def _check_values(p: Any, r: Any, mask: Any, dtype: np.dtype, minimize: bool) -> None:
-    if is_traced(mask):
-        return
-    if mask is None:
-        mask = np.ones(r.shape[-2:], bool)
-    if (index := inputs.first_fault((mask != 0) & (mask != 1))) is not None:
-        raise ModelError(f"{_place(index)}: the mask is {mask[index]}; it must be true or false")
-    mask = mask != 0
-    offered = inputs.offered(r, minimize)
-    exists = mask if offered is None else mask & offered
-    if not is_traced(r):
-        inputs.check_rewards(r, exists, dtype, minimize, _place)
-    inputs.check_every_state_has_action((mask if is_traced(r) else exists).any(-1))
-    if p is not None and not is_traced(p):
+    exists = pair_tables.check_rewards(r, mask, dtype, minimize)
+    if p is not None and not is_traced((p, mask)):
         sums, smallest = _row_summary(p)
-        if offered is None:
+        if exists is None and mask is not None:
             sums, smallest = np.where(mask, sums, 1), np.where(mask, smallest, 0)
-        known = None if offered is None else exists
-        inputs.check_rows(sums, smallest, known, _place, lambda: _columns_hint(p))
+        inputs.check_rows(sums, smallest, exists, pair_tables.place, lambda: _columns_hint(p))
 
 
 def _row_summary(p: Float[np.ndarray, "*batch S A S"]) -> tuple[np.ndarray, np.ndarray]:

@@ -18,9 +18,10 @@ from jaxmdp._jax.snapshot import Snapshot, take_snapshot
 from jaxmdp._jax.tracing import hashable, is_traced
 from jaxmdp._models import inputs, misreadings, mixture
 from jaxmdp._models.base import MDP
-from jaxmdp._models.host_batch import Form, ModelArrays, Numbers, Structure
-from jaxmdp._models.tables.base import Lookup
-from jaxmdp._models.tables.function import FunctionTable
+from jaxmdp._models.interface import ENTRIES_PER_NONZERO, ENTRIES_PER_PAIR
+from jaxmdp._views.host_batch import Form, ModelArrays, Numbers, Structure
+from jaxmdp._views.tables.base import Lookup, drawn_from
+from jaxmdp._views.tables.function import FunctionTable
 
 Step = Callable[[PyTree, Array, Array, Array], tuple[Any, Any, Any]]
 
@@ -231,7 +232,11 @@ class FunctionMDP(MDP):
             found = self._table().outcomes_of(state[None], action[None, None])
             return tuple(x[:, 0, 0] for x in found)
 
-        return Lookup.of_table(self.num_actions, outcomes)
+        return Lookup.of_table(self.num_actions, drawn_from(outcomes))
+
+    def _sweep_cost(self) -> int:
+        size, count, events = self._sizes
+        return size * count * (ENTRIES_PER_NONZERO * events + ENTRIES_PER_PAIR)
 
     def _num_entries(self) -> int:
         return math.prod(self._sizes)

@@ -41,11 +41,9 @@ class BatchedPytree:
         return operands.batch_shape(leaves)
 
     def _stored(self) -> list[Any]:
-        """The arrays that the model holds now. Flattening the pytree may have to make others."""
         return jax.tree.leaves([vars(self).get(name) for name in self._LEAVES])
 
     def _num_entries(self) -> int:
-        """How many numbers a sweep reads."""
         return sum(leaf.size for leaf in self._stored())
 
     def _with(self, **fields: Any) -> Self:
@@ -61,7 +59,6 @@ class BatchedPytree:
         )
 
     def _members(self, indices: int | Int[Any, "..."]) -> Self:
-        """The members with these flat indices. A leaf that all members share is not copied."""
         operands, leaves = Operands.of(self._marked())
         batch, members = self.batch_shape, jnp.asarray(indices)
         selected = [
@@ -71,5 +68,4 @@ class BatchedPytree:
         return operands.structure.unflatten(selected)[0]
 
     def _map(self, task: Task, *arguments: PyTree) -> PyTree:
-        """Run `task` on (member, *arguments), whose `Batched` parts broadcast with the batch."""
         return run_task(task, *Operands.of(self._marked(), *arguments))

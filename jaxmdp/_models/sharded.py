@@ -19,12 +19,13 @@ from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import is_eager, is_traced
 from jaxmdp._models.base import MDP
 from jaxmdp._models.function import FunctionMDP
-from jaxmdp._models.host_batch import ModelArrays
+from jaxmdp._models.post_decision import PostDecisionMDP
 from jaxmdp._models.sparse import SparseMDP
-from jaxmdp._models.tables.base import Lookup, Table
-from jaxmdp._models.tables.split import AXIS, SplitTable
 from jaxmdp._models.timing import Times
 from jaxmdp._models.uncertain import refuse_uncertain
+from jaxmdp._views.host_batch import HostArrays
+from jaxmdp._views.tables.base import Lookup, Table
+from jaxmdp._views.tables.split import AXIS, SplitTable
 
 
 def shard(
@@ -58,6 +59,11 @@ def shard(
     if axis == "batch" and (not mdp.batch_shape or not members):
         raise ValueError('this model has no batch to split; use axis="state"')
     by_batch = axis == "batch" or (axis == "auto" and members > 1)
+    if isinstance(mdp, PostDecisionMDP) and not by_batch:
+        raise ValueError(
+            "a PostDecisionMDP cannot be split by state, since every factor mixes all parts of a "
+            "vector; shard a batch of them, or solve this one on one device"
+        )
     mesh = Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
     return mdp._with_same_states((SplitByBatch if by_batch else SplitByState)(mdp, mesh))
 
@@ -79,6 +85,7 @@ class _Sharded(MDP):
     _inner: MDP
     _mesh: Mesh
 
+    _is_sharded = True
     _LEAVES: ClassVar = {"_inner": None}
     _STATIC: ClassVar[tuple[str, ...]] = ("minimize", "_mesh")
 
@@ -113,6 +120,9 @@ class _Sharded(MDP):
 
     def _has_zero_durations(self) -> bool:
         return self._has_durations and self._whole()._has_zero_durations()
+
+    def _sweep_cost(self) -> int:
+        return self._inner._sweep_cost()
 
     def _times(self) -> Times:
         return self._inner._times()
@@ -150,7 +160,7 @@ class _Sharded(MDP):
     def _with_pair_rewards(self, rewards: Array) -> Self:
         return self._like_this(self._whole()._with_pair_rewards(rewards))
 
-    def _arrays(self) -> ModelArrays:
+    def _arrays(self) -> HostArrays:
         return self._whole()._arrays()
 
 

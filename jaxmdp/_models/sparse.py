@@ -13,11 +13,12 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.arrays import take
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings, mixture, sparse_inputs, sparse_rates
-from jaxmdp._models.host_batch import Form, ModelArrays, Numbers, in_full_precision
+from jaxmdp._models.interface import ENTRIES_PER_NONZERO, ENTRIES_PER_PAIR
 from jaxmdp._models.sparse_pattern import Pattern
 from jaxmdp._models.sparse_storage import SparseStorage
-from jaxmdp._models.tables.base import Lookup
-from jaxmdp._models.tables.sparse import SparseTable, sparse_lookup
+from jaxmdp._views.host_batch import Form, ModelArrays, Numbers, in_full_precision
+from jaxmdp._views.tables.base import Lookup
+from jaxmdp._views.tables.sparse import SparseTable, sparse_lookup
 
 
 class SparseMDP(SparseStorage):
@@ -166,6 +167,9 @@ class SparseMDP(SparseStorage):
         if self._batch_of_rows():
             raise ModelError("the members have different transitions; read `probabilities`")
         return self._matrix(np.asarray(self._data())).copy()
+
+    def _sweep_cost(self) -> int:
+        return ENTRIES_PER_NONZERO * self._num_stored() + ENTRIES_PER_PAIR * self._pair_shape[0]
 
     def _num_entries(self) -> int:
         of_pairs = sum(np.size(x) for x in (self.rewards, self.durations) if x is not None)

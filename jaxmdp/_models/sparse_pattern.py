@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Int
 
-from jaxmdp._models.tables.sparse_layout import Layout, Places, arrange
+from jaxmdp._views.tables.sparse_layout import Layout, Places, arrange
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -20,10 +20,10 @@ from jaxmdp._jax.arrays import convert, take
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
-from jaxmdp._models.host_batch import Structure
 from jaxmdp._models.sparse_pattern import Pattern
-from jaxmdp._models.tables.base import INVALID_PROBABILITY, replace_invalid
-from jaxmdp._models.tables.sparse_layout import Layout, Places, split_blocks
+from jaxmdp._views.host_batch import Structure
+from jaxmdp._views.tables.base import INVALID_PROBABILITY, replace_invalid
+from jaxmdp._views.tables.sparse_layout import Layout, Places, split_blocks
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

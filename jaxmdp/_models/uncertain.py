@@ -18,17 +18,19 @@ from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings, uncertain_inputs
 from jaxmdp._models.base import MDP
 from jaxmdp._models.dense import DenseMDP
-from jaxmdp._models.host_batch import ModelArrays
 from jaxmdp._models.mixture import added_up
 from jaxmdp._models.sparse import SparseMDP
-from jaxmdp._models.tables.base import INVALID_PROBABILITY, Lookup, Table
-from jaxmdp._models.tables.dense import DenseTable
-from jaxmdp._models.tables.sparse_layout import split_blocks
-from jaxmdp._models.tables.uncertain import UncertainTable
 from jaxmdp._models.timing import Times
 from jaxmdp._proof.nature import Rules
+from jaxmdp._views.host_batch import ModelArrays
+from jaxmdp._views.tables.base import INVALID_PROBABILITY, Lookup, Table
+from jaxmdp._views.tables.dense import DenseTable
+from jaxmdp._views.tables.sparse_layout import split_blocks
+from jaxmdp._views.tables.uncertain import UncertainTable
 
 _SETS = "lower", "upper", "radius"
+
+_SWEEPS_PER_CHOICE = 16  # of nature
 
 
 class UncertainMDP(MDP):
@@ -209,6 +211,9 @@ class UncertainMDP(MDP):
 
     def _stored(self) -> list[Any]:
         return self.mdp._stored() + jax.tree.leaves([vars(self)[n] for n in (*_SETS, "_values")])
+
+    def _sweep_cost(self) -> int:
+        return _SWEEPS_PER_CHOICE * self.mdp._sweep_cost()
 
     def _num_entries(self) -> int:
         return self.mdp._num_entries() + sum(

@@ -7,18 +7,21 @@ import copy
 import math
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
-from jaxmdp._models.host import HostModel, Rows
+from jaxmdp._numpy_engine.factored_transitions import FactoredTransitions
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._numpy_engine.transitions import Members, Transitions
 from jaxmdp._problem import Problem
 from jaxmdp._proof.tolerance import Tolerance, typical_reward
 from jaxmdp._proof.validity import are_positive, are_valid
 from jaxmdp._threads import in_parallel
+from jaxmdp._views.factored import FactoredRows
+from jaxmdp._views.host import HostModel, Rows
 
 Scalar = Float[np.ndarray, "*B"]
 Vector = Float[np.ndarray, "S *B"]
@@ -83,7 +86,8 @@ class Bellman:
         self.shortest: Scalar | float = 1.0
         if self.durations is not None:
             self.shortest = self.durations.min(0, initial=np.inf, where=self.exists)
-        self.transitions = Transitions(model)
+        is_factored = isinstance(model.rows, FactoredRows)
+        self.transitions: Any = (FactoredTransitions if is_factored else Transitions)(model)
         self.rows = self.transitions.rows
         self.actions = Segments.of(model.states)
         self.maximum = Maximum(self.actions, self.temperature, self.dtype)
@@ -186,7 +190,7 @@ class Bellman:
         """One large sparse model as ranges of states, for all cores and small enough to be
         cached."""
         rows, parts = self.rows, []
-        if isinstance(rows, np.ndarray) or self.rewards.ndim > 1 or rows.nnz < 2 * _PART_ENTRIES:
+        if not sp.issparse(rows) or self.rewards.ndim > 1 or rows.nnz < 2 * _PART_ENTRIES:
             return []
         count = rows.nnz // _PART_ENTRIES // 2 * 2
         firsts, shares = np.append(self.actions.first, rows.shape[0]), np.arange(count) / count

@@ -107,10 +107,11 @@ def _sharp_bounds(
 
     `largest` is the greatest size of a value in each candidate's member.
     """
-    _, pairs, maximum, size, rewards, _, q, top = found
+    _, pairs, maximum, size, rewards, _, q, top, error = found
     dtype, wide, width, actions = bellman.dtype, q.dtype, bellman.model.width, maximum.actions
     underflow = margins.underflow(dtype, width, largest)
     own = margins.sharp_margin(wide, width - 1, size, rewards)  # NumPy may add term by term
+    own += error
     if bellman.model.reward_errors is not None:
         own += bellman.model.reward_errors[pairs]
     if bellman.durations is not None:

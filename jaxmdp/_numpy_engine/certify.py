@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxmdp._answers import VectorBounds
 from jaxmdp._criteria.base import Criterion
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Scalar, Vector
 from jaxmdp._numpy_engine.bounds import (
     Bounds,
@@ -19,6 +18,7 @@ from jaxmdp._numpy_engine.bounds import (
 from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
 from jaxmdp._proof.tolerance import Tolerance
+from jaxmdp._views.host import HostModel
 
 
 class Proof(NamedTuple):

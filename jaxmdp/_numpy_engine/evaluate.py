@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmdp._answers import PolicyAnswer
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._numpy_engine.chains.long_run import long_run
 from jaxmdp._numpy_engine.chains.policy import pair_weights, policy_chain
@@ -12,6 +11,7 @@ from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._numpy_engine.zero_durations import refuse_stopped_time
 from jaxmdp._problem import Policy, Problem
 from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._views.host import HostModel
 
 
 def evaluate(

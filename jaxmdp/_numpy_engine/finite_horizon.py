@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._problem import Problem
+from jaxmdp._views.host import HostModel
 
 Valid = Bool[np.ndarray, "*B"]
 Stages = tuple[

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.membership import Flags
 from jaxmdp._numpy_engine.transitions import block_diagonal, sparse_rows
 from jaxmdp._problem import Problem, Settings
+from jaxmdp._views.host import HostModel
 
 _BY_PAIR = "rewards", "reward_errors", "durations", "duration_errors"
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxmdp._models.host import HostModel
+from jaxmdp._views.host import HostModel
 
 Items = Shaped[np.ndarray, " items"]
 Flags = Bool[np.ndarray, "*B"]

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxmdp._answers import Bound, SearchResult
 from jaxmdp._iteration.methods import Method
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
 from jaxmdp._numpy_engine.certify import Proof, invalid_bounds, prove
 from jaxmdp._numpy_engine.search import controller
@@ -16,6 +15,7 @@ from jaxmdp._numpy_engine.zero_durations import with_positive_durations
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
+from jaxmdp._views.host import HostModel
 
 
 def solve(

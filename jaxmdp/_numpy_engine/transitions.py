@@ -7,13 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
-from jaxmdp._models.host import HostModel, Rows
 from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._views.factored import FactoredRows
+from jaxmdp._views.host import HostModel, Rows
 
 _SMALL_ENTRIES = 2**14  # up to here, SciPy's overhead costs more than the zeros do
 _DENSE_FRACTION = 0.25  # of nonzeros, from which a dense product is faster
 _DENSE_FRACTION_IN_BLOCKS = 0.06  # where that product is in float32, or for many vectors
 _SAMPLED_ROWS = 257
+_LISTED_ENTRIES = 2**20
+_CHUNK_ENTRIES = 2**16
 
 Members = Int[np.ndarray, " n"]
 
@@ -121,6 +124,46 @@ class Transitions:
         parts = flat[used] / self._row_sums[index], index.astype(kind), starts.astype(kind)
         return sp.csr_array(parts, (len(firsts), self.rows.shape[0])) @ self.rows
 
+    def drift_terms(
+        self,
+        pairs: Int[np.ndarray, " m"],
+        members: Int[np.ndarray, " m"] | None,
+        v: Float[np.ndarray, "*B S"],
+        here: Float[np.ndarray, " m"],
+    ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"], float]:
+        """sum p (v_j - v_i) and sum p |v_j - v_i|, over the sum of p; and no further error."""
+        rows, index, size = self.rows, self.index(pairs, members), v.shape[-1]
+        if isinstance(rows, np.ndarray):
+            lengths = np.full(len(pairs), size)
+        else:
+            lengths = rows.indptr[index + 1] - rows.indptr[index]
+        results = np.zeros((2, len(pairs)), v.dtype)
+        filled = lengths.nonzero()[0]  # a row of an invalid member may be empty
+        for chunk in _chunks(filled, lengths[filled]):
+            part, counts = rows[index[chunk]], lengths[chunk]
+            if isinstance(part, np.ndarray):
+                there = v if members is None else v[members[chunk]]
+                p, terms = part.ravel(), (there - here[chunk, None]).ravel()
+            else:
+                offsets = 0 if members is None else np.repeat(size * members[chunk], counts)
+                p, terms = (
+                    part.data,
+                    v.ravel()[part.indices + offsets] - np.repeat(here[chunk], counts),
+                )
+            starts, p = counts.cumsum() - counts, p.astype(v.dtype, copy=False)
+            terms *= p
+            sums = np.add.reduceat(p, starts)
+            results[0, chunk] = np.add.reduceat(terms, starts) / sums
+            results[1, chunk] = np.add.reduceat(abs(terms), starts) / sums
+        return results[0], results[1], 0.0
+
+
+def _chunks(items: Int[np.ndarray, " m"], lengths: Int[np.ndarray, " m"]) -> list[np.ndarray]:
+    """With few enough entries each to stay in the cache. None is empty."""
+    if lengths.sum() <= _CHUNK_ENTRIES:
+        return [items] if len(items) else []
+    return np.split(items, np.flatnonzero(np.diff(lengths.cumsum() // _CHUNK_ENTRIES)) + 1)
+
 
 def _entries(rows: Rows) -> np.ndarray:
     return rows if isinstance(rows, np.ndarray) else rows.data
@@ -149,8 +192,15 @@ def _fastest_form(rows: Rows, dense_fraction: float) -> Rows:
     return rows.toarray() if is_small and not isinstance(rows, np.ndarray) else rows
 
 
+def can_list(rows: Rows) -> bool:
+    """Whether `sparse_rows` takes little time and memory beside what the model does."""
+    return not isinstance(rows, FactoredRows) or rows.nonzeros <= _LISTED_ENTRIES
+
+
 def sparse_rows(rows: Rows) -> sp.csr_array:
     """`sp.csr_array(rows)`, several times faster."""
+    if isinstance(rows, FactoredRows):
+        return rows.written_out()
     if not isinstance(rows, np.ndarray):
         return rows
     places, (count, size) = np.flatnonzero(rows != 0), rows.shape

@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from jaxtyping import Int
 
 from jaxmdp._errors import ModelError
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.graphs.end_components import end_components
@@ -20,6 +19,7 @@ from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
 from jaxmdp._proof.validity import are_positive
+from jaxmdp._views.host import HostModel
 
 _COUNT_ERROR = 1e-2  # of a step
 _MOST_SWEEPS = 2**20

@@ -5,6 +5,7 @@ sum p |v_j - v_i|. `depth` is the most additions that any term of a row goes thr
 is the most terms in a row.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -173,6 +174,30 @@ def coarse_margin_per_unit_time(
 def entry_error(dtype: FloatType, from_rates: bool) -> float:
     """Of a stored probability, relative to it, but for a factor that its whole row shares."""
     return (6 if from_rates else 1) * unit_roundoff(dtype)
+
+
+def factored_width(widths: Sequence[int]) -> int:
+    """The width of one row whose coarse margin covers a product with factors of these widths."""
+    return max(1, sum(width + 3 for width in widths))
+
+
+def spread_weight(widths: Sequence[int]) -> float:
+    """With this multiple of the spread in `size`, the sharp margin at depth 0 covers all stages."""
+    return (sum(2 * tree_depth(width) + 9 for width in widths) + 6) / 12
+
+
+def factored_drift_terms(
+    dtype: FloatType, width: int, num_stages: int, mean: Pairs, mean_square: Pairs, here: Pairs
+) -> tuple[Pairs, Pairs]:
+    """A bound on a row's `size`, and what `conversion_error` leaves of the error of its drift.
+
+    The moments of v at the next state are from products in float64, and v is below 2 in size.
+    """
+    relative = (3 * width + 8) * unit_roundoff(float)
+    root = np.sqrt(mean_square) + 1e-140  # at least the mean of |v|, whatever has underflowed
+    squared_size = np.maximum(mean_square - 2 * here * mean + here**2, 0)
+    size = np.sqrt(squared_size) + np.sqrt(2 * relative) * (root + abs(here))
+    return size, relative * root + conversion_error(dtype, max(num_stages - 1, 0) * size, 0.0)
 
 
 def stopping_reward_error(

@@ -201,7 +201,7 @@ def test_a_long_build_shows_progress_on_a_terminal_alone(on_terminal, monkeypatc
     monkeypatch.setattr("sys.stderr", stream)
     machine()
     assert not stream.getvalue()
-    monkeypatch.setattr("jaxmdp._models.exploration._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxmdp._building.exploration._QUIET_SECONDS", 0)
     machine()
     assert ("states so far" in stream.getvalue()) == on_terminal
 

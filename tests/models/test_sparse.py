@@ -94,7 +94,7 @@ def test_replace_checks_what_is_concrete():
 
 
 def test_uneven_rows_and_actions_agree_with_the_linear_program(monkeypatch, engine):
-    monkeypatch.setattr("jaxmdp._models.tables.sparse_layout._BLOCK_COST", 100)
+    monkeypatch.setattr("jaxmdp._views.tables.sparse_layout._BLOCK_COST", 100)
     mdp = uneven(40)
     assert len(mdp._layout.groups) > 1 and mdp._layout.long_rows
     dense = to_dense(mdp)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jaxmdp import DenseMDP, ModelError, solve_reachability, solve_total
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.stopping.quotient import Quotient
+from jaxmdp._views.host import HostModel
 from tests.oracles import Exact, Fraction, fractions, within
 from tests.problems import awkward_models, build, build_from_rates
 

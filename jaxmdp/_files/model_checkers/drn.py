@@ -14,6 +14,7 @@ from typing import IO
 import numpy as np
 from jaxtyping import Float
 
+from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_model_text
 from jaxmdp._files.endings import OPTION
@@ -35,7 +36,6 @@ from jaxmdp._files.text.pairs import named_pairs
 from jaxmdp._files.text.transitions import Transitions, owners
 from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import Labels
 
 _MINIMIZE = "// jaxmdp: minimize"  # the format itself has no direction
 _ITEM = re.compile(

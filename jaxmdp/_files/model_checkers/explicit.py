@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import COMPRESSED, plain_name, read_model_text
 from jaxmdp._files.endings import OPTION
@@ -31,7 +32,6 @@ from jaxmdp._files.text.numbers import indices, is_index
 from jaxmdp._files.text.transitions import Transitions, is_rounded, owners, search, spread
 from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import Labels
 
 _ROW_FORM = re.compile(r"(?m)^\d+ [\d.eE/+-]+:\d")
 

@@ -14,6 +14,8 @@ from typing import Any
 import psutil
 
 from jaxmdp import _memory
+from jaxmdp._building.labels import Labels
+from jaxmdp._building.variables import name_of
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_model_text
 from jaxmdp._files.model_checkers import stormpy_model
@@ -24,8 +26,6 @@ from jaxmdp._files.text.columns import listed, quoted
 from jaxmdp._files.text.names import distinct_names
 from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import Labels
-from jaxmdp._models.variables import name_of
 from jaxmdp._storm.process import Crashed, in_child
 from jaxmdp._storm.program import Built, OtherConstants, Refused, build
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
@@ -18,7 +19,6 @@ from jaxmdp._files.model_checkers.meaning import (
 from jaxmdp._files.reader import Options
 from jaxmdp._files.text.columns import Places, first
 from jaxmdp._files.text.transitions import Transitions, owners
-from jaxmdp._models.labels import Labels
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._storm.arrays import Matrix, RewardModel, StormArrays, arrays_of
 

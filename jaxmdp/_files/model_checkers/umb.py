@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_bytes, tar_files
 from jaxmdp._files.endings import OPTION
@@ -27,7 +28,6 @@ from jaxmdp._files.text.columns import Places, first, quoted
 from jaxmdp._files.text.names import distinct_names
 from jaxmdp._files.text.transitions import Transitions, owners
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import Labels
 
 _GROWTH = 15  # bytes of memory for each byte of the archive
 _VERSION = 1

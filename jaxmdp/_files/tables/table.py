@@ -9,6 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.endings import OPTION
 from jaxmdp._files.labels import byte_order_mark
@@ -28,7 +29,6 @@ from jaxmdp._files.text.pairs import named_pairs
 from jaxmdp._files.text.transitions import Transitions, is_rounded
 from jaxmdp._models import misreadings
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import Labels
 from jaxmdp._models.means import Means
 
 _FRAME = "the data frame"

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmdp._building.labels import Labels
 from jaxmdp._models.base import MDP
-from jaxmdp._models.labels import Labels
 
 
 class Pair(NamedTuple):

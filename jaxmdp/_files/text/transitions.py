@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.endings import OPTION, Pairs, padded, with_endings
 from jaxmdp._files.text.columns import Places, first, quoted
 from jaxmdp._models import inputs, misreadings
-from jaxmdp._models.labels import Labels
 from jaxmdp._models.means import Means, means_of, with_errors
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.sparse_inputs import canonical

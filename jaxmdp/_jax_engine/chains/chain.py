@@ -10,11 +10,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Shaped
 
 from jaxmdp._jax.arrays import Vector, is_positive, matvec
-from jaxmdp._jax.reductions import fold
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._models.base import MDP
-from jaxmdp._models.tables.base import Table, divide_by_sum
 from jaxmdp._problem import Policy, Problem
+from jaxmdp._views.tables.base import Table
+from jaxmdp._views.tables.row_functions import least
 
 DIRECT_STATES = 1024  # up to here a linear system is factorised, and beyond solved by Krylov steps
 _DIRECT_WORK = 2**26  # the most terms to spend on writing out a matrix that is not stored
@@ -24,25 +24,13 @@ def matrix_bytes(mdp: MDP) -> int:
     return mdp.num_states**2 * mdp.dtype.itemsize
 
 
-def _drift(p: Array, there: Array, here: Array, axis: int) -> Array:
-    return divide_by_sum(fold(jnp.add, p * (there - here), axis), fold(jnp.add, p, axis))
-
-
-def _least(x: Array) -> float:
-    return -jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else jnp.iinfo(x.dtype).min
-
-
-def _highest(p: Array, there: Array, here: Array, axis: int) -> Array:
-    return fold(jnp.maximum, jnp.where(is_positive(p), there, _least(there)), axis)
-
-
 def highest_next(
     table: Table, allowed: Array | None, x: Shaped[Array, " S"]
 ) -> Shaped[Array, " S"]:
     """The largest of `x` here and in the states that an allowed pair can lead to."""
-    pairs = table.map_rows(_highest, x)
+    pairs = table.highest(x)
     if allowed is not None:
-        pairs = jnp.where(allowed, pairs, _least(x))
+        pairs = jnp.where(allowed, pairs, least(x))
     return jnp.maximum(x, table.reduce(jnp.maximum, pairs))
 
 
@@ -126,7 +114,7 @@ class Chain:
 
         Without `restarts`, the chain ends where the criterion would restart it.
         """
-        moving = self._mix(self._table.map_rows(_drift, x))
+        moving = self._mix(self._table.drift(x))
         return self.criterion.with_restarts(moving, lambda: x[0] - x if restarts else -x)
 
     def highest_next(self, x: Shaped[Array, " S"]) -> Shaped[Array, " S"]:

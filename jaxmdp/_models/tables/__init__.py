@@ -1,1 +1,1 @@
-"""How the JAX engine sweeps each kind of model."""
+"""Pickles made by version 0.2 look for `sparse_layout` here."""

@@ -4,13 +4,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmdp._answers import PolicyAnswer
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
 from jaxmdp._numpy_engine.blocks.linear import bordered_matrices, solve_each
 from jaxmdp._numpy_engine.blocks.search import Flags
 from jaxmdp._numpy_engine.chains.policy import pair_weights
 from jaxmdp._problem import Policy, Problem
 from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._views.host import HostModel
 
 MOST_STATES = 512  # beyond, the sparse methods for one chain are quicker
 

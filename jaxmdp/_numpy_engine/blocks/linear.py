@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmdp._criteria.base import Criterion
-from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Scalar, Vector
+from jaxmdp._views.host import Rows
 
 DENSE_STATES = 200  # up to here, a sparse chain too is factorised as a dense one
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxmdp._answers import SearchResult
 from jaxmdp._iteration.methods import Method
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman
 from jaxmdp._numpy_engine.blocks.policy_iteration import policy_steps
 from jaxmdp._numpy_engine.blocks.search import BlockSearch, Flags
@@ -13,6 +12,7 @@ from jaxmdp._numpy_engine.certify import prove
 from jaxmdp._numpy_engine.search.steps import Report
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
+from jaxmdp._views.host import HostModel
 
 
 def solve_block(

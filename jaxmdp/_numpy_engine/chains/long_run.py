@@ -12,9 +12,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector
+from jaxmdp._numpy_engine.graphs import by_products
 from jaxmdp._numpy_engine.graphs.digraphs import closed_classes
 from jaxmdp._numpy_engine.linear.elimination import Elimination, Unsolvable
 from jaxmdp._numpy_engine.linear.refinement import Refinement
@@ -22,6 +23,7 @@ from jaxmdp._numpy_engine.linear.solver import without_diagonal
 from jaxmdp._numpy_engine.linear.sparse_lu import SparseLU
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._numpy_engine.transitions import sparse_rows
+from jaxmdp._views.host import Rows
 
 T = TypeVar("T")
 Method = type[Elimination] | type[Refinement]
@@ -64,10 +66,13 @@ def on_rooted_chain(
 ) -> T | None:
     """`compute`, with roots that are visited often, by the first method that is accurate."""
     moves = without_diagonal(chain)[0]
-    recurrent, classes = closed_classes(sparse_rows(chain))
     guess = np.ones(chain.shape[0])
     for _ in range(_FIRST_STEPS):
         guess += chain.T @ guess
+    if isinstance(chain, LinearOperator):
+        recurrent, classes = by_products.closed_classes(chain, guess)
+    else:
+        recurrent, classes = closed_classes(sparse_rows(chain))
     roots = recurrent[classes.argmax(guess[recurrent])]
     for method in _methods(moves, quick):
         with suppress(Unsolvable):
@@ -102,12 +107,22 @@ def until_exit(
 def _methods(moves: Rows, quick: bool = False) -> tuple[Method, ...]:
     """Elimination where it is cheap, and also where nothing else is accurate."""
     size = moves.shape[0]
+    if isinstance(moves, LinearOperator):
+        return (Refinement,)
     if isinstance(moves, np.ndarray):
         is_cheap = size <= _CHEAP_DENSE_STATES
     else:
         pattern = sp.eye_array(size, format="csr") + moves
         is_cheap = SparseLU(pattern).work <= _CHEAP_WORK / (64 if quick else 1) + 64 * pattern.nnz
     return (Elimination, Refinement) if is_cheap else (Refinement, Elimination)
+
+
+def _among(moves: Rows, states: Int[np.ndarray, " k"]) -> Rows:
+    """The moves from these states to these states."""
+    if not isinstance(moves, LinearOperator):
+        return moves[states][:, states]
+    selection = aslinearoperator(sp.eye_array(moves.shape[0], format="csr")[states])
+    return selection @ moves @ selection.T
 
 
 class RootedChain:
@@ -123,7 +138,7 @@ class RootedChain:
         is_root = np.zeros(moves.shape[0])
         is_root[roots] = 1
         self._others = others = np.flatnonzero(is_root == 0)
-        self._solver = method(moves[others][:, others], (moves @ is_root)[others])
+        self._solver = method(_among(moves, others), (moves @ is_root)[others])
         # The visits to each state between two visits to its root.
         self._visits = (self._expected_visits(moves.T @ is_root) + is_root)[recurrent]
         self.is_trapped = self._solver.trapped.any()

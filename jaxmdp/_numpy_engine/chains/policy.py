@@ -5,14 +5,17 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from jaxmdp._models.host import HostModel, Rows
 from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import on_rooted_chain, until_exit
 from jaxmdp._numpy_engine.chains.power_method import quick_law
 from jaxmdp._numpy_engine.linear.elimination import Elimination, Unsolvable
 from jaxmdp._numpy_engine.linear.solver import without_diagonal
+from jaxmdp._numpy_engine.transitions import can_list
 from jaxmdp._problem import Policy, Problem
+from jaxmdp._views.factored import FactoredRows
+from jaxmdp._views.host import HostModel, Rows
 
 _POWER_STATES = 256  # from here on, the power method is worth a try
 _TINY = float(np.finfo(float).tiny)
@@ -33,11 +36,17 @@ def policy_chain(bellman: Bellman, weights: PairVector) -> tuple[Rows, Vector | 
     size, durations = bellman.num_states, bellman.durations
     if len(taken := np.flatnonzero(weights)) == size:
         chain = bellman.transitions.chain(taken)
-    else:  # no edge may vanish as a product of two small probabilities
-        chain = bellman.mixed_chain(weights) + _TINY * (bellman.mixed_chain(np.sign(weights)) > 0)
+    else:
+        chain = bellman.mixed_chain(weights)
+        if not isinstance(chain, FactoredRows):  # no edge may vanish as a product of small numbers
+            chain = chain + _TINY * (bellman.mixed_chain(np.sign(weights)) > 0)
+    if isinstance(chain, FactoredRows):
+        chain = chain.written_out() if can_list(chain) else chain.for_many_products()
 
     def restarts() -> Rows:
         rows = sp.csr_array((np.ones(size), np.zeros(size, "i4"), np.arange(size + 1)), chain.shape)
+        if isinstance(chain, LinearOperator):
+            return aslinearoperator(rows)
         return rows if sp.issparse(chain) else rows.toarray()
 
     sojourns = None if durations is None else bellman.actions.sum(weights * durations)
@@ -73,7 +82,7 @@ def _long_run_visits(chain: Rows, sojourns: Vector | None, initial: Vector) -> V
     if len(initial) >= _POWER_STATES and (law := quick_law(chain)) is not None:
         return law / (law @ sojourns)
     found = on_rooted_chain(chain, lambda rooted: rooted.occupancy(initial, sojourns))
-    if found is None:
+    if found is None and not isinstance(chain, LinearOperator):
         with suppress(Unsolvable):
             found = _by_rare_endings(chain, initial, sojourns)
     return np.full(len(initial), np.nan) if found is None else found

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector
 from jaxmdp._threads import in_parallel
+from jaxmdp._views.host import Rows
 
 _STRIDE = 4
 _SLOW = 0.6  # a stride must cut the error to this fraction

@@ -12,10 +12,10 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import lu_solve, solve_triangular
 
-from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.linear.solver import without_diagonal
+from jaxmdp._views.host import Rows
 
 _LEAST_PIVOT = 1e-300
 _LONGEST_TIME = 1e280  # to an exit; beyond it, underflow in the factors could affect the result

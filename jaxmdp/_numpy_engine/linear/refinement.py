@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector
 from jaxmdp._numpy_engine.linear.elimination import Unsolvable
 from jaxmdp._numpy_engine.linear.solver import LinearSolver
+from jaxmdp._views.host import Rows
 
 _EPS = float(np.finfo(float).eps)
 _ACCEPTED_ERROR = 1e-6

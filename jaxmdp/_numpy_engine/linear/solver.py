@@ -12,26 +12,35 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator
 
 from jaxmdp import _memory
-from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Vector
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.linear.bicgstab import bicgstab
 from jaxmdp._numpy_engine.linear.sparse_lu import SparseLU
 from jaxmdp._numpy_engine.membership import Membership, Numbers
 from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._views.factored import FactoredRows
+from jaxmdp._views.host import Rows
 
 _FEW_ITERATIONS = 40  # fewer are not worth trying
 _REUSES = 8  # iterations with the factors of an earlier policy, which differs in few states
 _MOST_ITERATIONS = 2000
+_ITERATIONS_ON_FACTORS = 200
+_MOST_WRITTEN_OUT = 2**23  # nonzeros of a factored chain
 _LONGEST_FACTORISATION = 16 * _MOST_ITERATIONS  # Ctrl-C has to wait for it
 _ENTRY_BYTES = 24  # a number and its index, and room for SuperLU's arrays to grow
 
 
 def without_diagonal(chain: Rows) -> tuple[Rows, Vector]:
-    """The moves to other states, and their sum, which unlike 1 - p_ii keeps rare ones."""
-    if isinstance(chain, np.ndarray):
+    """The moves to other states, and their sum, which unlike 1 - p_ii keeps rare ones.
+
+    An operator has to keep its diagonal.
+    """
+    if isinstance(chain, LinearOperator):
+        moves = chain
+    elif isinstance(chain, np.ndarray):
         moves = chain.copy()
         np.fill_diagonal(moves, 0)
     else:
@@ -53,11 +62,22 @@ class LinearSolver:
         self._lengths = np.ones(1)
         if sojourns is not None and self._components is not None:
             self._lengths = sojourns / self._components.mean(sojourns)
-        moves, outflow = without_diagonal(chain)
-        diagonal = outflow + leak
         self._plan: SparseLU | None = None
         self._direct: Callable[[Vector], Vector] | None = None
-        if isinstance(moves, np.ndarray):
+        self._factored: tuple[FactoredRows, Vector | float] | None = None
+        if isinstance(chain, FactoredRows) and chain.nonzeros <= _MOST_WRITTEN_OUT:
+            self._factored = chain, leak
+        if self._factored is not None and self._krylov_has_failed:
+            chain = chain.written_out()
+        elif isinstance(chain, FactoredRows):
+            chain = chain.for_many_products()
+        moves, outflow = without_diagonal(chain)
+        diagonal = outflow + leak
+        if isinstance(moves, LinearOperator):
+            self._matrix = LinearOperator(
+                moves.shape, lambda x: diagonal * x - moves @ x, dtype=float
+            )
+        elif isinstance(moves, np.ndarray):
             self._matrix = np.diag(diagonal) - moves
         else:
             places = np.arange(len(diagonal) + 1, dtype=moves.indptr.dtype)
@@ -65,6 +85,8 @@ class LinearSolver:
 
     def solve(self, b: Vector, reduction: float) -> Vector | None:
         """An x whose residual is at most `reduction` of b; failing that the best one, or None."""
+        if isinstance(self._matrix, LinearOperator):
+            return self._by_products(b, reduction)
         if self._direct is None:
             if (reused := self._by_earlier_factors(b, reduction)) is not None:
                 return reused
@@ -100,6 +122,16 @@ class LinearSolver:
         b = np.where(members.spread(is_sound), b / scale, 0)
         x = self.solve(b, np.where(is_sound, reduction, 1).min())
         return None if x is None else scale * x
+
+    def _by_products(self, b: Vector, reduction: float) -> Vector | None:
+        """Once that has been slow, chains that fit are written out, so as to be factorised."""
+        most = _MOST_ITERATIONS if self._factored is None else _ITERATIONS_ON_FACTORS
+        x, left = self._krylov(b, reduction, most)
+        if left <= reduction or self._factored is None:
+            return x if left < 0.9 else None
+        self._krylov_has_failed = True
+        self.prepare(*self._factored)
+        return self.solve(b, reduction)
 
     def _by_earlier_factors(self, b: Vector, reduction: float) -> Vector | None:
         if (earlier := self._earlier) is None:

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmdp._answers import BiasAnswer
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Choice, PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import LongRun, long_run
 from jaxmdp._numpy_engine.graphs.digraphs import closed_classes, entry_rows, state_graph
@@ -19,6 +18,7 @@ from jaxmdp._numpy_engine.stopping.quotient import Quotient
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
+from jaxmdp._views.host import HostModel
 
 _NOISE = 256 * float(np.finfo(float).eps)  # of the numbers that an advantage is computed from
 _TIE_CUT = 1e-3  # where near ties add up to a loss of gain, or make the policies cycle

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Backup, Bellman
 from jaxmdp._numpy_engine.bounds import Bounds, bounds
 from jaxmdp._numpy_engine.graphs.digraphs import entries_of
@@ -22,6 +21,7 @@ from jaxmdp._proof import margins
 from jaxmdp._proof.overflow import magnitude_limit
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
+from jaxmdp._views.host import HostModel
 
 _FAR_BELOW = 1e-3  # of the widest gap; a component below it did not cause PRECISION_LIMIT
 

@@ -7,7 +7,6 @@ it. No end component is left in that problem, so every policy stops.
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.graphs.digraphs import highest_reachable, state_graph
 from jaxmdp._numpy_engine.membership import Numbers
 from jaxmdp._numpy_engine.stopping.bounds import Bracket, tightened
@@ -15,6 +14,7 @@ from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
 from jaxmdp._numpy_engine.stopping.quotient import STOP, Choice, Labels, Quotient, Vector
 from jaxmdp._numpy_engine.stopping.tolerance import StateTolerance
 from jaxmdp._proof.overflow import magnitude_limit
+from jaxmdp._views.host import HostModel
 
 
 def settle(

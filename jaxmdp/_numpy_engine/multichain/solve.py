@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmdp._answers import MultichainAnswer
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Scalar, Vector
 from jaxmdp._numpy_engine.bounds import round_down, round_up
 from jaxmdp._numpy_engine.graphs.end_components import end_components
@@ -24,6 +23,7 @@ from jaxmdp._numpy_engine.zero_durations import with_positive_durations
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance, midpoint
+from jaxmdp._views.host import HostModel
 
 _ROUNDS = 3  # the default tolerance depends on the answer, so a later round may have to be tighter
 

@@ -7,13 +7,13 @@ that gains too little. Within one such problem, a poor policy has no effect on l
 
 import numpy as np
 
-from jaxmdp._models.host import Rows
 from jaxmdp._numpy_engine.bellman import Choice, Vector, excess_over_sojourns
 from jaxmdp._numpy_engine.graphs.routes import towards_improvement
 from jaxmdp._numpy_engine.linear.solver import LinearSolver
 from jaxmdp._numpy_engine.search.steps import Iterate, Search, Stagnation, Stopped
-from jaxmdp._numpy_engine.transitions import sparse_rows
+from jaxmdp._numpy_engine.transitions import can_list, sparse_rows
 from jaxmdp._proof.status import Status
+from jaxmdp._views.host import Rows
 
 _ROUNDED_DAMPING = 16 * float(np.finfo(float).eps)  # below it, a linear solve may lose all accuracy
 _LEAST_DAMPING = 1e-30
@@ -103,6 +103,8 @@ class PolicyIteration:
     def _routed(self, iterate: Iterate) -> Iterate:
         """Try a policy that heads for the largest residuals, and keep it where it is better."""
         search, (v, q, top, _) = self._search, iterate.backup
+        if not can_list(search.bellman.rows):
+            return iterate
         bellman, components, choice = search.bellman, search.components, self._improve(iterate)
         residual = self._damped_residual(iterate)
         least = components.min(residual)

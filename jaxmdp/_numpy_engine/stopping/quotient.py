@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.graphs.digraphs import entry_rows
 from jaxmdp._numpy_engine.graphs.routes import Routes, routes
 from jaxmdp._numpy_engine.membership import Membership
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._proof import margins
 from jaxmdp._proof.overflow import magnitude_limit
+from jaxmdp._views.host import HostModel
 
 STOP = -1  # in the place of a pair
 

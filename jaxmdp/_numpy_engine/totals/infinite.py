@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Int
 
 from jaxmdp._errors import ModelError
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.graphs.digraphs import can_reach
 from jaxmdp._numpy_engine.graphs.end_components import end_components, reach_surely
 from jaxmdp._numpy_engine.graphs.routes import routes
@@ -22,6 +21,7 @@ from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
 from jaxmdp._numpy_engine.stopping.quotient import Labels
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem, Settings
+from jaxmdp._views.host import HostModel
 
 States = Bool[np.ndarray, " S"]
 Pairs = Bool[np.ndarray, " L"]

@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from jaxmdp._answers import TotalAnswer
 from jaxmdp._criteria.total import Total
 from jaxmdp._errors import ModelError
-from jaxmdp._models.host import HostModel
 from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._numpy_engine.bounds import round_down, round_up
 from jaxmdp._numpy_engine.chains.long_run import until_exit
@@ -35,6 +34,7 @@ from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import midpoint
+from jaxmdp._views.host import HostModel
 
 _SEARCH_FRACTION = 0.9  # of the tolerance; the rest is for rounding the bounds to the model's type
 

@@ -14,14 +14,10 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 from jaxmdp._jax.arrays import ceil_div, matvec
 from jaxmdp._jax.platform import assumed_platform, by_platform
 from jaxmdp._jax.reductions import fold
-from jaxmdp._models.tables.base import (
-    RewardsAndValidity,
-    RowFunction,
-    Table,
-    divide_by_sum,
-)
-from jaxmdp._models.tables.dense_rows import products_and_sums, row_sums
 from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._views.tables.base import RewardsAndValidity, Table
+from jaxmdp._views.tables.dense_rows import products_and_sums, row_sums
+from jaxmdp._views.tables.row_functions import RowFunction, divide_by_sum
 
 _BLOCK_ENTRIES = 2**16
 _SHORT_ROW = 16  # too short to fill the vector registers
@@ -40,6 +36,7 @@ class DenseTable(Table):
     # and "columns" as [next state, (action, state)].
     form: str = dataclasses.field(default="given", metadata={"static": True})
     stores_whole_rows: ClassVar[bool] = True
+    has_quick_product: ClassVar[bool] = True
 
     @property
     def size(self) -> int:

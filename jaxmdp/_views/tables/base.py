@@ -1,7 +1,7 @@
 """What a kind of model must provide so that every method can run on it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,12 +14,16 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from jaxmdp._jax.arrays import Vector, pad_axis
 from jaxmdp._jax.reductions import Combine, fold
-
-# f(probabilities, x at the next states, x at the rows' own states, axis) reduces `axis`.
-RowFunction = Callable[[Array, Array, Array, int], PyTree]
-
+from jaxmdp._proof.margins import tree_depth
+from jaxmdp._views.tables import row_functions
+from jaxmdp._views.tables.row_functions import RowFunction
 
 INVALID_PROBABILITY = 4
+_DENSE_ENTRY = 0.2  # the time of an entry of a whole row, over that of a sparse one
+_SHORT_ROW = 8  # entries; leaving out the zeros of such a row gains little
+
+# Of a pair and some uniform random numbers: the next state and the reward.
+Move = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class RewardsAndValidity(NamedTuple):
@@ -35,15 +39,25 @@ class Lookup(NamedTuple):
 
     pairs: Callable[[Array], Int[Array, " k"]]  # of a state; -1 in the padding
     action: Callable[[Array], Int[Array, ""]]  # of a pair
-    outcomes: Callable[
-        [Array], tuple[Array, Array, Array]
-    ]  # next states, probabilities and rewards
+    move: Move
+    draws: int = 1  # the random numbers that a move takes
 
     @classmethod
-    def of_table(cls, num_actions: int, outcomes: Callable[[Array], Any]) -> "Lookup":
+    def of_table(cls, num_actions: int, move: Move, draws: int = 1) -> "Lookup":
         """For pairs in a table [S, A]."""
         actions = jnp.arange(num_actions, dtype=jnp.int32)
-        return cls(lambda state: state * num_actions + actions, lambda k: k % num_actions, outcomes)
+        return cls(lambda i: i * num_actions + actions, lambda k: k % num_actions, move, draws)
+
+
+def drawn_from(outcomes: Callable[[Array], Sequence[Array]]) -> Move:
+    """`outcomes` lists a pair's next states, their probabilities and their rewards."""
+
+    def move(pair: Array, uniforms: Array) -> tuple[Array, Array]:
+        following, p, rewards = outcomes(pair)
+        event = row_functions.draw(p, uniforms[0])
+        return following[event].astype(jnp.int32), rewards[event]
+
+    return move
 
 
 @jax.custom_jvp
@@ -58,16 +72,6 @@ def replace_invalid(probabilities: Float[Array, "*shape"]) -> Float[Array, "*sha
 replace_invalid.defjvps(lambda change, _, p: jnp.where(jnp.clip(p, 0, 2) == p, change, 0))
 
 
-def divide_by_sum(
-    x: Float[Array, "*pairs"], sums: Float[Array, "*pairs"]
-) -> Float[Array, "*pairs"]:
-    return x / jnp.where(sums > 0.5, sums, 1)
-
-
-def _mean(p: Array, there: Array, here: Array, axis: int) -> Array:
-    return divide_by_sum(fold(jnp.add, p * there, axis), fold(jnp.add, p, axis))
-
-
 class Table(ABC):
     """The rows of one unbatched model, stored as suits its kind.
 
@@ -78,6 +82,7 @@ class Table(ABC):
 
     first: Int[Array, ""] | None = None
     stores_whole_rows: ClassVar[bool] = False
+    has_quick_product: ClassVar[bool] = False  # `expect` is many times as quick as `drift`
 
     @property
     @abstractmethod
@@ -101,9 +106,12 @@ class Table(ABC):
     @abstractmethod
     def rewards_and_validity(self) -> RewardsAndValidity: ...
 
-    @abstractmethod
     def map_rows(self, function: RowFunction, x: Shaped[Array, " S"]) -> PyTree:
-        """Apply `function` to every row, whose entries are finite but not yet normalised."""
+        """Apply `function` to every row, whose entries are finite but not yet normalised.
+
+        The engine never calls this. A table without it answers each question about rows itself.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def actions(self) -> Int[Array, "*pairs"]:
@@ -111,7 +119,35 @@ class Table(ABC):
 
     def expect(self, x: Float[Array, " S"]) -> Float[Array, "*pairs"]:
         """The mean of `x` at the next state."""
-        return self.map_rows(_mean, x)
+        return self.map_rows(row_functions.mean, x)
+
+    def drift(self, x: Float[Array, " S"]) -> Float[Array, "*pairs"]:
+        """P x - x, from differences, so that small probabilities are not lost to cancellation."""
+        return self.map_rows(row_functions.drift, x)
+
+    def drift_and_size(self, v: Vector) -> tuple[Float[Array, "*pairs"], Float[Array, "*pairs"]]:
+        """As in `_proof/margins.py`: the sharp margin at `depth` must cover their rounding."""
+        return self.map_rows(row_functions.drift_and_size, v)
+
+    @property
+    def depth(self) -> int:
+        return tree_depth(self.width)
+
+    @property
+    def has_long_rows(self) -> bool:
+        return self.width > _SHORT_ROW
+
+    def additions(self, any_vector: Vector) -> Float[Array, "*pairs"]:
+        """For each row, those of terms other than zero. Only if it `has_long_rows`."""
+        return self.map_rows(row_functions.additions, any_vector)
+
+    def highest(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*pairs"]:
+        """The largest of `x` in the states that each pair can lead to."""
+        return self.map_rows(row_functions.highest, x)
+
+    def product_cost(self, num_rows: int) -> float:
+        """Of `expect` on so many rows, and of their maximum, in entries of a sparse row."""
+        return num_rows * (1 + self.width * (_DENSE_ENTRY if self.stores_whole_rows else 1))
 
     def expect_once(self, x: Float[Array, " S"]) -> Float[Array, "*pairs"]:
         """`expect`, for a single call that is to be differentiated in the rows."""

@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jaxmdp._jax.arrays import Vector, is_positive, take
-from jaxmdp._models.tables.base import RewardsAndValidity, RowFunction, Table
-from jaxmdp._models.tables.dense import DenseTable
-from jaxmdp._models.tables.dense_rows import row_sums
-from jaxmdp._models.tables.sparse import SparseTable
 from jaxmdp._proof import margins
 from jaxmdp._proof.nature import Choice, Rules, Sets
+from jaxmdp._views.tables.base import RewardsAndValidity, Table
+from jaxmdp._views.tables.dense import DenseTable
+from jaxmdp._views.tables.dense_rows import row_sums
+from jaxmdp._views.tables.row_functions import RowFunction
+from jaxmdp._views.tables.sparse import SparseTable
 
 Pairs = Float[Array, "*pairs"]
 

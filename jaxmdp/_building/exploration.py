@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmdp import _memory
+from jaxmdp._building.variables import field_names
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.internals import is_tracer
-from jaxmdp._models.variables import field_names
 
 Actions = Callable[[Any], Iterable[Hashable] | None]
 Outcomes = Callable[[Any, Any], Iterable[tuple[Any, Hashable, Any]]]

@@ -12,7 +12,8 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree, Shaped
 
-from jaxmdp._models.tables.base import RewardsAndValidity, RowFunction, Table, last_axis
+from jaxmdp._views.tables.base import RewardsAndValidity, Table, last_axis
+from jaxmdp._views.tables.row_functions import RowFunction
 
 AXIS = "jaxmdp"
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmdp._models.variables import flattened, variables_of
+from jaxmdp._building.variables import flattened, variables_of
 
 _BY_STATE = "gain", "values", "bias", "lower", "upper", "indices"
 

@@ -13,16 +13,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 from jaxmdp._jax.arrays import Vector, is_positive, take
 from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax.reductions import fold, tree_sum
-from jaxmdp._models.tables.base import (
-    Lookup,
-    RewardsAndValidity,
-    RowFunction,
-    Table,
-    divide_by_sum,
-    last_axis,
-)
-from jaxmdp._models.tables.sparse_layout import BAND_UNIT, Layout
 from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._views.tables.base import Lookup, RewardsAndValidity, Table, drawn_from, last_axis
+from jaxmdp._views.tables.row_functions import RowFunction, divide_by_sum
+from jaxmdp._views.tables.sparse_layout import BAND_UNIT, Layout
 
 _FEW_SLOTS = 8  # up to here, a CPU scatters faster slot by slot than all at once
 _MOST_BANDED_STATES = 2**17  # the band's memory is set aside whether it is used or not
@@ -200,4 +194,4 @@ def sparse_lookup(mdp: Any) -> Lookup:
         p = jnp.where(k < indptr[pair + 1], probabilities[at], 0)
         return columns[at], p, jnp.full(width, mdp.rewards[pair])
 
-    return Lookup(pairs, lambda pair: mdp.actions[pair], outcomes)
+    return Lookup(pairs, lambda pair: mdp.actions[pair], drawn_from(outcomes))

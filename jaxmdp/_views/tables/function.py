@@ -15,17 +15,12 @@ from jaxmdp._jax.arrays import ceil_div, convert, is_positive, take
 from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax.reductions import fold, tree_sum
 from jaxmdp._jax.rounding import operation_by_operation
-from jaxmdp._models.tables.base import (
-    RewardsAndValidity,
-    RowFunction,
-    Table,
-    divide_by_sum,
-    replace_invalid,
-)
-from jaxmdp._models.tables.sparse import RectangularTable
-from jaxmdp._models.tables.sparse_layout import Layout
 from jaxmdp._proof.margins import mean_reward_error, tree_depth
 from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._views.tables.base import RewardsAndValidity, Table, replace_invalid
+from jaxmdp._views.tables.row_functions import RowFunction, divide_by_sum
+from jaxmdp._views.tables.sparse import RectangularTable
+from jaxmdp._views.tables.sparse_layout import Layout
 
 Outcomes = tuple[Int[Array, "E A n"], Float[Array, "E A n"], Float[Array, "E A n"]]
 

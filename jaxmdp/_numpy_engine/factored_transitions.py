@@ -1,0 +1,58 @@
+"""The rows of a post-decision model, with the methods of `Transitions` for one model."""
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Int
+
+from jaxmdp._proof import margins
+from jaxmdp._views.factored import FactoredRows
+from jaxmdp._views.host import HostModel, Rows
+
+_SMALL_ENTRIES = 2**14  # a chain of so few is written out, and factorised where that pays
+
+
+class FactoredTransitions:
+    row_ok = np.True_  # a member with an invalid row has no pairs
+
+    def __init__(self, model: HostModel) -> None:
+        self.rows: FactoredRows = model.rows
+        self._width, self._dtype = model.width, model.dtype
+        self.is_small = len(model.states) + self.rows.chance.work <= _SMALL_ENTRIES
+
+    def expect(self, v: Float[np.ndarray, " S"]) -> Float[np.ndarray, " L"]:
+        return self.rows @ v
+
+    def chain(self, choice: Int[np.ndarray, " S"]) -> Rows:
+        return _written_out_if_small(self.rows[choice])
+
+    def mixed_chain(
+        self, weights: Float[np.ndarray, " L"], first: Int[np.ndarray, " S"], _members: None = None
+    ) -> Rows:
+        used = np.flatnonzero(weights)
+        starts = np.append(np.searchsorted(used, first), len(used))
+        mixtures = sp.csr_array((weights[used], used, starts), (len(first), len(weights)))
+        return _written_out_if_small(self.rows.mixed(mixtures))
+
+    def drift_terms(
+        self,
+        pairs: Int[np.ndarray, " m"],
+        _members: None,
+        v: Float[np.ndarray, " S"],
+        here: Float[np.ndarray, " m"],
+    ) -> tuple[Float[np.ndarray, " m"], ...]:
+        """From the mean and the mean square of v, as differences would need every entry."""
+        rows, v = self.rows[pairs], v.astype(float)
+        unit = np.ldexp(0.5, np.frexp(abs(v).max())[1])  # so that no square overflows
+        mean, mean_square = rows @ v, rows @ (v / unit) ** 2
+        moments = mean / unit, mean_square, here.astype(float) / unit
+        size, error = margins.factored_drift_terms(
+            self._dtype, self._width, rows.num_stages, *moments
+        )
+        return mean - here, unit * size, unit * error
+
+
+def _written_out_if_small(chain: FactoredRows) -> Rows:
+    if chain.nonzeros > _SMALL_ENTRIES:
+        return chain
+    rows = chain.written_out()
+    return rows.toarray() if chain.shape[0] ** 2 <= _SMALL_ENTRIES else rows

@@ -1,0 +1,111 @@
+"""A Kronecker product of stochastic matrices that is never formed, for the NumPy engine."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Float, Int
+
+Matrix: TypeAlias = Float[np.ndarray, "m n"] | sp.sparray
+Factor: TypeAlias = Matrix | int  # a whole number is the identity of that size
+Shape = tuple[int, int]
+
+_DENSE_ENTRY = 0.05  # the time of an entry in a product of dense matrices, over a sparse one's
+
+
+class Pass(NamedTuple):
+    """One factor's part in a product. It acts on the middle axis of [before, n, after]."""
+
+    factor: int
+    before: int
+    after: int
+
+
+def passes(shapes: Sequence[Shape], identities: Sequence[bool]) -> Iterator[Pass]:
+    """The factors that shorten the vector go first, so it is never longer than at either end."""
+    sizes = [columns for _, columns in shapes]
+    for k in sorted(range(len(shapes)), key=lambda k: shapes[k][0] / shapes[k][1]):
+        if not identities[k]:
+            yield Pass(k, math.prod(sizes[:k]), math.prod(sizes[k + 1 :]))
+            sizes[k] = shapes[k][0]
+
+
+class Kronecker:
+    """The `factors` are in float64, and the sparse ones store no zeros."""
+
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        self.factors = factors
+        self._shapes = [(x, x) if isinstance(x, int) else x.shape for x in factors]
+        self.shape = tuple(math.prod(sizes) for sizes in zip(*self._shapes, strict=True))
+        self._passes = list(passes(self._shapes, [isinstance(x, int) for x in factors]))
+
+    def __matmul__(self, x: Float[np.ndarray, " S"]) -> Float[np.ndarray, " M"]:
+        for k, before, after in self._passes:
+            x = _along_middle_axis(self.factors[k], x.reshape(before, -1, after))
+        return x.ravel()
+
+    @cached_property
+    def T(self) -> "Kronecker":
+        return Kronecker([x if isinstance(x, int) else x.T for x in self.factors])
+
+    @cached_property
+    def pattern(self) -> "Kronecker":
+        """With 1 for every move, so that no product underflows."""
+        return Kronecker([x if isinstance(x, int) else 1.0 * (x > 0) for x in self.factors])
+
+    @property
+    def work(self) -> float:
+        """The time of a product, in entries of a sparse matrix."""
+        total = 0.0
+        for k, before, after in self._passes:
+            factor: Matrix = self.factors[k]
+            entries = factor.size * (_DENSE_ENTRY if isinstance(factor, np.ndarray) else 1)
+            total += before * after * (entries + factor.shape[0])
+        return total
+
+    @cached_property
+    def row_lengths(self) -> Float[np.ndarray, " M"]:
+        """The nonzeros in each row, as floating numbers, whose sum cannot overflow."""
+        lengths = np.ones(1)
+        for factor in self.factors:
+            own = np.ones(factor) if isinstance(factor, int) else _row_lengths(factor)
+            lengths = np.multiply.outer(lengths, own).ravel()
+        return lengths
+
+    def rows(self, numbers: Int[np.ndarray, " L"]) -> sp.csr_array:
+        """Written out. An entry may have underflowed, and is then a stored zero."""
+        kind = np.int32 if self.row_lengths[numbers].sum() < 2**31 else np.int64
+        data, columns = np.ones(len(numbers)), np.zeros(len(numbers), kind)
+        starts = np.arange(len(numbers) + 1, dtype=kind)
+        own_rows = np.unravel_index(numbers, [rows for rows, _ in self._shapes])
+        for factor, (_, size), own in zip(self.factors, self._shapes, own_rows, strict=True):
+            own = np.repeat(own.astype(kind), np.diff(starts))  # for each entry so far
+            if isinstance(factor, int):
+                columns = columns * size + own
+                continue
+            part = sp.csr_array(factor)[own]
+            lengths = np.diff(part.indptr)
+            data = np.multiply(part.data, np.repeat(data, lengths), out=part.data)
+            columns = np.repeat(columns * size, lengths)
+            columns += part.indices
+            starts = part.indptr[starts].astype(kind)
+        return sp.csr_array((data, columns, starts), (len(numbers), self.shape[1]))
+
+
+def _row_lengths(factor: Matrix) -> Int[np.ndarray, " m"]:
+    return np.count_nonzero(factor, 1) if isinstance(factor, np.ndarray) else np.diff(factor.indptr)
+
+
+def _along_middle_axis(
+    factor: Matrix, x: Float[np.ndarray, "before n after"]
+) -> Float[np.ndarray, "before m after"]:
+    before, size, after = x.shape
+    if not isinstance(factor, np.ndarray):
+        product = factor @ x.swapaxes(0, 1).reshape(size, -1)
+        return product.reshape(-1, before, after).swapaxes(0, 1)
+    if after > 1:
+        return factor @ x
+    return x[..., 0] @ factor.T

@@ -1,0 +1,1 @@
+"""How the JAX engine sweeps each kind of model."""

@@ -1,0 +1,161 @@
+"""Apply a post-decision model: one stage for each factor, and then a gather."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from jaxmdp._jax.arrays import take
+from jaxmdp._proof import margins
+from jaxmdp._views.factors import Factors, SparseFactor
+from jaxmdp._views.kronecker import passes
+from jaxmdp._views.tables import row_functions
+from jaxmdp._views.tables.base import Lookup, RewardsAndValidity, Table
+from jaxmdp._views.tables.row_functions import draw
+from jaxmdp._views.tables.stages import Group, Stage, padded_rows
+
+Pairs = Float[Array, "A S"]
+Vector = Float[Array, " S"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PostDecisionTable(Table):
+    stages: tuple[Stage, ...]
+    after: Int[Array, "A S"]  # in range
+    rewards: Pairs | None = None
+    row_ok: Bool[Array, "A S"] | None = None
+    has_quick_product: ClassVar[bool] = True
+
+    @classmethod
+    def of(
+        cls,
+        form: Factors,
+        factors: Sequence[Any],
+        after: Int[Array, "S A"],
+        rewards: Float[Array, "S A"],
+        weights: Float[Array, "S A"] | None,
+    ) -> "PostDecisionTable":
+        """With `weights`, each state has one action, which is that mixture of the rows `after`."""
+        order = passes(form.shapes, [kind == "identity" for kind in form.kinds])
+        stages = [Stage.of(factors[k], *others) for k, *others in order]
+        in_range = jnp.clip(after, 0, form.shape[0] - 1)
+        row_ok = after == in_range
+        if weights is not None:
+            stages.append(Stage((Group.of(weights, in_range),), None, 1, 1))
+            row_ok = (row_ok | (weights == 0)).all(1, keepdims=True)
+            in_range = jnp.arange(len(after), dtype=jnp.int32)[:, None]
+        for stage in stages:
+            row_ok &= stage.is_valid()
+        return cls(tuple(stages), in_range.T, rewards.T, row_ok.T)
+
+    @property
+    def size(self) -> int:
+        return self.after.shape[1]
+
+    @property
+    def width(self) -> int:
+        return margins.factored_width([stage.width for stage in self.stages])
+
+    @property
+    def depth(self) -> int:
+        return 0  # the size that `drift_and_size` gives allows for the stages
+
+    @property
+    def has_long_rows(self) -> bool:
+        return False
+
+    def product_cost(self, num_rows: int) -> float:
+        return 2 * num_rows + sum(stage.work for stage in self.stages)
+
+    def rewards_and_validity(self) -> RewardsAndValidity:
+        assert self.rewards is not None and self.row_ok is not None
+        return RewardsAndValidity(self.rewards, self.row_ok)
+
+    def actions(self) -> Int[Array, "A S"]:
+        return lax.broadcasted_iota(jnp.int32, self.after.shape, 0)
+
+    def expect(self, x: Vector) -> Pairs:
+        for stage in self.stages:
+            x = stage.expect(x)
+        return take(x, self.after)
+
+    def highest(self, x: Shaped[Array, " S"]) -> Shaped[Array, "A S"]:
+        for stage in self.stages:
+            x = stage.map_rows(lambda p, there: row_functions.highest(p, there, None, 0), x)
+        return take(x, self.after)
+
+    def drift(self, x: Vector) -> Pairs:
+        base, offset = x, jnp.zeros_like(x)
+        for stage in self.stages:
+            base, offset = stage.map_rows(_mean_as_offset, base, offset)
+        return (take(base, self.after) - x[None]) + take(offset, self.after)
+
+    def drift_and_size(self, v: Vector) -> tuple[Pairs, Pairs]:
+        """After each stage, the mean so far is an entry of v, the `base`, plus a small `offset`."""
+        base, offset, spread = v, jnp.zeros_like(v), jnp.zeros_like(v)
+        for stage in self.stages:
+            base, offset, spread = stage.map_rows(_with_spread, base, offset, spread)
+        jump = take(base, self.after) - v[None]
+        weight = margins.spread_weight([stage.width for stage in self.stages])
+        return jump + take(offset, self.after), jnp.abs(jump) + take(weight * spread, self.after)
+
+    def restrict_to_policy(self, policy: Int[Array, " S"]) -> "PostDecisionTable":
+        chosen = jnp.clip(policy, 0, len(self.after) - 1)[None]
+        return PostDecisionTable(self.stages, jnp.take_along_axis(self.after, chosen, 0))
+
+    def normalised(self, dtype: DTypeLike) -> "PostDecisionTable":
+        return PostDecisionTable(tuple(x.astype(dtype) for x in self.stages), self.after)
+
+
+def _likeliest(p: Float[Array, "width 1"], base: Float[Array, "width n"]) -> Float[Array, " n"]:
+    return base[lax.stop_gradient(p[:, 0]).argmax()]
+
+
+def _mean_as_offset(p: Array, base: Array, offset: Array) -> tuple[Array, Array]:
+    new = _likeliest(p, base)
+    return new, row_functions.mean(p, (base - new[None]) + offset, None, 0)
+
+
+def _with_spread(p: Array, base: Array, offset: Array, spread: Array) -> tuple[Array, ...]:
+    """The spread is at least the mean distance from the base."""
+    new = _likeliest(p, base)
+    jumps = base - new[None]
+    return new, *row_functions.tree_means(p, jumps + offset, jnp.abs(jumps) + spread)
+
+
+def post_decision_lookup(
+    form: Factors,
+    factors: Sequence[Any],
+    after: Int[Array, "S A"],
+    rewards: Float[Array, "S A"],
+    weights: Float[Array, "S A"] | None,
+) -> Lookup:
+    """Each variable is drawn by itself."""
+
+    def move(pair: Int[Array, ""], uniforms: Float[Array, " draws"]) -> tuple[Array, Array]:
+        if weights is None:
+            decided = after.ravel()[pair]
+        else:
+            decided = after[pair, draw(weights[pair], uniforms[-1])]
+        state = jnp.int32(0)
+        rows = jnp.unravel_index(decided, [m for m, _ in form.shapes])
+        for k, (factor, row) in enumerate(zip(factors, rows, strict=True)):
+            state = state * form.shapes[k][1] + _drawn(factor, row, uniforms[k]).astype(jnp.int32)
+        return state, rewards.ravel()[pair]
+
+    return Lookup.of_table(rewards.shape[1], move, draws=len(factors) + 1)
+
+
+def _drawn(factor: Any, row: Int[Array, ""], uniform: Float[Array, ""]) -> Int[Array, ""]:
+    if isinstance(factor, int):
+        return row
+    if not isinstance(factor, SparseFactor):
+        return draw(factor[row], uniform)
+    (p,), (columns,) = padded_rows(factor, row.astype(jnp.int32)[None], factor.width)
+    return columns[draw(p, uniform)]
