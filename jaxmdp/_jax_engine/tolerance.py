@@ -21,7 +21,10 @@ def _typical_reward(bellman: Bellman) -> Float[Array, ""]:
     median = _median_size(bellman.max_over_actions(rates))
     smallest_loss = -bellman.max_over_actions(jnp.where(rewards < 0, rewards, -jnp.inf)).max()
     largest = bellman.max_over_actions(rewards).max()
-    return typical_reward(median, largest, smallest_loss, bellman.temperature)
+    error: Float[Array, ""] | float = 0.0
+    if bellman.reward_error is not None:
+        error = jnp.where(rewards == 0, bellman.reward_error, 0).max() / bellman.shortest
+    return typical_reward(median, largest, smallest_loss, bellman.temperature, error)
 
 
 def _median_size(x: Float[Array, " S"]) -> Float[Array, ""]:

@@ -108,15 +108,18 @@ def concatenated(parts: list[Float[AnyArray, "*#batch _"]]) -> Float[AnyArray, "
 
 
 def with_errors(mdp: Model, rewards: Means, durations: Means | None = None) -> Model:
-    """`mdp`, which was made from these means, with what is known of their rounding."""
+    """`mdp`, which was made from these means, with what is known of their rounding.
+
+    Exact means get errors of zero, so that all models from one source are pytrees of one form.
+    """
     fields: dict[str, Any] = {"_given": mdp._given, "_paid_by_next_state": rewards.by_next_state}
-    if rewards.errors is not None:
-        errors = rewards.errors
-        if (own := mdp._reward_errors) is not None:
-            errors = errors + inputs.namespace_for(own).asarray(own)
-        fields["_reward_errors"] = _stored(errors, mdp.dtype)
-    if durations is not None and durations.errors is not None:
-        relative = durations.errors / np.where(durations.values > 0, durations.values, np.inf)
+    errors = np.zeros(mdp._pair_rewards().shape) if rewards.errors is None else rewards.errors
+    if (own := mdp._reward_errors) is not None:
+        errors = errors + inputs.namespace_for(own).asarray(own)
+    fields["_reward_errors"] = _stored(errors, mdp.dtype)
+    if durations is not None:
+        errors = 0 if durations.errors is None else durations.errors
+        relative = errors / np.where(durations.values > 0, durations.values, np.inf)
         fields["_duration_errors"] = _stored(relative, mdp.dtype)
     return mdp._with(**fields)
 

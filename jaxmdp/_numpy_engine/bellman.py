@@ -148,7 +148,10 @@ class Bellman:
         if (largest == 0).any():
             smallest_loss = -rewards.max(0, initial=-np.inf, where=rewards < 0)
         median, largest, smallest_loss = np.array([median, largest, smallest_loss], self.dtype)
-        return typical_reward(median, largest, smallest_loss, self.temperature)
+        error: Scalar | float = 0.0
+        if (errors := self.model.reward_errors) is not None:
+            error = errors.max(0, initial=0, where=rewards == 0) / self.shortest
+        return typical_reward(median, largest, smallest_loss, self.temperature, error)
 
     def action_values(self, v: Vector) -> PairVector:
         """r + P v."""

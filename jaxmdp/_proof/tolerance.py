@@ -56,7 +56,11 @@ def midpoint(lower: AnyArray, upper: AnyArray) -> AnyArray:
 
 
 def typical_reward(
-    median: Scalar, largest: Scalar, smallest_loss: Scalar, temperature: Scalar | None
+    median: Scalar,
+    largest: Scalar,
+    smallest_loss: Scalar,
+    temperature: Scalar | None,
+    largest_error: Scalar | float = 0.0,
 ) -> Scalar:
     """The size of a reward that no penalty can inflate.
 
@@ -68,8 +72,12 @@ def typical_reward(
     xp, dtype = namespace(median), median.dtype
     cap = xp.where(largest > 0, 16 * largest, _DEFAULTS[dtype.itemsize].loss_cap * smallest_loss)
     median = xp.minimum(median, magnitude_limit(dtype))  # a reward over a duration may overflow
-    # With all best rewards zero the gain is zero, and zero values prove it.
-    size = xp.where(median > 0, xp.minimum(median, cap), float(np.finfo(dtype).tiny) ** 0.5)
+    # With all best rewards zero the gain is zero, and zero values prove it. But those may be means
+    # that have cancelled, whose error shows how large their terms were.
+    info = np.finfo(dtype)
+    of_terms = xp.minimum(4 / float(info.eps) * largest_error, magnitude_limit(dtype))
+    size = xp.where(median > 0, xp.minimum(median, cap), float(info.tiny) ** 0.5 + of_terms)
+    size = size.astype(dtype)
     if temperature is None:
         return size
     entropy = temperature.astype(dtype)

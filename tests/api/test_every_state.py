@@ -195,3 +195,24 @@ def test_the_examples_converge_in_float32(name, engine):
     assert solution.converged and right.converged
     assert float(solution.lower) <= float(right.upper)
     assert float(solution.upper) >= float(right.lower)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
+@pytest.mark.parametrize(("dtype", "stake"), [("f4", 1e6), ("f4", 1e7), ("f8", 1e18)])
+def test_wide_bounds_on_a_total_do_not_widen_its_tolerance(dtype, stake):
+    """Most states earn 1 and then bet, so the median total is 1."""
+    P, R = np.zeros((20, 1, 20), dtype), np.ones((20, 1), dtype)
+    P[:3, 0, 0], P[3:, 0, 1:3], R[:3, 0] = 1, 0.5, (0, stake, -stake)
+    solution = jaxmdp.solve_total(DenseMDP(P, R), [0])
+    assert solution.status == Status.PRECISION_LIMIT
+    assert solution.lower[-1] < 0.9 and solution.upper[-1] > 1.1
+
+
+@pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
+@pytest.mark.parametrize("discount", [0.1, 0.35])
+def test_a_small_discount_in_float32_does_not_stall(discount):
+    with jax.enable_x64(False):
+        mdp = DenseMDP(np.eye(2)[[[0], [0]]], np.array([[0], [1000.1]]))
+        solution = solve_discounted(mdp, discount, tol=0, max_steps=1000, engine="numpy")
+    assert solution.status == Status.PRECISION_LIMIT and solution.steps < 50
+    assert float(solution.lower[1]) <= 1000.1 <= float(solution.upper[1])

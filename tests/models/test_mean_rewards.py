@@ -145,7 +145,8 @@ def test_each_member_has_its_own_error():
     large, means = np.array([1e17, 0.5, 0.0]), np.array([1.0, 1.0, 0.0])
     found = solve(by_build([(0.25, large), (0.5, np.array([2, 2, 0])), (0.25, -large)]))
     assert np.all(found.lower <= means) and np.all(found.upper >= means)
-    assert found.converged.tolist() == [False, True, True]
+    gaps = np.asarray(found.upper - found.lower)
+    assert 1 < gaps[0] < 1e-14 * large[0] and gaps[1] < 1e-14 and gaps[2] < 1e-100
 
 
 @pytest.mark.parametrize("source", [by_build, by_toolbox])
@@ -235,3 +236,26 @@ def test_a_reward_that_is_paid_in_the_next_state_has_its_worst_case():
     mdp, _ = jaxmdp.build("start", lambda state: [] if state == "end" else ["go"], outcomes)
     worst = solve_discounted(UncertainMDP(mdp, radius=0.2), 0.9).values[0]
     assert worst == pytest.approx(0.4 * 10 - 0.6 * 8, abs=1e-4)
+
+
+def _bet(chance, stake):
+    def outcomes(state, _):
+        yield chance, 0, stake * (1 - chance)
+        yield 1 - chance, 1, -stake * chance
+
+    return jaxmdp.build(0, lambda _: [0], outcomes)[0]
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow_on_jax
+def test_a_model_of_fair_bets_alone_converges(x64, engine):
+    with jax.enable_x64(x64):
+        mdp = _bet(0.3, 7.0)
+        found = jaxmdp.solve(mdp, engine=engine), jaxmdp.solve_discounted(mdp, 0.9, engine=engine)
+    for solution in found:
+        assert solution.converged and np.all(np.asarray(solution.upper - solution.lower) < 1e-3)
+
+
+def test_models_from_one_source_stack_whether_or_not_their_means_are_exact():
+    batch = jax.tree.map(lambda *x: np.stack(x), _bet(0.3, 7.0), _bet(0.3, 0.0))
+    assert jax.vmap(jaxmdp.solve)(batch).converged.tolist() == [True, True]

@@ -39,8 +39,11 @@ class StateTolerance(NamedTuple):
         """
         if self.follows_own_value.all():
             return self
-        sizes = np.sort(_sizes(lower, upper).reshape(*np.shape(self.least_size), -1))
-        middle = -1 - (sizes > 0).sum(-1, keepdims=True) // 2
+        # A value whose bounds lie on both sides of 0 counts, or wide bounds would raise the median.
+        is_left_out = (lower == upper) & ((lower == 0) | np.isinf(lower))
+        sizes = np.where(is_left_out, -1, _sizes(lower, upper))
+        sizes = np.sort(sizes.reshape(*np.shape(self.least_size), -1))
+        middle = -1 - (sizes >= 0).sum(-1, keepdims=True) // 2
         median = np.take_along_axis(sizes, middle, -1)[..., 0]
         least_size = np.where(self.follows_own_value, 0, np.maximum(self.least_size, median))
         return self._replace(least_size=least_size)
