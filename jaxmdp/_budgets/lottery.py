@@ -28,7 +28,7 @@ class Lottery(NamedTuple):
     @property
     def is_on_a_corner(self) -> bool:
         """Then it may be as good as any, while its duals are far from the best."""
-        return np.count_nonzero(self.weights > _NEGLIGIBLE) < np.count_nonzero(self.duals)
+        return bool((self.weights > _NEGLIGIBLE).sum() < np.count_nonzero(self.duals))
 
     def binds(self, room: Float[np.ndarray, "K n"]) -> Bool[np.ndarray, " K"]:
         """The budgets that decide the weights. With tied rewards, some of them have no price."""

@@ -92,7 +92,7 @@ class Path:
         self._rewards, self._own_sizes = centred(arms.rewards), abs(arms.rewards).sum(1)
         self._typical = typical_size(arms.rewards)
         self._effect, self._growth = _first_effect(arms.moves)
-        self._chooses, self._rests = arms.exists.all(1), ~arms.exists[:, 1]
+        self._chooses, self._rests = arms.exists[:, 0] & arms.exists[:, 1], ~arms.exists[:, 1]
         self._has_rested = np.zeros((count, size), bool)  # by a strict preference
         self._subsidy = np.full((count, 1), -np.inf)
         self._indices = np.where(self._rests, -np.inf, np.inf)
@@ -175,7 +175,9 @@ class Path:
             # A state may rest at any price, to keep away from others that can only rest.
             signs = advantages.signs_at(self._subsidy, noise)
             due[is_starting & self._chooses & (side * signs < 0)] = -np.inf
-            is_best = is_starting & (np.where(self._chooses, due, 0) > -np.inf).all(1)[:, None]
+            is_best = is_starting & (
+                np.where(self._chooses, due, 0).min(1, keepdims=True) > -np.inf
+            )
             self._has_rested |= is_best & self._chooses & (signs < 0)
         return np.where(self._chooses & ~self._has_rested, due, np.inf)
 
