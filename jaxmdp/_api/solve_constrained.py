@@ -66,7 +66,13 @@ def constrained_answer(
     problem = _problem(mdp, discount, "solve_constrained")
     costs, budgets = _constraints(constraints, mdp)
     given = problem, costs, budgets, _initial(initial, mdp), arguments.settings(mdp, tol, max_steps)
-    return with_derivative_of(lottery_formula, numpy_engine.solve_constrained, *given), budgets
+
+    def compute(own: Problem[MDP], *others: Any) -> ConstrainedAnswer:
+        # A transformation drops the float64 input of a float32 model, which may change the lottery.
+        model = own.model if is_traced(mdp._stored()) else mdp
+        return numpy_engine.solve_constrained(own._replace(model=model), *others)
+
+    return with_derivative_of(lottery_formula, compute, *given), budgets
 
 
 def pareto_front(

@@ -55,6 +55,7 @@ def test_the_gradient_is_that_of_the_returned_lottery(count, offset, x64):
 
     with jax.enable_x64(x64):
         both = jax.jvp(solution, (jnp.asarray(budgets),), (jnp.asarray(change),))
+        np.testing.assert_array_equal(both[0].weights, solution(budgets).weights)
     found, slopes = jax.tree.map(np.asarray, both)
     assert (found.converged | (found.status == Status.INFEASIBLE)).all()
     assert found.converged.sum() > 15
