@@ -262,3 +262,17 @@ def test_storm_reads_what_we_write(tmp_path):
     model = stormpy.build_model_from_drn(str(tmp_path / "ours.drn"))
     result = stormpy.model_checking(model, stormpy.parse_properties("Rmax=? [LRA]")[0])
     assert result[0] == pytest.approx(0.8 * 898.375 - 0.2 * 3, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("files", "name", "old", "new"),
+    [
+        ({"m.drn": DRN}, "m.drn", "3/4", "[0.7, 0.8]"),
+        ({"m.drn": DRN}, "m.drn", "@parameters", "@value_type: double-interval\n@parameters"),
+        (PRISM, "m.tra", "(MDP)", "(IMDP)"),
+        (PRISM, "m.tra", "1/4", "[0.2,0.3]"),
+        (STORM, "m.tra", "0.25", "[0.2, 0.3]"),
+    ],
+)
+def test_intervals_belong_in_an_uncertain_model(tmp_path, files, name, old, new):
+    assert_refused(put(tmp_path, files | {name: files[name].replace(old, new)}), "UncertainMDP")

@@ -138,3 +138,8 @@ def test_storm_gives_the_same_model_in_every_form(tmp_path, text, name):
 def test_from_stormpy_refuses_other_objects():
     with pytest.raises(ModelError, match="expected a sparse model"):
         interop.from_stormpy("model.prism")
+
+
+def test_intervals_belong_in_an_uncertain_model(tmp_path):
+    files = members({"branch-probability-type": {"type": "double-interval"}})
+    assert_refused(put(tmp_path, {"m.umb": tar(files)}), "UncertainMDP")
