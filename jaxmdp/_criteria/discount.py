@@ -81,10 +81,13 @@ class Discount(_Fields, Criterion):
         return Bound(v, residual, namespace(value).where(holds, value, side * np.inf))
 
     def is_tighter(self, tolerance: Tolerance, new: Vector, old: Vector, side: int) -> Flag:
-        """Whether no state loses more than some other gains, each beside its own tolerance."""
+        """Whether no state loses more than some other gains, each beside its own tolerance, or
+        beside its own rounding if a given tolerance is below that."""
         xp = namespace(new, old)
-        sizes = xp.maximum(xp.minimum(abs(new), abs(old)), tolerance.typical_reward)
-        gained = side * (old - new) / xp.where(tolerance.fraction > 0, sizes, 1)
+        sizes, info = xp.minimum(abs(new), abs(old)), np.finfo(new.dtype)
+        by_default = xp.maximum(sizes, tolerance.typical_reward)
+        as_given = xp.maximum(float(info.eps) * sizes, tolerance.floor) + float(info.tiny)
+        gained = side * (old - new) / xp.where(tolerance.fraction > 0, by_default, as_given)
         gained = xp.where(xp.isnan(gained), 0, gained)  # both are infinite
         return gained.max(0) >= -gained.min(0)
 
