@@ -1,14 +1,10 @@
 """Classic value iteration and the paper's iteration, side by side on one model."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from jaxmdp import _memory
 from jaxmdp._api import arguments
@@ -16,6 +12,7 @@ from jaxmdp._api.iterate import iterate, trace_variant
 from jaxmdp._iteration.trace import Trace
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
+from jaxmdp._numpy_engine.graphs.periods import period_of
 from jaxmdp.schedules import Schedule, power
 
 if TYPE_CHECKING:
@@ -125,7 +122,7 @@ def run(
         f"a comparison over {num_steps:,} steps",
         "lower num_steps",
     )
-    states, actions, transitions, _ = mdp._pairs()
+    model = mdp._as_stored()
     traces = {
         "classic": trace_variant(mdp, num_steps, keep_vectors=False),
         "classic, lazy": trace_variant(mdp, num_steps, laziness=0.5, keep_vectors=False),
@@ -139,25 +136,6 @@ def run(
     for method, trace in traces.items():
         gaps = np.asarray(trace.upper) - np.asarray(trace.lower)
         steps = int(np.argmax(gaps <= tol)) + 1 if np.any(gaps <= tol) else None
-        chosen = np.flatnonzero(actions == np.asarray(trace.policy)[-1, states])
-        rows.append(Row(method, steps, float(gaps[-1]), _period(transitions[chosen] > 0)))
+        chosen = np.flatnonzero(model.actions == np.asarray(trace.policy)[-1, model.states])
+        rows.append(Row(method, steps, float(gaps[-1]), period_of(model.rows[chosen])))
     return Comparison(traces, tuple(rows), float(tol))
-
-
-def _period(edges: sparse.csr_array) -> int:
-    """The least common multiple of the periods of a chain's closed classes.
-
-    With each state's distance from a root in its class, a class's period is the greatest common
-    divisor of `distance[i] + 1 - distance[j]` over its edges from i to j.
-    """
-    num_classes, class_of = csgraph.connected_components(edges, connection="strong")
-    source, target = edges.nonzero()
-    closed = np.ones(num_classes, bool)
-    closed[class_of[source[class_of[source] != class_of[target]]]] = False
-    roots = np.unique(class_of, return_index=True)[1][closed]
-    distance = csgraph.dijkstra(edges, indices=roots, unweighted=True, min_only=True)
-    recurrent = closed[class_of[source]]
-    source, target = source[recurrent], target[recurrent]
-    periods: Int[np.ndarray, " classes"] = np.zeros(num_classes, int)
-    np.gcd.at(periods, class_of[source], (distance[source] + 1 - distance[target]).astype(int))
-    return math.lcm(*np.unique(periods[closed]).tolist())

@@ -140,3 +140,16 @@ def use_krylov(monkeypatch):
             stack.enter_context(jax.default_matmul_precision("highest"))
 
         yield switch
+
+
+@pytest.fixture(params=["listed", "by products"])
+def factored_path(request, monkeypatch):
+    """The second time, the NumPy engine treats a post-decision model as it does a vast one."""
+    if request.param == "by products":
+        monkeypatch.setattr("jaxmdp._numpy_engine.factored_transitions._SMALL_ENTRIES", 0)
+        monkeypatch.setattr("jaxmdp._numpy_engine.transitions._LISTED_ENTRIES", 0)
+        monkeypatch.setattr("jaxmdp._numpy_engine.linear.solver._MOST_WRITTEN_OUT", 0)
+        monkeypatch.setattr("jaxmdp._views.kronecker._PART_ENTRIES", 8)
+        monkeypatch.delattr("jaxmdp._views.factored.FactoredRows._mixtures")
+        monkeypatch.delattr("jaxmdp._views.kronecker.Kronecker.rows")
+    return request.param

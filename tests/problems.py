@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from jaxmdp import DenseMDP, FunctionMDP, SparseMDP
+from jaxmdp import DenseMDP, FunctionMDP, PostDecisionMDP, SparseMDP
 
 STATES, ACTIONS = 6, 3
-KINDS = ("dense", "sparse", "function")
+KINDS = ("dense", "sparse", "function", "post-decision")
 
 # The chain of period 2 with gain 43/120.
 PERIODIC_P = np.array([[0, 0, 0.7, 0.3], [0, 0, 0.2, 0.8], [0.5, 0.5, 0, 0], [0.9, 0.1, 0, 0]])[
@@ -75,6 +75,11 @@ def build(kind, P, R, minimize=False, durations=None):
     if kind == "function":
         sizes = {"num_states": states, "num_actions": actions, "num_events": states}
         return FunctionMDP(_look_up, (P, R), **sizes, minimize=minimize)
+    if kind == "post-decision":  # with a post-decision state for each pair
+        xp = np if isinstance(P, np.ndarray) else jnp
+        rows = xp.where(P.any(-1, keepdims=True), P, 1 / states).reshape(*P.shape[:-3], -1, states)
+        after = np.arange(states * actions).reshape(states, actions)
+        return PostDecisionMDP(after, rows, R, minimize=minimize)
     pairs = np.divmod(np.arange(states * actions), actions)
     full = sp.csr_array(np.full((states * actions, states), 1 / states))
     mdp = SparseMDP(*pairs, full, np.zeros(states * actions), minimize=minimize)

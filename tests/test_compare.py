@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
 from jaxmdp import DenseMDP, SparseMDP, compare, examples, schedules
+from jaxmdp._numpy_engine.graphs.periods import period_of
 
 STEPS = 400
 
@@ -75,7 +76,7 @@ def test_one_lap_closes_the_gap_on_a_cycle():
     ],
 )
 def test_the_period_is_that_of_the_closed_classes(chain, period):
-    assert compare._period(csr_array(np.array(chain) > 0)) == period
+    assert period_of(csr_array(np.array(chain) > 0)) == period
 
 
 def test_the_period_follows_the_policy_and_its_action_numbers():

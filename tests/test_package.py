@@ -1,11 +1,15 @@
 import ast
 import functools
 import itertools
+import pickle
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxmdp
+from jaxmdp._models.interface import ModelInterface
 
 ROOT = Path(jaxmdp.__file__).parent
 
@@ -15,7 +19,8 @@ LAYERS = [
     {"_batched", "_storm", "_jax", "_proof", "schedules"},
     {"_answers", "_results", "_plots"},
     {"_criteria"},
-    {"_problem", "_models", "_iteration"},
+    {"_problem", "_models", "_views", "_iteration"},
+    {"_building"},
     {"_jax_engine", "_numpy_engine"},
     {"_budgets"},
     {"_host"},
@@ -75,11 +80,45 @@ def test_every_public_name_resolves_and_is_documented():
 
 def test_imports_point_one_way_and_form_no_cycle():
     level = {name: k for k, layer in enumerate(LAYERS) for name in layer}
-    for module in FILES.keys() - {"jaxmdp"}:
+    for module in FILES.keys() - {"jaxmdp", "jaxmdp._models.labels"}:  # only pickles import that
         imported = all_imports(module)
         assert module not in imported, f"{module} is in a cycle"
         for name in imported & FILES.keys() - {"jaxmdp"}:
             assert level[name.split(".")[1]] <= level[module.split(".")[1]], (module, name)
+
+
+def private_members(kind):
+    names = {*dir(kind), *getattr(kind, "__annotations__", ())}
+    return {name for name in names if name[0] == "_" and name[1] != "_"}
+
+
+def test_the_code_above_the_models_keeps_to_their_interface():
+    kinds = jaxmdp.DenseMDP, jaxmdp.SparseMDP, jaxmdp.FunctionMDP, jaxmdp.PostDecisionMDP
+    hidden = set().union(*map(private_members, kinds)) - private_members(ModelInterface)
+    hidden -= {"_replace", "_parts"}  # named tuples and the NumPy engine have their own
+    makers = {
+        *modules_of("_models", "_views", "_building"),
+        "jaxmdp._api.build",
+        "jaxmdp._files.npz",
+    }
+    for module in FILES.keys() - makers:
+        for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) != "self":
+                assert node.attr not in hidden, (module, node.lineno)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "labels.Labels",
+        "host_batch.Numbers",
+        "tables.sparse_layout.Layout",
+        "tables.sparse_layout.Places",
+    ],
+)
+def test_earlier_pickles_find_their_classes(name):
+    module, kind = name.rsplit(".", 1)
+    assert pickle.loads(f"cjaxmdp._models.{module}\n{kind}\n.".encode()).__name__ == kind
 
 
 def test_the_engines_stay_apart():

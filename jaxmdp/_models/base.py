@@ -170,12 +170,12 @@ class MDP(BatchedPytree, ModelInterface):
     def _whole(self) -> "MDP":
         return self
 
-    def _on_host(self) -> HostModel:
-        return self._arrays().cut(self.batch_shape).member(0).written_out()
-
-    def _pairs(self) -> Pairs:
+    def _as_stored(self) -> HostModel:
         if is_traced(self._stored()):
             raise TypeError("this needs the model's numbers, so it cannot run under jit or grad")
+        return self._arrays().cut(self.batch_shape).member(0)
+
+    def _pairs(self) -> Pairs:
         if self.batch_shape:
             raise ModelError(f"this takes one model, not a batch of shape {self.batch_shape}")
         model = self._on_host()

@@ -107,8 +107,11 @@ class ModelInterface(ABC):
         """All members."""
 
     @abstractmethod
+    def _as_stored(self) -> HostModel:
+        """The first member of a concrete model. Its rows may be `FactoredRows`."""
+
     def _on_host(self) -> HostModel:
-        """The first member of a concrete model, with its rows written out."""
+        return self._as_stored().written_out()
 
     @abstractmethod
     def _pairs(self) -> Pairs:

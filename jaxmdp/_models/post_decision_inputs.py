@@ -131,7 +131,7 @@ def check_shapes(form: Factors, dense: Sequence[Any], tables: dict[str, Any]) ->
 def checked_after(
     after: Any, exists: Bool[np.ndarray, "*#batch S A"] | None, form: Factors
 ) -> Int[Any, "*#batch S A"]:
-    """With -1 for each entry that is no post-decision state, which makes its pair invalid."""
+    """With -1 for each entry that int32 cannot hold, which makes its pair invalid."""
     size, xp = form.shape[0], inputs.namespace_for(after)
     if after.dtype == bool:
         raise ModelError("after must hold the numbers of post-decision states, not Booleans")
@@ -140,14 +140,15 @@ def checked_after(
         return after
     with np.errstate(invalid="ignore"):
         numbers = after.astype(np.int32)
-    fine = (numbers.astype(after.dtype) == after) & (numbers >= 0) & (numbers < size)
+    numbers = xp.where(numbers.astype(after.dtype) == after, numbers, -1)
+    fine = (numbers >= 0) & (numbers < size)
     if xp is np and exists is not None and (index := inputs.first_fault(exists & ~fine)):
         value = np.broadcast_to(after, np.broadcast_shapes(after.shape, exists.shape))[index]
         raise ModelError(
             f"{pair_tables.place(index)}: after is {value}; it must be a whole number from 0 to "
             f"{size - 1}, a row of chance, unless the action is marked as missing"
         )
-    return xp.where(fine, numbers, -1)
+    return numbers
 
 
 def _all_within(after: Int[np.ndarray, "..."], size: int) -> bool:

@@ -80,7 +80,8 @@ class Bellman:
         self.temperature: Scalar | None = None if t is None else np.asarray(t, float)[()]
         self.dtype, self.num_states = model.dtype, model.num_states
         self.sign = -1 if model.minimize else 1
-        self.rewards = self.sign * model.rewards.astype(float, copy=False)
+        rewards = model.rewards.astype(float, copy=False)
+        self.rewards = -rewards if model.minimize else rewards
         self.exists = self.rewards != -np.inf
         self.durations = None if model.durations is None else model.durations.astype(float)
         self.shortest: Scalar | float = 1.0

@@ -4,20 +4,32 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
+from jaxmdp._numpy_engine.transitions import Transitions
 from jaxmdp._proof import margins
 from jaxmdp._views.factored import FactoredRows
 from jaxmdp._views.host import HostModel, Rows
 
 _SMALL_ENTRIES = 2**14  # a chain of so few is written out, and factorised where that pays
+_ENTRIES_PER_PAIR, _ENTRIES_PER_STATE = 3, 4  # their times, in entries of a sparse row
+_PRODUCTS_PER_SOLVE = 192
 
 
 class FactoredTransitions:
     row_ok = np.True_  # a member with an invalid row has no pairs
+    idle_policy_steps = 2  # a policy step costs little more than a sweep
 
     def __init__(self, model: HostModel) -> None:
         self.rows: FactoredRows = model.rows
         self._width, self._dtype = model.width, model.dtype
         self.is_small = len(model.states) + self.rows.chance.work <= _SMALL_ENTRIES
+
+    @property
+    def sweeps_per_solve(self) -> float:
+        """Few where the pairs cost far more than a product with one policy's chain."""
+        (pairs, states), chance = self.rows.shape, self.rows.chance
+        product = min(chance.work, states * chance.mean_row_length) + _ENTRIES_PER_STATE * states
+        sweep = chance.work + _ENTRIES_PER_PAIR * pairs
+        return min(Transitions.sweeps_per_solve, _PRODUCTS_PER_SOLVE * product / sweep)
 
     def expect(self, v: Float[np.ndarray, " S"]) -> Float[np.ndarray, " L"]:
         return self.rows @ v

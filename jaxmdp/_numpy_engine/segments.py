@@ -22,6 +22,7 @@ class Segments:
         self.sizes, self.count = sizes, len(sizes)
         self.first = sizes.cumsum() - sizes
         self._are_short = self.count > 64 and sizes.sum() <= _SHORT * self.count
+        self._are_long = self.count > 64 and not self._are_short
         self._common_size = 0
         if self.count == 1 or (self.count and (sizes == sizes[0]).all()):
             self._common_size = int(sizes[0])
@@ -75,10 +76,16 @@ class Segments:
 
     def spread(self, x: Totals) -> Shaped[np.ndarray, "#items"]:
         """Give each item the number of its run."""
-        return x if self.count == 1 else x.take(self.owners, 0)
+        if self.count == 1:
+            return x
+        if x.ndim == 1 and self._are_long:
+            return x.repeat(self.sizes)
+        return x.take(self.owners, 0)
 
     def argmax(self, x: Items, top: Totals | None = None) -> Int[np.ndarray, " count"]:
         """The first item of each run that attains its maximum, `top`."""
+        if x.ndim == 1 and self._common_size > _SHORT:
+            return self.first + x.reshape(self.count, -1).argmax(1)
         is_top = x == self.spread(self.max(x) if top is None else top)
         if x.ndim > 1:
             last = (self.first + self.sizes - 1).astype(np.int32)[:, None]

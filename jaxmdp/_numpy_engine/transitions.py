@@ -24,6 +24,9 @@ Members = Int[np.ndarray, " n"]
 class Transitions:
     """`rows` are not normalised, and `row_ok` says which are valid. The others are harmless."""
 
+    sweeps_per_solve = 64.0  # that cost about as much as a solve by policy steps
+    idle_policy_steps = 0  # that come before sweeps, and before a search for a gain that varies
+
     def __init__(self, model: HostModel) -> None:
         self._num_pairs, in_block = len(model.states), model.rewards.ndim > 1
         self.are_shared = model.rows.shape[0] == self._num_pairs

@@ -75,7 +75,7 @@ class FactoredRows(LinearOperator):
     def nonzeros(self) -> float:
         """At most, if the rows were written out."""
         chosen = self.after if isinstance(self.after, np.ndarray) else self.after.indices
-        return float(self.chance.row_lengths.take(chosen).sum())
+        return self.chance.nonzeros(chosen)
 
     def written_out(self, dtype: DTypeLike = float) -> sp.csr_array:
         """No move is lost to underflow."""
@@ -88,7 +88,8 @@ class FactoredRows(LinearOperator):
             rows = self.chance.rows(self.after)
         else:
             rows = self._mixtures()
-        rows.data = np.maximum(rows.data, np.finfo(dtype).tiny, dtype=dtype, casting="same_kind")
+        rows.data = rows.data.astype(dtype, copy=False)
+        np.maximum(rows.data, np.finfo(dtype).tiny, out=rows.data)
         rows.data *= self.scale
         return rows
 

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
+from jaxmdp._threads import in_parallel
+
 Matrix: TypeAlias = Float[np.ndarray, "m n"] | sp.sparray
 Factor: TypeAlias = Matrix | int  # a whole number is the identity of that size
 Shape = tuple[int, int]
 
+_PART_ENTRIES = 2**17
 _DENSE_ENTRY = 0.05  # the time of an entry in a product of dense matrices, over a sparse one's
 
 
@@ -67,17 +70,21 @@ class Kronecker:
         return total
 
     @cached_property
-    def row_lengths(self) -> Float[np.ndarray, " M"]:
-        """The nonzeros in each row, as floating numbers, whose sum cannot overflow."""
-        lengths = np.ones(1)
-        for factor in self.factors:
-            own = np.ones(factor) if isinstance(factor, int) else _row_lengths(factor)
-            lengths = np.multiply.outer(lengths, own).ravel()
-        return lengths
+    def _row_lengths(self) -> list[Int[np.ndarray, " m"]]:
+        return [_row_lengths(x).astype(np.int32) for x in self.factors]
+
+    @property
+    def mean_row_length(self) -> float:
+        return math.prod(lengths.mean() for lengths in self._row_lengths)
+
+    def nonzeros(self, numbers: Int[np.ndarray, " L"]) -> float:
+        """In these rows together."""
+        lengths = reduce(np.multiply.outer, self._row_lengths, np.int32(1))
+        return float(lengths.take(numbers).sum(dtype=float))
 
     def rows(self, numbers: Int[np.ndarray, " L"]) -> sp.csr_array:
         """Written out. An entry may have underflowed, and is then a stored zero."""
-        kind = np.int32 if self.row_lengths[numbers].sum() < 2**31 else np.int64
+        kind = np.int32 if self.nonzeros(numbers) < 2**31 else np.int64
         data, columns = np.ones(len(numbers)), np.zeros(len(numbers), kind)
         starts = np.arange(len(numbers) + 1, dtype=kind)
         own_rows = np.unravel_index(numbers, [rows for rows, _ in self._shapes])
@@ -88,24 +95,42 @@ class Kronecker:
                 continue
             part = sp.csr_array(factor)[own]
             lengths = np.diff(part.indptr)
-            data = np.multiply(part.data, np.repeat(data, lengths), out=part.data)
+            if (data != 1).any():
+                part.data *= np.repeat(data, lengths)
+            data = part.data
             columns = np.repeat(columns * size, lengths)
             columns += part.indices
             starts = part.indptr[starts].astype(kind)
         return sp.csr_array((data, columns, starts), (len(numbers), self.shape[1]))
 
 
-def _row_lengths(factor: Matrix) -> Int[np.ndarray, " m"]:
+def _row_lengths(factor: Factor) -> Int[np.ndarray, " m"]:
+    if isinstance(factor, int):
+        return np.ones(factor, int)
     return np.count_nonzero(factor, 1) if isinstance(factor, np.ndarray) else np.diff(factor.indptr)
 
 
 def _along_middle_axis(
     factor: Matrix, x: Float[np.ndarray, "before n after"]
 ) -> Float[np.ndarray, "before m after"]:
-    before, size, after = x.shape
     if not isinstance(factor, np.ndarray):
-        product = factor @ x.swapaxes(0, 1).reshape(size, -1)
-        return product.reshape(-1, before, after).swapaxes(0, 1)
-    if after > 1:
+        return _by_sparse_rows(factor, x)
+    if x.shape[2] > 1:
         return factor @ x
     return x[..., 0] @ factor.T
+
+
+def _by_sparse_rows(
+    factor: sp.sparray, x: Float[np.ndarray, "before n after"]
+) -> Float[np.ndarray, "before m after"]:
+    """In ranges of rows, for all cores and small enough to be transposed within the cache."""
+    (before, size, after), count = x.shape, factor.shape[0]
+    columns, result = x.swapaxes(0, 1).reshape(size, -1), np.empty((before, count, after))
+    step = max(1, _PART_ENTRIES // (before * after)) if factor.format == "csr" else count
+
+    def fill(start: int) -> None:
+        rows = factor if step >= count else factor[start : start + step]
+        result[:, start : start + step] = (rows @ columns).reshape(-1, before, after).swapaxes(0, 1)
+
+    list(in_parallel(fill, range(0, count, step)))
+    return result

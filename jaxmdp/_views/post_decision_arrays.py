@@ -19,6 +19,8 @@ from jaxmdp._views.host import HostModel
 from jaxmdp._views.host_batch import FlatBatch
 from jaxmdp._views.kronecker import Factor, Kronecker, Matrix
 
+_EPS = float(np.finfo(float).eps)
+
 
 class PostDecisionForm(NamedTuple):
     factors: Factors
@@ -87,7 +89,7 @@ class PostDecisionMembers:
         kept = slice(None) if len(places) == exists.size else places
         widths = [x.width for x in self._sparse] + [x.shape[1] for x, _ in dense]
         if weights is None:
-            chosen = after.ravel()[kept]
+            chosen = after.ravel()[kept].astype(np.intp)  # or NumPy converts it for every gather
             is_valid &= not len(chosen) or 0 <= chosen.min() <= chosen.max() < chance.shape[0]
         else:
             chosen, is_mixture = _mixtures(after[kept], weights[kept], chance.shape[0])
@@ -114,8 +116,9 @@ def _normalised(factor: Matrix) -> tuple[Matrix, bool]:
     else:
         lengths = np.diff(factor.indptr)
         entries, sums = factor.data, factor @ np.ones(factor.shape[1])
-        data = np.repeat(sums, lengths)
-        np.divide(entries, data, out=data)
+        data = entries.astype(float, copy=False)
+        if (abs(sums - 1) > (lengths + 4) * _EPS / 2).any():  # or the margins allow for omitting it
+            data = data / np.repeat(sums, lengths)
         width = lengths.max(initial=1)
         rows = sp.csr_array((data, factor.indices, factor.indptr), factor.shape)
     is_valid = entries.min(initial=0) >= 0 and sums_to_one(sums.astype(factor.dtype), width).all()

@@ -71,7 +71,7 @@ def test_any_number_of_budgets_against_a_linear_program(name, discount):
     start = np.arange(1, 7) / 21
     uniform = np.isfinite(r) / np.isfinite(r).sum(1, keepdims=True)
     usual = evaluate(DenseMDP(p, r), uniform, initial=start).occupancy
-    for count, kind in zip((1, 2, 3), KINDS, strict=True):
+    for count, kind in zip((1, 2, 3, 2), KINDS, strict=True):
         budgets = unit * (COSTS[:count] * np.asarray(usual)[None]).sum((1, 2)) * 1.05
         mdp = build(kind, p, r)
         costs = COSTS[:count].reshape(count, *mdp._pair_shape)

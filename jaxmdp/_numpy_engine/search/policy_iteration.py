@@ -62,6 +62,9 @@ class PolicyIteration:
             stagnation.update(
                 iterate.gap, exempt=recovering or (is_holding and search.steps % 8 > 0)
             )
+            damped_gap = search.components.span(self._damped_residual(iterate))
+            is_solved = damped_gap <= _SOLVED * iterate.gap
+            slow &= is_solved or stagnation.steps >= search.bellman.transitions.idle_policy_steps
             if slow:
                 search.stop_if_gain_varies(iterate)
             near_limit |= at_rounding or self._damping < _ROUNDED_DAMPING
@@ -71,7 +74,7 @@ class PolicyIteration:
                 break
             if is_holding:
                 continue
-            if search.components.span(self._damped_residual(iterate)) <= _SOLVED * iterate.gap:
+            if is_solved:
                 if iterate.gap <= _OVERDAMPED * self._anchor_gap or self._damping < _LEAST_DAMPING:
                     self._anchor, self._anchor_gap = iterate.v, iterate.gap
                 else:

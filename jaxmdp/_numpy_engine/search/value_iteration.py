@@ -10,13 +10,14 @@ from jaxmdp._numpy_engine.search.steps import Iterate, Search, Stagnation, Stopp
 from jaxmdp._proof.status import Status
 
 _WINDOW = 4  # of sweeps, over which their rate is measured
-_WORTHWHILE = 64  # sweeps still to go; policy steps cost about as much
 _BETWEEN_CHOICES = 12  # of nature, each of which costs as much as many sweeps
 _STALLED = 0.9  # of the gap, left after a window
 
 
 def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
     """Classic value iteration, while at its present rate it would soon be done."""
+    if (worthwhile := search.bellman.transitions.sweeps_per_solve) < 2 * _WINDOW:
+        return iterate
     # In a small model, a test costs more than a backup.
     stride = _WINDOW if search.bellman.transitions.is_small else 1
     gaps = deque([math.inf] * (_WINDOW // stride), _WINDOW // stride)
@@ -26,7 +27,7 @@ def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
         iterate = search.step(search.sweep(iterate.v, _WINDOW))
     while (noise := 8 * iterate.noise) < iterate.gap < gaps[0]:
         rate = iterate.gap / gaps[0]
-        if iterate.gap * rate ** (_WORTHWHILE / _WINDOW) > max(search.aim, noise):
+        if iterate.gap * rate ** (worthwhile / _WINDOW) > max(search.aim, noise):
             break
         gaps.append(iterate.gap)
         v = iterate.v + search.bellman.change(iterate.backup, search.components)
