@@ -20,6 +20,7 @@ nav:
       - budgets.md
       - uncertainty.md
       - derivatives.md
+      - post-decision.md
       - large-models.md
       - gpu.md
       - files.md
@@ -36,6 +37,7 @@ nav:
       - Dual sourcing: notebooks/7_dual_sourcing.md
       - Restless machines: notebooks/8_restless_machines.md
       - Learning to swim upstream: notebooks/9_learning_to_swim_upstream.md
+      - Aiyagari's economy: notebooks/10_aiyagari.md
   - How it works:
       - method.md
       - proof.md
