@@ -40,8 +40,8 @@ class Discount(_Fields, Criterion):
 
     def in_float64(self) -> "Discount":
         factor, rest = map(np.float64, self)  # the smaller one has the smaller rounding error
-        both = np.where(rest < factor, (1 - rest, rest), (factor, 1 - factor))
-        return self._make(both)
+        factor, rest = np.where(rest < factor, (1 - rest, rest), (factor, 1 - factor))
+        return self._replace(factor=factor, rest=rest)
 
     def scale(self, ahead: AnyArray) -> AnyArray:
         return self.factor * ahead

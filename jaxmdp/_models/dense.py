@@ -223,9 +223,10 @@ class DenseMDP(MDP):
         return pair_tables.known_pairs(self.mask, self.minimize, self.rewards)
 
     def _with_actions(self, actions: Int[Any, "*#batch S"]) -> Self:
-        leaves = {name: (getattr(self, name), k) for name, k in self._LEAVES.items()}
-        fields: dict[str, Any] = {}
-        fields |= pair_tables.of_actions(leaves, actions, self._known_pairs(), self.num_actions)
+        leaves = {name: (getattr(self, name), k) for name, k in self._LEAVES.items() if k}
+        fields: dict[str, Any] = pair_tables.of_actions(
+            leaves, actions, self._known_pairs(), self.num_actions
+        )
         if (paid := self._paid_by_next_state) is not None:
             chosen: Any = (
                 paid.any(-1) if is_traced(actions) else pair_tables.taken(paid, 2, actions)

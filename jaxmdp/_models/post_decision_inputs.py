@@ -102,7 +102,7 @@ def _check_rows(name: str, sums: np.ndarray, smallest: np.ndarray, column_sums: 
             return "its columns do sum to 1, so transpose it"
         return "correct them, or divide the row by its sum"
 
-    inputs.check_rows(sums, smallest, np.True_, place, hint)
+    inputs.check_rows(sums, smallest, np.array(True), place, hint)
 
 
 def check_shapes(form: Factors, dense: Sequence[Any], tables: dict[str, Any]) -> None:

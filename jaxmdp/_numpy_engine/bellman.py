@@ -89,7 +89,7 @@ class Bellman:
             self.shortest = self.durations.min(0, initial=np.inf, where=self.exists)
         is_factored = isinstance(model.rows, FactoredRows)
         self.transitions: Any = (FactoredTransitions if is_factored else Transitions)(model)
-        self.rows = self.transitions.rows
+        self.rows: Any = self.transitions.rows
         self.actions = Segments.of(model.states)
         self.maximum = Maximum(self.actions, self.temperature, self.dtype)
         self._parts = self._split()
@@ -194,7 +194,11 @@ class Bellman:
         """One large sparse model as ranges of states, for all cores and small enough to be
         cached."""
         rows, parts = self.rows, []
-        if not sp.issparse(rows) or self.rewards.ndim > 1 or rows.nnz < 2 * _PART_ENTRIES:
+        if (
+            not isinstance(rows, sp.csr_array)
+            or self.rewards.ndim > 1
+            or rows.nnz < 2 * _PART_ENTRIES
+        ):
             return []
         count = rows.nnz // _PART_ENTRIES // 2 * 2
         firsts, shares = np.append(self.actions.first, rows.shape[0]), np.arange(count) / count

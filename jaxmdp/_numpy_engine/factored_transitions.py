@@ -19,7 +19,8 @@ class FactoredTransitions:
     idle_policy_steps = 2  # a policy step costs little more than a sweep
 
     def __init__(self, model: HostModel) -> None:
-        self.rows: FactoredRows = model.rows
+        assert isinstance(model.rows, FactoredRows)
+        self.rows = model.rows
         self._width, self._dtype = model.width, model.dtype
         self.is_small = len(model.states) + self.rows.chance.work <= _SMALL_ENTRIES
 

@@ -79,13 +79,14 @@ class Kronecker:
 
     def nonzeros(self, numbers: Int[np.ndarray, " L"]) -> float:
         """In these rows together."""
-        lengths = reduce(np.multiply.outer, self._row_lengths, np.int32(1))
+        lengths = reduce(np.multiply.outer, self._row_lengths)
         return float(lengths.take(numbers).sum(dtype=float))
 
     def rows(self, numbers: Int[np.ndarray, " L"]) -> sp.csr_array:
         """Written out. An entry may have underflowed, and is then a stored zero."""
         kind = np.int32 if self.nonzeros(numbers) < 2**31 else np.int64
-        data, columns = np.ones(len(numbers)), np.zeros(len(numbers), kind)
+        data = np.ones(len(numbers))
+        columns: Int[np.ndarray, " nnz"] = np.zeros(len(numbers), kind)
         starts = np.arange(len(numbers) + 1, dtype=kind)
         own_rows = np.unravel_index(numbers, [rows for rows, _ in self._shapes])
         for factor, (_, size), own in zip(self.factors, self._shapes, own_rows, strict=True):

@@ -60,7 +60,8 @@ class PostDecisionMembers:
         self.form, self._sparse, (*tables, dense) = arrays
         self._tables = [None if x is None else FlatBatch(x, 2, batch) for x in tables]
         self._dense = [FlatBatch(x, 2, batch) for x in dense]
-        self._pair_shape, self._dtype = arrays.numbers.rewards.shape[-2:], tables[1].dtype
+        rewards = arrays.numbers.rewards
+        self._pair_shape, self._dtype = rewards.shape[-2:], rewards.dtype
         self.num_entries = math.prod(self._pair_shape)
 
     def without_pairs(self) -> HostModel:

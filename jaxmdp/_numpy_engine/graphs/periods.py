@@ -19,7 +19,9 @@ from jaxmdp._views.host import Rows
 
 def period_of(chain: Rows) -> int:
     """The least common multiple of the periods of its closed classes."""
-    return _of_edges(sparse_rows(chain)) if can_list(chain) else _by_products(chain)
+    if isinstance(chain, FactoredRows) and not can_list(chain):
+        return _by_products(chain)
+    return _of_edges(sparse_rows(chain))
 
 
 def _of_edges(edges: sp.csr_array) -> int:

@@ -65,12 +65,10 @@ class LinearSolver:
         self._plan: SparseLU | None = None
         self._direct: Callable[[Vector], Vector] | None = None
         self._factored: tuple[FactoredRows, Vector | float] | None = None
-        if isinstance(chain, FactoredRows) and chain.nonzeros <= _MOST_WRITTEN_OUT:
-            self._factored = chain, leak
-        if self._factored is not None and self._krylov_has_failed:
-            chain = chain.written_out()
-        elif isinstance(chain, FactoredRows):
-            chain = chain.for_many_products()
+        if isinstance(chain, FactoredRows):
+            self._factored = (chain, leak) if chain.nonzeros <= _MOST_WRITTEN_OUT else None
+            is_slow = self._factored is not None and self._krylov_has_failed
+            chain = chain.written_out() if is_slow else chain.for_many_products()
         moves, outflow = without_diagonal(chain)
         diagonal = outflow + leak
         if isinstance(moves, LinearOperator):

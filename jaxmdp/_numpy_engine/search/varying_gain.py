@@ -49,7 +49,9 @@ class VaryingGain:
         rich = self._reached(is_taken, found.low.argmax(), found.low > found.high[poor].max())
         return rich is not None
 
-    def _reached(self, pairs: Bool[np.ndarray, " L"], start: int, within: States) -> States | None:
+    def _reached(
+        self, pairs: Bool[np.ndarray, " L"], start: np.intp, within: States
+    ) -> States | None:
         """From `start` by these pairs; None as soon as that leaves the states `within`."""
         moves, spread = self._bellman.rows.pattern.T, self._bellman.actions.spread
         reached = np.arange(len(within)) == start
