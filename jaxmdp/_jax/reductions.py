@@ -37,6 +37,20 @@ def maxima(*vectors: Float[Array, " n"]) -> list[Float[Array, ""]]:
     return lax.reduce([*vectors], least, partial(jax.tree.map, jnp.maximum), (0,))
 
 
+@jax.custom_jvp
+def row_maxima(x: Float[Array, "n k"]) -> Float[Array, " n"]:
+    """`x.max(1)`, in a form that XLA fuses with the producer of `x`. On a CPU it would otherwise
+    hand the reduction to a library, which takes up to seven times as long."""
+
+    def larger(a: Array, b: Array) -> Array:
+        return lax.select((a > b) | (a != a), a, b)
+
+    return lax.reduce(x, jnp.full((), -jnp.inf, x.dtype), larger, (1,))
+
+
+row_maxima.defjvp(lambda primals, tangents: jax.jvp(lambda x: x.max(1), primals, tangents))
+
+
 def label_of_largest(x: Float[Array, "k n"], labels: Shaped[Array, "k n"]) -> Shaped[Array, " n"]:
     """The label of each column's first maximum.
 

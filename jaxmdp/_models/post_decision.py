@@ -20,7 +20,7 @@ from jaxmdp._views.post_decision_arrays import (
     PostDecisionNumbers,
 )
 from jaxmdp._views.tables.base import Lookup
-from jaxmdp._views.tables.post_decision import PostDecisionTable, post_decision_lookup
+from jaxmdp._views.tables.post_decision import PostDecisionTable, arranged, post_decision_lookup
 
 
 class PostDecisionMDP(MDP):
@@ -179,8 +179,11 @@ class PostDecisionMDP(MDP):
         factors = self._factors.in_order(self._dense, self._sparse)
         return post_decision_lookup(self._factors, factors, self.after, self.rewards, self._weights)
 
-    def _from_user(self, pairs: Shaped[Array, "S A"]) -> Shaped[Array, "A S"]:
-        return pairs.T
+    def _from_user(self, pairs: Shaped[Array, "S A"]) -> Shaped[Array, "*pairs"]:
+        return arranged(pairs, self.num_actions)
+
+    def _to_user(self, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, "S A"]:
+        return arranged(pairs, self.num_actions)
 
     def _arrays(self) -> PostDecisionArrays:
         form = PostDecisionForm(self._factors, self.minimize)

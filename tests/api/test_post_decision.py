@@ -62,6 +62,7 @@ def test_the_numpy_engine(name, minimize, factored_path):
 @pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 def test_the_jax_engine_a_few_rows_at_a_time_and_by_krylov_steps(use_krylov, only_jax, monkeypatch):
     use_krylov()
+    monkeypatch.setattr("jaxmdp._views.tables.post_decision._FEW_ACTIONS", 2)
     monkeypatch.setattr("jaxmdp._views.tables.stages._CACHED_TERMS", 50)
     check_solvers(*both("every kind", minimize=True), "jax")
     check_the_rest(*both("every kind", minimize=True), "jax")

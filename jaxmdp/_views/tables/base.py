@@ -76,8 +76,8 @@ class Table(ABC):
     """The rows of one unbatched model, stored as suits its kind.
 
     A *pair array* holds a number for each state-action pair, in an arrangement that only the
-    table knows; its last axis runs over states. A table is a pytree. It may hold only the rows of
-    `size` consecutive states from `first` on, which is how one model is split over devices.
+    table knows. A table is a pytree. It may hold only the rows of `size` consecutive states from
+    `first` on, which is how one model is split over devices; then the last axis runs over states.
     """
 
     first: Int[Array, ""] | None = None

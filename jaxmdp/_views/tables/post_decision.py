@@ -1,7 +1,7 @@
 """Apply a post-decision model: one stage for each factor, and then a gather."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxmdp._jax.arrays import take
+from jaxmdp._jax.reductions import Combine, fold, row_maxima
 from jaxmdp._proof import margins
 from jaxmdp._views.factors import Factors, SparseFactor
 from jaxmdp._views.kronecker import passes
@@ -19,17 +20,28 @@ from jaxmdp._views.tables.base import Lookup, RewardsAndValidity, Table
 from jaxmdp._views.tables.row_functions import draw
 from jaxmdp._views.tables.stages import Group, Stage, padded_rows
 
-Pairs = Float[Array, "A S"]
+Pairs = Float[Array, "*pairs"]
 Vector = Float[Array, " S"]
+
+_FEW_ACTIONS = 32
+
+
+def arranged(pairs: Shaped[Array, "..."], num_actions: int) -> Shaped[Array, "..."]:
+    """From [S, A] to the table's order, or back. XLA reduces a few actions fastest one after
+    another, and many along the last axis."""
+    return pairs.T if num_actions <= _FEW_ACTIONS else pairs
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class PostDecisionTable(Table):
+    """Its pair arrays are [A, S], or [S, A] with many actions: see `arranged`."""
+
     stages: tuple[Stage, ...]
-    after: Int[Array, "A S"]  # in range
+    after: Int[Array, "*pairs"]  # in range
+    action_axis: int = dataclasses.field(default=0, metadata={"static": True})
     rewards: Pairs | None = None
-    row_ok: Bool[Array, "A S"] | None = None
+    row_ok: Bool[Array, "*pairs"] | None = None
     has_quick_product: ClassVar[bool] = True
 
     @classmethod
@@ -52,11 +64,13 @@ class PostDecisionTable(Table):
             in_range = jnp.arange(len(after), dtype=jnp.int32)[:, None]
         for stage in stages:
             row_ok &= stage.is_valid()
-        return cls(tuple(stages), in_range.T, rewards.T, row_ok.T)
+        count = rewards.shape[1]
+        after, rewards, row_ok = (arranged(x, count) for x in (in_range, rewards, row_ok))
+        return cls(tuple(stages), after, int(count > _FEW_ACTIONS), rewards, row_ok)
 
     @property
     def size(self) -> int:
-        return self.after.shape[1]
+        return self.after.shape[1 - self.action_axis]
 
     @property
     def width(self) -> int:
@@ -77,15 +91,26 @@ class PostDecisionTable(Table):
         assert self.rewards is not None and self.row_ok is not None
         return RewardsAndValidity(self.rewards, self.row_ok)
 
-    def actions(self) -> Int[Array, "A S"]:
-        return lax.broadcasted_iota(jnp.int32, self.after.shape, 0)
+    def actions(self) -> Int[Array, "*pairs"]:
+        return lax.broadcasted_iota(jnp.int32, self.after.shape, self.action_axis)
+
+    def reduce(self, combine: Combine, pairs: Shaped[Array, "*pairs"]) -> Shaped[Array, " S"]:
+        if self.action_axis and combine is jnp.maximum and pairs.dtype.kind == "f":
+            return row_maxima(pairs)
+        return fold(combine, pairs, self.action_axis)
+
+    def by_state(self, function: Callable[..., Array], *pairs: Array) -> Shaped[Array, " S"]:
+        return function(*(jnp.moveaxis(x, self.action_axis, 0) for x in pairs))
+
+    def broadcast_to_pairs(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*#pairs"]:
+        return jnp.expand_dims(x, self.action_axis)
 
     def expect(self, x: Vector) -> Pairs:
         for stage in self.stages:
             x = stage.expect(x)
         return take(x, self.after)
 
-    def highest(self, x: Shaped[Array, " S"]) -> Shaped[Array, "A S"]:
+    def highest(self, x: Shaped[Array, " S"]) -> Shaped[Array, "*pairs"]:
         for stage in self.stages:
             x = stage.map_rows(lambda p, there: row_functions.highest(p, there, None, 0), x)
         return take(x, self.after)
@@ -94,23 +119,25 @@ class PostDecisionTable(Table):
         base, offset = x, jnp.zeros_like(x)
         for stage in self.stages:
             base, offset = stage.map_rows(_mean_as_offset, base, offset)
-        return (take(base, self.after) - x[None]) + take(offset, self.after)
+        return (take(base, self.after) - self.broadcast_to_pairs(x)) + take(offset, self.after)
 
     def drift_and_size(self, v: Vector) -> tuple[Pairs, Pairs]:
         """After each stage, the mean so far is an entry of v, the `base`, plus a small `offset`."""
         base, offset, spread = v, jnp.zeros_like(v), jnp.zeros_like(v)
         for stage in self.stages:
             base, offset, spread = stage.map_rows(_with_spread, base, offset, spread)
-        jump = take(base, self.after) - v[None]
+        jump = take(base, self.after) - self.broadcast_to_pairs(v)
         weight = margins.spread_weight([stage.width for stage in self.stages])
         return jump + take(offset, self.after), jnp.abs(jump) + take(weight * spread, self.after)
 
     def restrict_to_policy(self, policy: Int[Array, " S"]) -> "PostDecisionTable":
-        chosen = jnp.clip(policy, 0, len(self.after) - 1)[None]
-        return PostDecisionTable(self.stages, jnp.take_along_axis(self.after, chosen, 0))
+        axis = self.action_axis
+        chosen = self.broadcast_to_pairs(jnp.clip(policy, 0, self.after.shape[axis] - 1))
+        return PostDecisionTable(self.stages, jnp.take_along_axis(self.after, chosen, axis), axis)
 
     def normalised(self, dtype: DTypeLike) -> "PostDecisionTable":
-        return PostDecisionTable(tuple(x.astype(dtype) for x in self.stages), self.after)
+        stages = tuple(stage.astype(dtype) for stage in self.stages)
+        return PostDecisionTable(stages, self.after, self.action_axis)
 
 
 def _likeliest(p: Float[Array, "width 1"], base: Float[Array, "width n"]) -> Float[Array, " n"]:
