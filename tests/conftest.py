@@ -148,7 +148,7 @@ def factored_path(request, monkeypatch):
     if request.param == "by products":
         monkeypatch.setattr("jaxmdp._numpy_engine.factored_transitions._SMALL_ENTRIES", 0)
         monkeypatch.setattr("jaxmdp._numpy_engine.transitions._LISTED_ENTRIES", 0)
-        monkeypatch.setattr("jaxmdp._numpy_engine.linear.solver._MOST_WRITTEN_OUT", 0)
+        monkeypatch.setattr("jaxmdp._views.factored._MOST_FACTORISED", 0)
         monkeypatch.setattr("jaxmdp._views.kronecker._PART_ENTRIES", 8)
         monkeypatch.delattr("jaxmdp._views.factored.FactoredRows._mixtures")
         monkeypatch.delattr("jaxmdp._views.kronecker.Kronecker.rows")

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from jaxmdp import DenseMDP, FunctionMDP, PostDecisionMDP, SparseMDP
 
 STATES, ACTIONS = 6, 3
-KINDS = ("dense", "sparse", "function", "post-decision")
+KINDS_BY_ROW = ("dense", "sparse", "function")  # these can be split by state
+KINDS = (*KINDS_BY_ROW, "post-decision")
 
 # The chain of period 2 with gain 43/120.
 PERIODIC_P = np.array([[0, 0, 0.7, 0.3], [0, 0, 0.2, 0.8], [0.5, 0.5, 0, 0], [0.9, 0.1, 0, 0]])[
@@ -77,7 +78,9 @@ def build(kind, P, R, minimize=False, durations=None):
         return FunctionMDP(_look_up, (P, R), **sizes, minimize=minimize)
     if kind == "post-decision":  # with a post-decision state for each pair
         xp = np if isinstance(P, np.ndarray) else jnp
-        rows = xp.where(P.any(-1, keepdims=True), P, 1 / states).reshape(*P.shape[:-3], -1, states)
+        rows = xp.where(abs(P).sum(-1, keepdims=True) > 0, P, 1 / states).reshape(
+            *P.shape[:-3], -1, states
+        )
         after = np.arange(states * actions).reshape(states, actions)
         return PostDecisionMDP(after, rows, R, minimize=minimize)
     pairs = np.divmod(np.arange(states * actions), actions)

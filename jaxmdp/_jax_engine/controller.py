@@ -148,13 +148,16 @@ class Controller(NamedTuple):
         return choose(retries, again, now), verdict
 
     def for_one_bound(self, v: Vector, turn: Turn, method: Method) -> "Controller":
-        """For a round that corrects the vector of one bound. Each is anchored at its own start."""
+        """For a round that corrects the vector of one bound. Each is anchored at its own start.
+
+        Rounding may fail every such round, so failures make it cautious but no more patient.
+        """
         cuts = turn.is_slow & self.is_in(Phase.POLICY)
         damping = jnp.where(cuts, _DAMPING_CUT * self.damping, self.damping)
         now = self._replace(
             anchor=v,
             damping=jnp.where(turn.is_new, precision(v.dtype).first_damping, damping),
-            attempts=self.attempts + self.failed.astype(jnp.int32),
+            attempts=jnp.minimum(self.attempts + self.failed.astype(jnp.int32), 1),
         )
         if method != "auto":
             return now

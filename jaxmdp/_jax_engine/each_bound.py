@@ -20,6 +20,7 @@ Scalar = Float[Array, ""]
 Count = Int[Array, ""]
 
 _SIDES = 0, -1, 1  # in each stage; in the first, one vector is to give both bounds
+_FAILURE = 3  # a setback counts so many times if policy steps have failed, which takes long
 _QUICK = 0.1  # of the distance: a round that leaves more is slow
 
 
@@ -52,10 +53,13 @@ class Stage(NamedTuple):
     def side(self) -> Scalar:
         return jnp.where(self.number == _SIDES.index(-1), -1, 1).astype(self.distance.dtype)
 
-    def after(self, shaping: Shaping, aim: Scalar, blocked: Flag) -> tuple["Stage", Turn]:
-        """`blocked` says that one vector can do no more."""
+    def after(
+        self, shaping: Shaping, aim: Scalar, blocked: Flag, failed: Flag
+    ) -> tuple["Stage", Turn]:
+        """`blocked` says that one vector can do no more, and `failed` that policy steps have."""
         is_shaped, distance = self.is_for_one_bound, shaping.distance(self.side)
-        setbacks = self.setbacks + is_setback(distance, self.distance).astype(jnp.int32)
+        weight = jnp.where(failed, jnp.int32(_FAILURE), 1)
+        setbacks = self.setbacks + jnp.where(is_setback(distance, self.distance), weight, 0)
         is_settled = distance <= SETTLED * aim
         gives_up = ~is_settled & ((setbacks >= MOST_SETBACKS) | ~jnp.isfinite(distance))
         ends = jnp.where(is_shaped, is_settled | gives_up, blocked)

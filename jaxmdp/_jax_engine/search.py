@@ -179,7 +179,7 @@ def _planned(
     suspect = s.is_running & was_for_both & verdict.stalled & (not criterion.restarts)
 
     shaping, aim = shaping_of(bellman, s.v, bounds, s.tolerance)
-    stage, turn = s.stage.after(shaping, aim, verdict.blocked & s.is_running)
+    stage, turn = s.stage.after(shaping, aim, verdict.blocked & s.is_running, s.controller.failed)
     is_for_one = stage.is_for_one_bound
     for_one = Goal.for_one_bound(iterate, shaping.error(stage.side), aim / criterion.unit)
     goal = choose(is_for_one, for_one, Goal.for_both_bounds(iterate, s.tolerance))

@@ -78,14 +78,20 @@ class PostDecisionMDP(MDP):
     def _store_pairs(
         self, after: Any, rewards: Any, mask: Any, minimize: bool, dtype: np.dtype
     ) -> None:
+        if isinstance(after, tuple) and any(np.ndim(part) > 1 for part in after):
+            raise ModelError(
+                "after must be one array of numbers, and not a tuple with one for each variable; "
+                "pass np.ravel_multi_index(after, sizes), where sizes are the factors' rows"
+            )
         misreadings.check_labels(after=after, rewards=rewards, mask=mask)
         decided, r = inputs.numbers("after", after), inputs.numbers("rewards", rewards)
         allowed = None if mask is None else inputs.numbers("mask", mask)
         tables = {"rewards": r, "mask": allowed, "after": None if self._is_mixed else decided}
         post_decision_inputs.check_shapes(self._factors, self._dense, tables)
         exists = pair_tables.check_rewards(r, allowed, dtype, minimize)
-        if not self._is_mixed:
-            decided = post_decision_inputs.checked_after(decided, exists, self._factors)
+        if self._weights is not None:
+            exists = None if is_traced(self._weights) else np.asarray(self._weights) > 0
+        decided = post_decision_inputs.checked_after(decided, exists, self._factors)
         with np.errstate(over="ignore"):  # only what is ignored can still overflow
             vars(self).update(
                 after=inputs.to_device(after, decided, np.int32),

@@ -121,7 +121,8 @@ def check_shapes(form: Factors, dense: Sequence[Any], tables: dict[str, Any]) ->
         product = f" = {form.shape[1]}" if len(form.shapes) > 1 else ""
         raise ModelError(
             f"the factors of chance lead to {columns}{product} states, but the rewards have "
-            f"{shape[-2]}; the numbers of their columns must multiply to that"
+            f"{shape[-2]}; the numbers of their columns must multiply to that. If the states "
+            "have an axis for each variable, reshape after and the rewards to [S, A]"
         )
     numbers = [k for k, kind in enumerate(form.kinds) if kind == "dense"]
     given |= {f"factor {k}": x for k, x in zip(numbers, dense, strict=True)}

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-from jaxmdp._numpy_engine.transitions import Transitions
+from jaxmdp._numpy_engine.row_drifts import drift_and_size
+from jaxmdp._numpy_engine.transitions import Transitions, can_list
 from jaxmdp._proof import margins
 from jaxmdp._views.factored import FactoredRows
 from jaxmdp._views.host import HostModel, Rows
@@ -53,8 +54,13 @@ class FactoredTransitions:
         v: Float[np.ndarray, " S"],
         here: Float[np.ndarray, " m"],
     ) -> tuple[Float[np.ndarray, " m"], ...]:
-        """From the mean and the mean square of v, as differences would need every entry."""
-        rows, v = self.rows[pairs], v.astype(float)
+        """From differences if these rows can be listed, and else from two moments of v."""
+        if can_list(rows := self.rows[pairs]):
+            listed = rows.written_out()
+            drift, size = drift_and_size(listed, np.arange(len(pairs)), None, v, here)
+            sizes = rows.num_stages, np.diff(listed.indptr), size, abs(v).max()
+            return drift, size, margins.written_out_error(self._dtype, *sizes)
+        v = v.astype(float)
         unit = np.ldexp(0.5, np.frexp(abs(v).max())[1])  # so that no square overflows
         mean, mean_square = rows @ v, rows @ (v / unit) ** 2
         moments = mean / unit, mean_square, here.astype(float) / unit

@@ -48,7 +48,7 @@ def sharp_margin(dtype: FloatType, depth: Pairs | int, size: Pairs, rewards: Pai
     return u * (2 * depth + 12) * size + 4 * u * abs(rewards)
 
 
-def underflow(dtype: FloatType, width: int, largest_value: Scalar) -> Scalar:
+def underflow(dtype: FloatType, width: Pairs | int, largest_value: Scalar) -> Scalar:
     """What is lost where numbers below the smallest normal one become zero, or are raised to it."""
     return (1 + largest_value) * (16 * (width + 2) * float(np.finfo(dtype).tiny))
 
@@ -181,9 +181,20 @@ def factored_width(widths: Sequence[int]) -> int:
     return max(1, sum(width + 3 for width in widths))
 
 
-def spread_weight(widths: Sequence[int]) -> float:
-    """With this multiple of the spread in `size`, the sharp margin at depth 0 covers all stages."""
-    return (sum(2 * tree_depth(width) + 9 for width in widths) + 6) / 12
+def stage_size(width: int, jumps: Pairs, offsets: Pairs) -> Pairs:
+    """What the terms of one stage add to `size`, for the sharp margin at depth 0."""
+    roundings = 2 * tree_depth(width) + 9
+    return (roundings + 6) / 12 * abs(jumps) + roundings / 12 * abs(offsets)
+
+
+def written_out_error(
+    dtype: FloatType, num_stages: int, widths: Pairs, size: Pairs, largest_value: Scalar
+) -> Pairs:
+    """What `conversion_error` leaves of the error of a drift, whose row is a product in float64."""
+    storing = conversion_error(dtype, max(num_stages - 1, 0) * size, 0.0)
+    multiplying = conversion_error(float, 2 * num_stages * size, 0.0)
+    adding = sharp_margin(size.dtype, widths, size, 0.0)
+    return storing + multiplying + adding + underflow(float, widths, largest_value)
 
 
 def factored_drift_terms(

@@ -6,12 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 from numpy.typing import DTypeLike
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 from jaxmdp import _memory
-from jaxmdp._views.kronecker import Kronecker
+from jaxmdp._views.kronecker import Kronecker, highest_in_rows
 
 _BYTES_PER_ENTRY = 48  # a number and its index, and the copies that a solver makes
+_MOST_FACTORISED = 2**23  # nonzeros
 
 
 class FactoredRows(LinearOperator):
@@ -44,6 +45,13 @@ class FactoredRows(LinearOperator):
         if isinstance(self.after, np.ndarray):
             return np.bincount(self.after, x, self.chance.shape[0])
         return self.after.T @ x
+
+    def highest(self, x: Int[np.ndarray, " S"]) -> Int[np.ndarray, " L"]:
+        """The largest of `x` that each row can lead to."""
+        x = self.chance.highest(x)
+        return (
+            x[self.after] if isinstance(self.after, np.ndarray) else highest_in_rows(self.after, x)
+        )
 
     def __getitem__(self, pairs: Int[np.ndarray, " m"]) -> "FactoredRows":
         return FactoredRows(self.after[pairs], self.chance, self.scale)
@@ -101,8 +109,11 @@ class FactoredRows(LinearOperator):
         rows.sum_duplicates()
         return rows
 
-    def for_many_products(self) -> LinearOperator:
-        """Written out if that is much quicker, as where a factor has a row for every state."""
-        if 8 * self.nonzeros > self.chance.work:
-            return self
-        return aslinearoperator(self.written_out())
+    @property
+    def is_quicker_written_out(self) -> bool:
+        """By far, as a policy's chain is where a factor has a row for every state."""
+        return 8 * self.nonzeros <= self.chance.work
+
+    @property
+    def can_be_factorised(self) -> bool:
+        return self.nonzeros <= _MOST_FACTORISED

@@ -50,6 +50,14 @@ class Kronecker:
             x = _along_middle_axis(self.factors[k], x.reshape(before, -1, after))
         return x.ravel()
 
+    def highest(self, x: Int[np.ndarray, " S"]) -> Int[np.ndarray, " M"]:
+        """The largest of `x` that each row can lead to."""
+        for k, before, after in self._passes:
+            table = x.reshape(before, -1, after).swapaxes(0, 1).reshape(-1, before * after)
+            x = highest_in_rows(sp.csr_array(self.factors[k]), table)
+            x = x.reshape(-1, before, after).swapaxes(0, 1)
+        return x.ravel()
+
     @cached_property
     def T(self) -> "Kronecker":
         return Kronecker([x if isinstance(x, int) else x.T for x in self.factors])
@@ -103,6 +111,16 @@ class Kronecker:
             columns += part.indices
             starts = part.indptr[starts].astype(kind)
         return sp.csr_array((data, columns, starts), (len(numbers), self.shape[1]))
+
+
+def highest_in_rows(rows: sp.csr_array, x: Int[np.ndarray, "n *k"]) -> Int[np.ndarray, "m *k"]:
+    """Of the entries of `x` in each row's columns. No row is empty."""
+    first, lengths = rows.indptr[:-1], np.diff(rows.indptr)
+    highest, longer = x[rows.indices[first]], np.arange(len(first))
+    for k in range(1, lengths.max()):
+        longer = longer[lengths[longer] > k]
+        highest[longer] = np.maximum(highest[longer], x[rows.indices[first[longer] + k]])
+    return highest
 
 
 def _row_lengths(factor: Factor) -> Int[np.ndarray, " m"]:

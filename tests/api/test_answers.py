@@ -6,7 +6,7 @@ import pytest
 
 from jaxmdp import DenseMDP, SparseMDP, Status, action_values, evaluate, shard, simulate, solve
 from tests.oracles import Exact, within
-from tests.problems import KINDS, PROBLEMS, as_table, build
+from tests.problems import KINDS, KINDS_BY_ROW, PROBLEMS, as_table, build
 
 P, R = PROBLEMS["missing actions"]
 POLICY = np.array([1, 0, 2, 2, 1, 0])
@@ -100,7 +100,7 @@ def test_a_sparse_model_in_any_order_is_simulated():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS_BY_ROW)
 def test_a_sharded_model_gives_the_same_answers(kind):
     mdp = build(kind, P, R)
     split, values = shard(mdp), np.arange(6.0)

@@ -192,6 +192,33 @@ def test_a_periodic_chain_converges_and_a_gain_that_varies_is_reported(engine, f
     assert compare.run(varying, 4, schedules=[1]).rows[0].period == 4
 
 
+def uncontrolled(chance, rewards):
+    return PostDecisionMDP(np.arange(len(rewards))[:, None], chance, rewards[:, None])
+
+
+def test_a_rare_switch_beside_dense_factors():
+    switch, mixing = np.array([[1 - 1e-9, 1e-9], [2e-9, 1 - 2e-9]]), np.full((30, 30), 1 / 30)
+    mdp = uncontrolled((switch, mixing, mixing), np.repeat([0.0, 3.0], 900))
+    np.testing.assert_allclose(evaluate(mdp, np.zeros(1800, int)).gain, 1)
+
+
+def test_thousands_of_closed_classes():
+    mixing, kinds = np.full((10, 10), 0.1), np.repeat(np.arange(3000.0), 100)
+    found = evaluate(uncontrolled((3000, mixing, mixing), kinds), np.zeros(len(kinds), int))
+    np.testing.assert_allclose(found.gain, kinds)
+
+
+@pytest.mark.slow_on_jax
+def test_ten_factors_in_float32(engine):
+    rng = np.random.default_rng(0)
+    chance = tuple(rng.dirichlet(np.ones(2), (10, 2)))
+    given = rng.integers(1024, size=(1024, 2)), chance, rng.normal(size=(1024, 2))
+    with jax.enable_x64(False):
+        found = solve(PostDecisionMDP(*given), engine=engine)
+    assert found.converged
+    assert float(found.lower) <= float(solve(written_out(*given)).gain) <= float(found.upper)
+
+
 def test_a_slow_chain_is_written_out_and_factorised():
     size = 5000
     here = np.arange(size)

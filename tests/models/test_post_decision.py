@@ -51,6 +51,8 @@ def changed(x, index, value):
             "state 7, action 2: after is 1.5; .* whole number",
         ),
         ({"after": changed(AFTER, (7, 2), np.nan)}, "state 7, action 2: after is nan"),
+        ({"after": (AFTER // 9, AFTER % 9)}, "ravel_multi_index"),
+        ({"after": AFTER.reshape(4, 6, 3), "rewards": REWARDS.reshape(4, 6, 3)}, "reshape"),
         ({"after": AFTER > 0}, "not Booleans"),
         ({"after": AFTER.T}, r"after must have shape \[..., S, A\] = \[..., 24, 3\]"),
         ({"rewards": changed(REWARDS, 4, -np.inf)}, "state 4 has no action"),
@@ -110,6 +112,8 @@ def test_a_randomised_policy_keeps_its_mixture():
         np.testing.assert_allclose(solver(again).gain, solver(wanted).gain, rtol=1e-5)
     with pytest.raises(ModelError, match="replace the field first"):
         found.replace(rewards=REWARDS)
+    with pytest.raises(ModelError, match="after is"):
+        found.replace(chance=(FIRST[:2], 2, LAST))
 
 
 @pytest.mark.parametrize("suffix", ["npz", "csv", "drn"])

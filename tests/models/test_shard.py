@@ -12,7 +12,7 @@ from jaxmdp import DenseMDP, certify, evaluate, iterate, load, save, shard, solv
 from tests.compiling import quick_environment
 from tests.models.test_sparse import uneven
 from tests.oracles import Exact, within
-from tests.problems import KINDS, PROBLEMS, build, random_model
+from tests.problems import KINDS_BY_ROW, PROBLEMS, build, random_model
 
 pytestmark = pytest.mark.four_devices
 
@@ -54,7 +54,7 @@ def test_a_gradient_through_a_split_batch_with_shared_transitions():
         assert (mine * rewards).sum() == pytest.approx(Exact(P[1], rewards).optimal_gain()[0])
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS_BY_ROW)
 @pytest.mark.slow
 def test_one_model_split_by_state(kind):
     for name in ("periodic", "missing actions"):

@@ -24,6 +24,9 @@ def pytest_generate_tests(metafunc):
 
 def pytest_collection_modifyitems(items):
     def is_repeat(params):
+        if "factored_path" in params and "engine" in params:  # such a model has no blocks
+            is_numpys = params["factored_path"] != "listed" and params["engine"] != "numpy"
+            return is_numpys or params.get("numpy_path") == "members"
         return params.get("numpy_path") == "members" and params["engine"] != "numpy"
 
     items[:] = [x for x in items if not (hasattr(x, "callspec") and is_repeat(x.callspec.params))]

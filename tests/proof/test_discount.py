@@ -66,13 +66,14 @@ def test_awkward_models(engine, kind, x64, minimize, monkeypatch):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.slow_on_jax
-def test_the_default_tolerance_is_a_share_of_the_largest_value(x64, engine):
+def test_the_default_tolerance_of_the_result_is_a_share_of_the_largest_value(x64, engine):
     with jax.enable_x64(x64):
         s = solve_discounted(build("dense", P, R), DISCOUNTS, engine=engine)
     s = jax.tree.map(np.array, s)
     assert broken_promises(s, False) == []
     most = 200 if jax.default_backend() == "cpu" else 250  # a GPU sweeps 8 times at once, not 4
-    assert s.steps.max() < most and s.steps[DISCOUNTS <= 0.9999].max() < 100
+    assert s.steps[s.converged].max() < most and s.steps[DISCOUNTS <= 0.9999].max() < 100
+    assert s.steps.max() < 3 * most  # a search for both bounds, and then one for each
     assert s.converged[(DISCOUNTS <= 0.99) | (x64 & (DISCOUNTS <= 0.9999))].all()
     sizes = np.abs(s.values).max(1)
     shares = (s.tol / sizes)[s.converged & (sizes > 1e-25)] / (1e-6 if x64 else 1e-4)

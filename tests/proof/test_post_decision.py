@@ -65,11 +65,12 @@ def false_certificates(x64, engine):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.slow_on_jax
-def test_the_bounds_of_any_vector(x64, engine):
+def test_the_bounds_of_any_vector(x64, engine, factored_path):
     assert false_certificates(x64, engine) == 0
 
 
-def test_without_the_margin_of_the_factors_they_fail(monkeypatch):
+@pytest.mark.parametrize("factored_path", ["by products"], indirect=True)
+def test_without_the_margin_of_the_factors_they_fail(factored_path, monkeypatch):
     monkeypatch.setattr(margins, "factored_drift_terms", lambda *given: (0 * given[-1],) * 2)
     assert false_certificates(True, "numpy") > 5
 
@@ -77,8 +78,6 @@ def test_without_the_margin_of_the_factors_they_fail(monkeypatch):
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.slow_on_jax
 def test_the_gain(x64, engine, factored_path):
-    if (engine, factored_path) == ("jax", "by products"):
-        pytest.skip("that path is the NumPy engine's")
     with jax.enable_x64(x64):
         limits = np.full(COUNT, 300), EARLY
         runs = [solve(model(), tol=0, max_steps=steps, engine=engine) for steps in limits]
@@ -94,7 +93,7 @@ def test_the_gain(x64, engine, factored_path):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.slow_on_jax
-def test_a_discount(x64, engine):
+def test_a_discount(x64, engine, factored_path):
     with jax.enable_x64(x64):
         runs = [solve_discounted(model(), DISCOUNTS, tol=tol, engine=engine) for tol in (None, 0)]
     for s in jax.tree.map(np.array, runs):

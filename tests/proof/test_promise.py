@@ -11,7 +11,7 @@ from jaxmdp._jax.platform import assuming
 from jaxmdp._proof import margins
 from tests.oracles import Exact, soft_gain, within
 from tests.problems import awkward_models, build, random_model
-from tests.proof.shapes import COUNT, STATES, in_common_shape
+from tests.proof.shapes import COUNT, STATES, has_one_vector, in_common_shape
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 
@@ -94,16 +94,19 @@ def test_the_defaults_settle_awkward_models_and_the_values_are_the_proof(x64, en
         solution = solve(mdp, engine=engine)
         certificate = certify(mdp, solution.values, engine=engine)
         second = certify(mdp, solution.values, engine=OTHER[engine])
+        one_vector = has_one_vector(mdp, engine)
     assert broken_promises(solution) == broken_promises(certificate) == []
     check_statuses(solution, 100_000)
     s, c, second = jax.tree.map(np.array, (solution, certificate, second))
     early = 20 if jax.default_backend() == "cpu" else 24  # a GPU sweeps 8 times at once, not 4
     assert s.steps.max() < 500 and s.steps[s.status == Status.GAIN_VARIES].max() <= early
-    # Where rounding forbids values that `certify` confirms, the NumPy engine's own proof is enough.
+    # `certify` cannot confirm a vector for each bound, nor the NumPy engine's narrower margin.
     done = s.converged & (second.upper - second.lower <= s.tol)
-    assert done.sum() >= (0.98 if engine == "numpy" else 1) * s.converged.sum()
-    assert (c.lower >= s.lower)[done].all() and (c.upper <= s.upper)[done].all()
-    assert (c.lower - s.lower <= 2e-6 * s.tol)[done].all()
+    assert done.sum() >= (0.98 if engine == "numpy" else 0.99) * s.converged.sum()
+    assert engine == "numpy" or done[s.converged & one_vector].all()
+    same = done & one_vector
+    assert (c.lower >= s.lower)[same].all() and (c.upper <= s.upper)[same].all()
+    assert (c.lower - s.lower <= 2e-6 * s.tol)[same].all()
     # Rounding may only be to blame where there are rare moves or a penalty that must be paid.
     plain = ~((P > 0) & (P < 0.01)).any((1, 2, 3)) & ~(R == -1e30).any((1, 2))
     assert not x64 or np.isin(s.status[plain], [Status.CONVERGED, Status.GAIN_VARIES]).all()

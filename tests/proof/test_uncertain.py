@@ -5,12 +5,10 @@ import numpy as np
 import pytest
 
 from jaxmdp import Status, UncertainMDP, certify, solve, solve_discounted
-from jaxmdp._api import arguments
-from jaxmdp._api.solve import answer_of
 from jaxmdp._jax.platform import assuming
-from jaxmdp._problem import Problem
 from tests.oracles import Fraction, fractions, least_mean
 from tests.problems import awkward_models, build
+from tests.proof.shapes import has_one_vector
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 
@@ -93,8 +91,7 @@ def test_the_bounds_hold_for_the_sets_as_given(case, x64, engine):
     assert np.isin(status, [Status.CONVERGED, Status.GAIN_VARIES]).mean() >= 0.9
     if x64:
         low, high = maximised(certificates[0], minimize)
-        answer = answer_of(Problem(model), arguments.settings(model, None, 2000), engine=engine)
-        one_vector = np.asarray(answer.lower_values == answer.upper_values).all(1)
+        one_vector = has_one_vector(model, engine, 2000)
         assert (high - low <= np.asarray(solution.tol))[converged & one_vector].all()
         assert (converged & one_vector).sum() >= 0.95 * converged.sum()
         # Where the gain differs by state, so do the discounted values, in proportion.

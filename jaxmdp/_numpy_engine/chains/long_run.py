@@ -70,7 +70,7 @@ def on_rooted_chain(
     for _ in range(_FIRST_STEPS):
         guess += chain.T @ guess
     if isinstance(chain, LinearOperator):
-        recurrent, classes = by_products.closed_classes(chain, guess)
+        recurrent, classes = by_products.closed_classes(chain)
     else:
         recurrent, classes = closed_classes(sparse_rows(chain))
     roots = recurrent[classes.argmax(guess[recurrent])]

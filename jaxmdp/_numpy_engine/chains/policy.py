@@ -12,7 +12,6 @@ from jaxmdp._numpy_engine.chains.long_run import on_rooted_chain, until_exit
 from jaxmdp._numpy_engine.chains.power_method import quick_law
 from jaxmdp._numpy_engine.linear.elimination import Elimination, Unsolvable
 from jaxmdp._numpy_engine.linear.solver import without_diagonal
-from jaxmdp._numpy_engine.transitions import can_list
 from jaxmdp._problem import Policy, Problem
 from jaxmdp._views.factored import FactoredRows
 from jaxmdp._views.host import HostModel, Rows
@@ -40,8 +39,10 @@ def policy_chain(bellman: Bellman, weights: PairVector) -> tuple[Rows, Vector | 
         chain = bellman.mixed_chain(weights)
         if not isinstance(chain, FactoredRows):  # no edge may vanish as a product of small numbers
             chain = chain + _TINY * (bellman.mixed_chain(np.sign(weights)) > 0)
-    if isinstance(chain, FactoredRows):
-        chain = chain.written_out() if can_list(chain) else chain.for_many_products()
+    if isinstance(chain, FactoredRows) and (
+        chain.can_be_factorised or chain.is_quicker_written_out
+    ):
+        chain = chain.written_out()
 
     def restarts() -> Rows:
         rows = sp.csr_array((np.ones(size), np.zeros(size, "i4"), np.arange(size + 1)), chain.shape)

@@ -1,12 +1,14 @@
 """Searches in a graph that is too large to list. Each step is one product with its matrix."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 from scipy.sparse.linalg import LinearOperator
 
 from jaxmdp._numpy_engine.segments import Segments
+from jaxmdp._views.factored import FactoredRows
 
 States = Bool[np.ndarray, " S"]
 Step = Callable[[States], States]  # the states that are one move away from any of these
@@ -27,21 +29,19 @@ def levels(step: Step, first: States) -> Iterator[States]:
         reached = reached | level
 
 
-def closed_classes(
-    chain: LinearOperator, guess: Float[np.ndarray, " S"]
-) -> tuple[Int[np.ndarray, " m"], Segments]:
-    """The recurrent states, class by class. The search begins where `guess` is largest."""
-    forwards, backwards, states = step_of(chain.T), step_of(chain), np.arange(len(guess))
-    classes, undecided, start = [], np.ones(len(guess), bool), guess.argmax()
-    while undecided.any():
-        distances = np.full(len(guess), -1)
-        for k, level in enumerate(levels(forwards, states == start)):
-            distances[level] = k
-        for level in levels(backwards, states == start):
-            undecided &= ~level
-        if ((distances >= 0) & undecided).any():  # the start is transient, so try far from it
-            start = np.where(undecided, distances, -1).argmax()
-        else:
-            classes.append(np.flatnonzero(distances >= 0))
-            start = np.where(undecided, guess, -np.inf).argmax()
-    return np.concatenate(classes), Segments(np.array([len(x) for x in classes]))
+def closed_classes(chain: LinearOperator) -> tuple[Int[np.ndarray, " m"], Segments]:
+    """The recurrent states, class by class. A chain that is no `FactoredRows` has restarts."""
+    states = np.arange(chain.shape[0], dtype=np.int32)
+    root, is_root = np.zeros_like(states), states == 0
+    if isinstance(chain, FactoredRows):  # a class's root is its highest state
+        root = _highest_within_reach(chain, states)
+        is_root = (root == states) & (root == -_highest_within_reach(chain, -root))
+    recurrent = np.flatnonzero(reduce(np.logical_or, levels(step_of(chain.T), is_root)))
+    recurrent = recurrent[np.argsort(root[recurrent], kind="stable")]
+    return recurrent, Segments.of(root[recurrent])
+
+
+def _highest_within_reach(chain: FactoredRows, x: Int[np.ndarray, " S"]) -> Int[np.ndarray, " S"]:
+    while ((new := np.maximum(x, chain.highest(x))) != x).any():
+        x = new
+    return x

@@ -36,7 +36,7 @@ def _of_edges(edges: sp.csr_array) -> int:
 
 def _by_products(chain: FactoredRows) -> int:
     size, step = chain.shape[0], by_products.step_of(chain.T)
-    states, classes = by_products.closed_classes(chain, np.ones(size))
+    states, classes = by_products.closed_classes(chain)
     distance, periods = np.zeros(size, int), np.zeros(classes.count, int)
     is_root = np.isin(np.arange(size), states[classes.first])
     levels = list(map(np.flatnonzero, by_products.levels(step, is_root)))

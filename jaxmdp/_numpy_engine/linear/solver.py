@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from jaxmdp import _memory
 from jaxmdp._numpy_engine.bellman import Vector
@@ -28,7 +28,6 @@ _FEW_ITERATIONS = 40  # fewer are not worth trying
 _REUSES = 8  # iterations with the factors of an earlier policy, which differs in few states
 _MOST_ITERATIONS = 2000
 _ITERATIONS_ON_FACTORS = 200
-_MOST_WRITTEN_OUT = 2**23  # nonzeros of a factored chain
 _LONGEST_FACTORISATION = 16 * _MOST_ITERATIONS  # Ctrl-C has to wait for it
 _ENTRY_BYTES = 24  # a number and its index, and room for SuperLU's arrays to grow
 
@@ -66,9 +65,11 @@ class LinearSolver:
         self._direct: Callable[[Vector], Vector] | None = None
         self._factored: tuple[FactoredRows, Vector | float] | None = None
         if isinstance(chain, FactoredRows):
-            self._factored = (chain, leak) if chain.nonzeros <= _MOST_WRITTEN_OUT else None
-            is_slow = self._factored is not None and self._krylov_has_failed
-            chain = chain.written_out() if is_slow else chain.for_many_products()
+            self._factored = (chain, leak) if chain.can_be_factorised else None
+            if chain.can_be_factorised and self._krylov_has_failed:
+                chain = chain.written_out()
+            elif chain.is_quicker_written_out:
+                chain = aslinearoperator(chain.written_out())
         moves, outflow = without_diagonal(chain)
         diagonal = outflow + leak
         if isinstance(moves, LinearOperator):

@@ -123,12 +123,11 @@ class PostDecisionTable(Table):
 
     def drift_and_size(self, v: Vector) -> tuple[Pairs, Pairs]:
         """After each stage, the mean so far is an entry of v, the `base`, plus a small `offset`."""
-        base, offset, spread = v, jnp.zeros_like(v), jnp.zeros_like(v)
+        base, offset, size = v, jnp.zeros_like(v), jnp.zeros_like(v)
         for stage in self.stages:
-            base, offset, spread = stage.map_rows(_with_spread, base, offset, spread)
+            base, offset, size = stage.map_rows(_with_size, base, offset, size)
         jump = take(base, self.after) - self.broadcast_to_pairs(v)
-        weight = margins.spread_weight([stage.width for stage in self.stages])
-        return jump + take(offset, self.after), jnp.abs(jump) + take(weight * spread, self.after)
+        return jump + take(offset, self.after), jnp.abs(jump) + take(size, self.after)
 
     def restrict_to_policy(self, policy: Int[Array, " S"]) -> "PostDecisionTable":
         axis = self.action_axis
@@ -149,11 +148,11 @@ def _mean_as_offset(p: Array, base: Array, offset: Array) -> tuple[Array, Array]
     return new, row_functions.mean(p, (base - new[None]) + offset, None, 0)
 
 
-def _with_spread(p: Array, base: Array, offset: Array, spread: Array) -> tuple[Array, ...]:
-    """The spread is at least the mean distance from the base."""
+def _with_size(p: Array, base: Array, offset: Array, size: Array) -> tuple[Array, ...]:
     new = _likeliest(p, base)
     jumps = base - new[None]
-    return new, *row_functions.tree_means(p, jumps + offset, jnp.abs(jumps) + spread)
+    sizes = size + margins.stage_size(len(p), jumps, offset)
+    return new, *row_functions.tree_means(p, jumps + offset, sizes)
 
 
 def post_decision_lookup(
