@@ -41,7 +41,7 @@ STORED_ONLY = {  # a function has neither durations nor uncertain rows
         ).values
     ),
 }
-KINDS = [("dense", (9,), 20), ("sparse", (), 20), ("function", (), 1100)]
+KINDS = [("dense", (9,), 20), ("sparse", (), 20), ("function", (), 1100), ("post-decision", (), 20)]
 
 
 def faults(function, *shapes):
