@@ -41,7 +41,7 @@ def candidate_pairs(
     states, pairs = _nonzero(wanted), _nonzero((backup.q >= floor) & bellman.exists)
     members = pairs[1] if pairs[1:] else None
     v = backup.v.T.astype(np.longdouble if bellman.dtype == np.float64 else np.float64, order="C")
-    owners = bellman.actions.owners[pairs[0]]
+    owners = bellman.model.states[pairs[0]].astype(np.intp)
     if members is not None:
         owners, criterion = owners + bellman.num_states * members, criterion.of_members(members)
     here, rewards = v.ravel()[owners], bellman.rewards[pairs]

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from jaxmdp import _memory
+from jaxmdp._threads import in_chunks
 from jaxmdp._views.kronecker import Kronecker, highest_in_rows
 
 _BYTES_PER_ENTRY = 48  # a number and its index, and the copies that a solver makes
@@ -39,7 +40,15 @@ class FactoredRows(LinearOperator):
         return self.scale * (self.chance.T @ self._collected(x.ravel()))
 
     def _selected(self, x: Float[np.ndarray, " M"]) -> Float[np.ndarray, " L"]:
-        return x.take(self.after) if isinstance(self.after, np.ndarray) else self.after @ x
+        if not isinstance(after := self.after, np.ndarray):
+            return after @ x
+        selected = np.empty(len(after))
+
+        def gather(part: slice) -> None:  # NumPy widens the indices, so not all at once
+            x.take(after[part], out=selected[part], mode="clip")
+
+        in_chunks(gather, selected)
+        return selected
 
     def _collected(self, x: Float[np.ndarray, " L"]) -> Float[np.ndarray, " M"]:
         if isinstance(self.after, np.ndarray):

@@ -90,7 +90,7 @@ class PostDecisionMembers:
         kept = slice(None) if len(places) == exists.size else places
         widths = [x.width for x in self._sparse] + [x.shape[1] for x, _ in dense]
         if weights is None:
-            chosen = after.ravel()[kept].astype(np.intp)  # or NumPy converts it for every gather
+            chosen = after.ravel()[kept]
             is_valid &= not len(chosen) or 0 <= chosen.min() <= chosen.max() < chance.shape[0]
         else:
             chosen, is_mixture = _mixtures(after[kept], weights[kept], chance.shape[0])

@@ -8,6 +8,7 @@ A costly one serves as a preconditioner for the next policies, while that conver
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -61,6 +62,7 @@ class LinearSolver:
         self._lengths = np.ones(1)
         if sojourns is not None and self._components is not None:
             self._lengths = sojourns / self._components.mean(sojourns)
+        self._matrix: Any = None  # make room
         self._plan: SparseLU | None = None
         self._direct: Callable[[Vector], Vector] | None = None
         self._factored: tuple[FactoredRows, Vector | float] | None = None

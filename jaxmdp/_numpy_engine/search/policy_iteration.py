@@ -52,11 +52,11 @@ class PolicyIteration:
         soft, last_gap, near_limit = search.bellman.temperature is not None, iterate.gap, False
         takes_turns = is_holding = False
         while (v := self._evaluated(iterate, self._choice if is_holding else None)) is not None:
-            before, iterate = iterate, search.step(v)
+            gap_before, iterate = iterate.gap, search.step(v)
             at_rounding = iterate.gap <= 8 * iterate.noise
             # A soft step that overshoots is followed by many that each cut the gap a little.
             recovering = soft and not at_rounding and iterate.gap < _RECOVERING * last_gap
-            slow, last_gap = iterate.gap > before.gap / 2 and not recovering, iterate.gap
+            slow, last_gap = iterate.gap > gap_before / 2 and not recovering, iterate.gap
             takes_turns |= self._has_opponent and stagnation.steps >= _SIMULTANEOUS_STEPS
             is_holding = takes_turns and self._nature_can_gain(iterate)
             stagnation.update(
