@@ -80,9 +80,9 @@ def from_gymnasium(env: Any, *, episodic: bool | None = None) -> SparseMDP:
         )
     if episodic:
         end = shape[1]
-        pair, pairs = np.append(pair, len(pairs)), np.vstack([pairs, [end, 0]])
-        successor = np.append(np.where(ends, end, successor), end)
-        probability, reward = np.append(probability, 1), np.append(reward, 0)
+        pair, pairs = np.append(pair, [len(pairs)]), np.vstack([pairs, [end, 0]])
+        successor = np.append(np.where(ends, end, successor), [end])
+        probability, reward = np.append(probability, [1]), np.append(reward, [0])
         ends, shape = np.zeros(len(pair), bool), (len(pairs), end + 1)
     matrix = sparse.coo_array((probability[~ends], (pair[~ends], successor[~ends])), shape=shape)
     matrix = canonical(matrix)

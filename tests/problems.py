@@ -192,7 +192,7 @@ def corridor(length):
 def birth_death(up, down):
     """A chain as a sparse matrix, and its stationary law by detailed balance."""
     rows = sp.diags_array([down[1:], 1 - up - down, up[:-1]], offsets=[-1, 0, 1]).tocsr()
-    logarithm = np.append(0, np.cumsum(np.log(up[:-1]) - np.log(down[1:])))
+    logarithm = np.append([0], np.cumsum(np.log(up[:-1]) - np.log(down[1:])))
     law = np.exp(logarithm - logarithm.max())
     return rows, law / law.sum()
 

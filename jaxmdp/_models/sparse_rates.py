@@ -52,7 +52,7 @@ def convert_rates(
         )
     if not is_traced(p):  # drop the self-loops that are zero in all members
         kept = ~is_diagonal | p.reshape(-1, len(owners)).any(0)
-        indptr = np.append(0, np.cumsum(kept))[pattern.indptr].astype(pattern.indptr.dtype)
+        indptr = np.append([0], np.cumsum(kept))[pattern.indptr].astype(pattern.indptr.dtype)
         fields = pattern.states, pattern.actions, indptr, pattern.indices[kept], pattern.num_states
         pattern, p = Pattern(*fields), p[..., kept]
     return pattern, p, r, times, dtype

@@ -201,7 +201,7 @@ class Bellman:
         ):
             return []
         count = rows.nnz // _PART_ENTRIES // 2 * 2
-        firsts, shares = np.append(self.actions.first, rows.shape[0]), np.arange(count) / count
+        firsts, shares = np.append(self.actions.first, [rows.shape[0]]), np.arange(count) / count
         cuts = np.searchsorted(rows.indptr[self.actions.first], shares * rows.nnz)
         for start, stop in pairwise(np.unique([*cuts, self.actions.count])):
             part, pairs = copy.copy(self), slice(firsts[start], firsts[stop])

@@ -43,7 +43,7 @@ class FactoredTransitions:
         self, weights: Float[np.ndarray, " L"], first: Int[np.ndarray, " S"], _members: None = None
     ) -> Rows:
         used = np.flatnonzero(weights)
-        starts = np.append(np.searchsorted(used, first), len(used))
+        starts = np.append(np.searchsorted(used, first), [len(used)])
         mixtures = sp.csr_array((weights[used], used, starts), (len(first), len(weights)))
         return _written_out_if_small(self.rows.mixed(mixtures))
 

@@ -123,7 +123,7 @@ class Transitions:
         owners, pairs = np.divmod(used, self._num_pairs)
         index = self.index(pairs, None if members is None else members[owners])
         firsts = (np.arange(0, len(flat), self._num_pairs)[:, None] + first).ravel()
-        starts, kind = np.append(np.searchsorted(used, firsts), len(used)), np.int32
+        starts, kind = np.append(np.searchsorted(used, firsts), [len(used)]), np.int32
         parts = flat[used] / self._row_sums[index], index.astype(kind), starts.astype(kind)
         return sp.csr_array(parts, (len(firsts), self.rows.shape[0])) @ self.rows
 

@@ -132,6 +132,6 @@ def _mixtures(
     weights, is_valid = _normalised(weights)
     used = weights > 0
     is_valid &= bool((((after >= 0) & (after < size)) | ~used).all())
-    starts = np.append(0, used.sum(1).cumsum())
+    starts = np.append([0], used.sum(1).cumsum())
     columns = np.clip(after[used], 0, size - 1)
     return sp.csr_array((weights[used], columns, starts), (len(after), size)), is_valid

@@ -87,7 +87,7 @@ def test_the_numpy_engine_splits_a_long_chain_among_wells_of_one_gain_under_jit(
     position = (np.arange(1500) + 0.5) / 500
     slopes = np.diff(120 * abs(position % 1 - 0.5) + 2 * position)
     up, down = (0.3 * np.exp(np.minimum(side * slopes, 0)) for side in (-1, 1))
-    rows, law = birth_death(np.append(up, 0), np.append(0, down))
+    rows, law = birth_death(np.append(up, [0]), np.append([0], down))
     mdp = as_chain(rows, np.cos(2 * np.pi * position))
 
     def gain(rewards):

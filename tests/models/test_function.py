@@ -23,7 +23,7 @@ def make(step=queue, states=8, events=3, **params):
 
 def birth_death_gain(arrival, policy):
     policy = np.array(policy)
-    weights = np.cumprod(np.append(1, arrival / (0.2 * policy[1:])))
+    weights = np.cumprod(np.append([1], arrival / (0.2 * policy[1:])))
     return -weights @ (np.arange(len(policy)) + 2 * policy**2) / weights.sum()
 
 

@@ -25,10 +25,10 @@ def small(**changes):
 def uneven(size, seed=0):
     """One row reaches every state, one state has as many actions, and the pairs are shuffled."""
     rng = np.random.default_rng(seed)
-    counts = np.append(size, rng.integers(1, 4, size - 1))
+    counts = np.append([size], rng.integers(1, 4, size - 1))
     states = np.repeat(np.arange(size), counts)
     actions = 2 * np.concatenate([np.arange(n) for n in counts])
-    lengths = np.append(rng.integers(1, 4, len(states) - 1), size)
+    lengths = np.append(rng.integers(1, 4, len(states) - 1), [size])
     pairs = np.repeat(np.arange(len(states)), lengths)
     targets = np.append(rng.integers(size, size=len(pairs) - size), np.arange(size))
     rows = sp.csr_array((1 / lengths[pairs], (pairs, targets)), (len(states), size))
@@ -143,7 +143,10 @@ def test_one_long_row_or_one_state_with_many_actions_widens_no_other(crowded):
     size = 70_000  # whose square overflows 32 bits
     rows, states = sp.eye_array(size, format="csr")[np.zeros(size, int)], np.arange(size)
     if crowded == "row":
-        rows, states = sp.vstack([rows, np.full((1, size), 1 / size)], "csr"), np.append(states, 0)
+        rows, states = (
+            sp.vstack([rows, np.full((1, size), 1 / size)], "csr"),
+            np.append(states, [0]),
+        )
     else:
         rows, states = sp.vstack([rows, rows], "csr"), np.append(states, 0 * states)
     mdp = SparseMDP(states.astype(np.int32), np.arange(len(states)), rows, np.ones(len(states)))

@@ -56,7 +56,7 @@ def test_two_conventions(x64):
 
 
 def walk(up):
-    up, down = np.append(up[:-1], 0), np.append(0, 1 - up[1:])
+    up, down = np.append(up[:-1], [0]), np.append([0], 1 - up[1:])
     rows, law = birth_death(up, down)
     return partial(evaluate, as_chain(rows, np.arange(len(up))), np.zeros(len(up), int)), law
 

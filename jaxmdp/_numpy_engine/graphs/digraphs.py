@@ -72,14 +72,14 @@ def highest_reachable(
     size, sources = len(x), np.flatnonzero(~np.isnan(x))
     levels, ranks = np.unique(-x[sources], return_inverse=True)
     graph = graph_of(
-        np.append(np.diff(backwards.indptr), len(sources)),
+        np.append(np.diff(backwards.indptr), [len(sources)]),
         np.append(backwards.indices, sources),
         simple=False,
     )
     graph.data[backwards.nnz :] += ranks * (size + 1.0)
     distances = csgraph.dijkstra(graph, indices=size)[:size]
     ranks = np.minimum(distances / (size + 1), len(levels)).astype(int)
-    return np.append(-levels, -np.inf)[ranks]
+    return np.append(-levels, [-np.inf])[ranks]
 
 
 def can_reach(
@@ -95,6 +95,6 @@ def can_reach(
 
 def reachable(graph: sp.csr_array, starts: Bool[np.ndarray, " n"]) -> Int[np.ndarray, " m"]:
     """The nodes to which a path leads from one of the `starts`, in order."""
-    counts = np.append(np.diff(graph.indptr), np.count_nonzero(starts))
+    counts = np.append(np.diff(graph.indptr), [np.count_nonzero(starts)])
     rooted = graph_of(counts, np.append(graph.indices, np.flatnonzero(starts)), simple=False)
     return np.sort(csgraph.breadth_first_order(rooted, len(starts), return_predecessors=False)[1:])

@@ -103,7 +103,7 @@ class _Veinott:
     ) -> Choice:
         """Many steps at once, in the transient states: there the bias is a total until a stop."""
         size, owners = len(choice), self._actions.owners
-        is_open = np.append(np.ones(size, bool), False)
+        is_open = np.append(np.ones(size, bool), [False])
         is_open[closed_classes(state_graph(np.arange(size), self._rows[choice]))[0]] = False
         if not is_open.any():
             return choice

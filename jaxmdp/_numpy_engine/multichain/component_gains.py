@@ -142,7 +142,7 @@ class ComponentGains:
     def _part(self, chosen: Int[np.ndarray, " k"]) -> HostModel:
         """The model of these of `states`. Its `places` number its pairs in the whole model."""
         model, actions = self._model, self._actions
-        pairs = self._pairs[entries_of(np.append(actions.first, len(self._pairs)), chosen)]
+        pairs = self._pairs[entries_of(np.append(actions.first, [len(self._pairs)]), chosen)]
         is_whole = len(pairs) == len(model.states) and len(chosen) == model.num_states
         if is_whole and self._components.count == 1:
             return model._replace(places=pairs)

@@ -69,5 +69,5 @@ def _worst_gain(quotient: Quotient, choice: Choice, lower: Vector) -> Vector:
     """The least gain in which this choice can end."""
     taken = quotient.of_rows(choice[:-1])
     graph = state_graph(taken.owners, taken.rows, simple=False)
-    stops = np.append(taken.pairs == STOP, False)
+    stops = np.append(taken.pairs == STOP, [False])
     return -highest_reachable(graph.T.tocsr(), np.where(stops, -lower, np.nan))

@@ -78,7 +78,7 @@ class Quotient(NamedTuple):
             dtype,
             Membership.of_states(model),
         )
-        return whole.merged(np.append(labels, stops.shape[1]))[0]
+        return whole.merged(np.append(labels, [stops.shape[1]]))[0]
 
     @property
     def size(self) -> int:
