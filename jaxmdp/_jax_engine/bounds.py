@@ -1,5 +1,6 @@
 """One sweep with its rounding margin: bounds on the gain that hold whatever the vector."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -139,7 +140,11 @@ def sharp_bounds(
         without = jnp.zeros_like(drift), jnp.zeros_like(drift), depth
         tail_drift, tail_error, depth = cond_if_any(wanted & (tail != 0).any(), of_tail, without)
         drift, drift_error = drift + tail_drift, drift_error + tail_error
-    drift, size, rewards = bellman.criterion.sharp_terms(drift, size, bellman.rewards, here)
+    sharp_terms: Callable[..., tuple[Pairs, Pairs, Pairs]] = bellman.criterion.sharp_terms
+    if bellman.temperature is not None:
+        # If XLA rounds q in two ways, and they differ by many temperatures, the odds overflow.
+        sharp_terms = partial(operation_by_operation, sharp_terms)
+    drift, size, rewards = sharp_terms(drift, size, bellman.rewards, here)
     q = jnp.where(bellman.exists, bellman.rewards + drift, -jnp.inf)
     margin = _pair_margin(bellman, v, size, rewards, depth) + drift_error
     below, above = q - margin, q + margin

@@ -187,7 +187,7 @@ class HostNature:
         else:
             indices, starts = self._pattern
             starts = np.append(
-                starts[:-1] + len(indices) * np.arange(members)[:, None], members * len(indices)
+                starts[:-1] + len(indices) * np.arange(members)[:, None], [members * len(indices)]
             )
             rows = sp.csr_array(
                 (data[:, :-1].ravel(), np.tile(indices, members), starts), (members * count, size)
