@@ -45,6 +45,11 @@ class Iterate(NamedTuple):
     def residual(self) -> Vector:
         return self.backup.residual
 
+    @property
+    def rounding(self) -> float:
+        """The gap that rounding alone may leave."""
+        return 8 * self.noise
+
 
 class Stopped(Exception):
     """Ends a search, from wherever the step was taken that decided its status."""
@@ -95,7 +100,8 @@ class Search(Generic[Proof]):
         self._unit_margin = _margin_per_unit(bellman)
 
     def step(self, v: Vector) -> Iterate:
-        self.bellman = self.bellman.at(v := self.components.pinned(v))
+        v = self.components.pinned(v)
+        self.bellman = self.bellman.at(v)
         plain = backup = self.bellman(v)
         least, most = self._extremes(backup)
         gap = float((most - least).max())
@@ -110,29 +116,33 @@ class Search(Generic[Proof]):
         criterion = self.bellman.criterion
         tol = float(criterion.aim(self.tolerance, backup.v, least[0], most[0]))
         tol = max(tol, self._model_eps * gain)
-        for name, score in (
-            ("gap", gap + self._model_eps * size),  # as it will be once v is rounded
-            ("lower", -least.min()),
-            ("upper", most.max()),
-        ):
-            if name not in self._best or score <= self._best[name][0]:
-                self._best[name] = score if score < np.inf else np.inf, backup.v
+        self._keep_if_best("gap", gap + self._model_eps * size, backup.v)  # once v is rounded
+        self._keep_if_best("lower", -least.min(), backup.v)
+        self._keep_if_best("upper", most.max(), backup.v)
         if self.report:
             self.report(self.steps, float(gap / criterion.unit))
+        self._stop_if_over(plain, gap, tol)
+        return Iterate(backup, gap, _EPS * (size + gain))
 
+    def _keep_if_best(self, name: str, score: float, v: Vector) -> None:
+        if name not in self._best or score <= self._best[name][0]:
+            self._best[name] = score if score < np.inf else np.inf, v
+
+    def _stop_if_over(self, plain: Backup, gap: float, tol: float) -> None:
+        """After a proof that misses the tolerance, the next waits until the gap has halved."""
         at_limit = gap == np.inf
         if gap <= min(tol, self._next_proof) and not at_limit:
             self.proof, excess = self._prove(plain)
             if excess <= 0:
                 raise Stopped(Status.CONVERGED)
-            at_limit, self._next_proof = gap <= excess / 4, gap / 2
+            at_limit = gap <= excess / 4  # the margins decide, and not the gap
+            self._next_proof = gap / 2
         self.aim = min(tol, self._next_proof)
         if at_limit:
             self._next_proof = np.inf
             raise Stopped(Status.PRECISION_LIMIT)
         if self.steps >= self.max_steps:
             raise Stopped(Status.STEP_LIMIT)
-        return Iterate(backup, gap, _EPS * (size + gain))
 
     def sweep(self, v: Vector, count: int) -> Vector:
         """Plain sweeps without convergence tests. One step is left to test their result."""

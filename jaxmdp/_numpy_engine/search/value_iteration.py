@@ -12,6 +12,7 @@ from jaxmdp._proof.status import Status
 _WINDOW = 4  # of sweeps, over which their rate is measured
 _BETWEEN_CHOICES = 12  # of nature, each of which costs as much as many sweeps
 _STALLED = 0.9  # of the gap, left after a window
+_STALLED_EPOCH = 0.8  # of its first gap: then it is worth asking whether the gain varies
 
 
 def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
@@ -25,9 +26,9 @@ def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
         stride, gaps = _BETWEEN_CHOICES, deque([math.inf], 1)
     if search.bellman.durations is not None:  # short durations magnify the first changes of v
         iterate = search.step(search.sweep(iterate.v, _WINDOW))
-    while (noise := 8 * iterate.noise) < iterate.gap < gaps[0]:
+    while iterate.rounding < iterate.gap < gaps[0]:
         rate = iterate.gap / gaps[0]
-        if iterate.gap * rate ** (worthwhile / _WINDOW) > max(search.aim, noise):
+        if iterate.gap * rate ** (worthwhile / _WINDOW) > max(search.aim, iterate.rounding):
             break
         gaps.append(iterate.gap)
         v = iterate.v + search.bellman.change(iterate.backup, search.components)
@@ -50,7 +51,8 @@ def restarted_iteration(search: Search, iterate: Iterate) -> Iterator[Iterate]:
         stagnation.update(iterate.gap)
         at_rounding = iterate.gap <= (8 + math.sqrt(total)) * iterate.noise
         stuck = at_rounding and stagnation.steps >= max(16, total // 2)
-        if stuck or (total >= 8 and total.bit_count() == 1 and iterate.gap > 0.8 * first_gap):
+        is_test_due = total >= 8 and total.bit_count() == 1  # at each power of two
+        if stuck or (is_test_due and iterate.gap > _STALLED_EPOCH * first_gap):
             search.stop_if_gain_varies(iterate)
         if stuck:
             raise Stopped(Status.PRECISION_LIMIT)
