@@ -8,11 +8,11 @@ their margin but the conversion of the user's numbers.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import DTypeLike
 
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Choice, PairVector, Scalar, Vector
-from jaxmdp._numpy_engine.candidates import CandidatePairs, candidate_pairs
+from jaxmdp._numpy_engine.candidates import CandidatePairs, Index, candidate_pairs
 from jaxmdp._numpy_engine.membership import ALONE, Membership
 from jaxmdp._numpy_engine.segments import Segments
 from jaxmdp._proof import margins, overflow
@@ -23,8 +23,10 @@ _JAX_ROUNDING = 1 / 8  # of the JAX engine's margin, which its actual error seld
 class Bounds(NamedTuple):
     """`low <= T_policy v - v` and `T v - v <= high` in every state, in exact arithmetic.
 
-    The `outer` ones have the JAX engine's wider margin, and room for its rounding. A solve has
-    converged when they meet the tolerance, so that either engine's `certify` confirms it.
+    The `outer` ones have the JAX engine's wider margin, and room for its rounding. A search goes on
+    until they meet the tolerance, so that either engine's `certify` confirms its vector. Where it
+    cannot, a solve may still converge with a vector for each bound, which `certify` need not
+    reproduce.
     """
 
     low: Vector
@@ -33,6 +35,24 @@ class Bounds(NamedTuple):
     outer_high: Vector
     choice: Choice
     weights: PairVector | None  # with a temperature, the policy
+
+
+class _Interval(NamedTuple):
+    low: Float[np.ndarray, "*shape"]
+    high: Float[np.ndarray, "*shape"]
+
+    @classmethod
+    def around(cls, x: Float[np.ndarray, "*shape"], margin: np.ndarray) -> "_Interval":
+        return cls(x - margin, x + margin)
+
+    def overwrite(self, states: Index, sharp: "_Interval") -> None:
+        self.low[states] = round_down(sharp.low, float)
+        self.high[states] = round_up(sharp.high, float)
+
+    def infinite_unless(self, holds: Bool[np.ndarray, "*B"]) -> "_Interval":
+        if holds.all():
+            return self
+        return _Interval(np.where(holds, self.low, -np.inf), np.where(holds, self.high, np.inf))
 
 
 def coarse_margin(bellman: Bellman, backup: Backup, dtype: DTypeLike) -> Scalar:
@@ -77,7 +97,8 @@ def bounds(
     if components is not None:
         wanted = residual <= components.spread(components.min(residual) + 2 * margin)
         wanted |= residual >= components.spread(components.max(residual) - 2 * margin)
-    ends = [residual - margin, residual + margin, residual - margin, residual + margin]
+    inner = _Interval.around(residual, margin)
+    outer = _Interval.around(residual, margin)
     if fine.any():
         found = candidate_pairs(bellman, backup, margin, wanted & fine)
         best = found.maximum.actions.argmax(found.q, found.top)
@@ -86,15 +107,12 @@ def bounds(
             weights[found.pairs] = found.maximum.softmax(found.q, found.top)
         sizes = np.broadcast_to(members.spread(members.max(abs(v))), v.shape)
         largest = found.maximum.actions.spread(sizes[found.states])
-        sharp = np.array(_sharp_bounds(bellman, largest, found, best))
-        ends[0][found.states], ends[2][found.states] = round_down(sharp[::2], float)
-        ends[1][found.states], ends[3][found.states] = round_up(sharp[1::2], float)
-    fine = fine & overflow.is_within_limit(float, None, *ends[:2])
-    outer_fine = fine & overflow.is_within_limit(bellman.dtype, temperature, v, *ends[2:])
-    if not outer_fine.all():
-        holds = zip((fine, fine, outer_fine, outer_fine), ends, (-1, 1, -1, 1), strict=True)
-        ends = [np.where(ok, end, side * np.inf) for ok, end, side in holds]
-    return Bounds(ends[0], ends[1], ends[2], ends[3], choice, weights)
+        sharp_inner, sharp_outer = _sharp_bounds(bellman, largest, found, best)
+        inner.overwrite(found.states, sharp_inner)
+        outer.overwrite(found.states, sharp_outer)
+    fine = fine & overflow.is_within_limit(float, None, *inner)
+    outer_fine = fine & overflow.is_within_limit(bellman.dtype, temperature, v, *outer)
+    return Bounds(*inner.infinite_unless(fine), *outer.infinite_unless(outer_fine), choice, weights)
 
 
 def _sharp_bounds(
@@ -102,8 +120,8 @@ def _sharp_bounds(
     largest: Float[np.ndarray, "#m"],
     found: CandidatePairs,
     best: Int[np.ndarray, " n"],
-) -> tuple[Float[np.ndarray, " n"], ...]:
-    """The four bounds of `Bounds` in the candidates' states, in the wider type.
+) -> tuple[_Interval, _Interval]:
+    """The inner and the outer bounds in the candidates' states, in the wider type.
 
     `largest` is the greatest size of a value in each candidate's member.
     """
@@ -118,25 +136,31 @@ def _sharp_bounds(
         own += margins.rate_error(dtype, size)
     margin = own + margins.conversion_error(dtype, size, rewards) + underflow / 2
     jax_margin = margins.sharp_margin(dtype, margins.tree_depth(width), size, rewards) + underflow
-    outer = np.maximum(margin, own + (1 + _JAX_ROUNDING) * jax_margin)
+    outer_margin = np.maximum(margin, own + (1 + _JAX_ROUNDING) * jax_margin)
     u = margins.unit_roundoff(dtype)
 
     if (temperature := maximum.temperature) is None:
         jax_error = _JAX_ROUNDING * jax_margin
         if bellman.durations is None:
-            low, high, outer_low, outer_high = q - margin, q + margin, q - outer, q + outer
+            inner = _Interval.around(q, margin)
+            outer = _Interval.around(q, outer_margin)
         else:
-            low, high, outer_low, outer_high = _per_unit_time(bellman, found, margin, outer)
+            inner = _per_unit_time(bellman, found, margin, rounding=0)
+            outer = _per_unit_time(bellman, found, outer_margin, rounding=4 * u)
             jax_error = jax_error / bellman.durations[pairs] + 2 * u * abs(q)
         may_be_greedy = q + jax_error >= actions.spread(top)
-        outer_low = np.where(may_be_greedy, outer_low, np.inf)
-        return low[best], actions.max(high), actions.min(outer_low), actions.max(outer_high)
+        outer_low = actions.min(np.where(may_be_greedy, outer.low, np.inf))
+        return (
+            _Interval(inner.low[best], actions.max(inner.high)),
+            _Interval(outer_low, actions.max(outer.high)),
+        )
 
     residual, weights = maximum(q, top), maximum.softmax(q, top)
 
-    def soft(kind: np.dtype, margin: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, ...]:
+    def soft(kind: np.dtype, margin: np.ndarray, error: np.ndarray) -> _Interval:
         raised = maximum(q + margin, actions.max(q + margin))
-        return margins.soft_bounds(kind, residual, raised, actions.sum(weights * margin), error)
+        mean_margin = actions.sum(weights * margin)
+        return _Interval(*margins.soft_bounds(kind, residual, raised, mean_margin, error))
 
     counts = actions.sizes.astype(float)
     # Converting the temperature, and rounding the policy, each cost less than u t log A.
@@ -144,22 +168,21 @@ def _sharp_bounds(
     softening += 2 * u * temperature * np.log(counts)
     jax_softening = margins.softening_error(dtype, counts, temperature)
     outer_softening = softening + (1 + _JAX_ROUNDING) * jax_softening + u * abs(residual)
-    return *soft(wide, margin, softening), *soft(dtype, outer, outer_softening)
+    return soft(wide, margin, softening), soft(dtype, outer_margin, outer_softening)
 
 
 def _per_unit_time(
-    bellman: Bellman, found: CandidatePairs, margin: np.ndarray, outer: np.ndarray
-) -> list[Float[np.ndarray, " m"]]:
-    """Below and above each candidate's q by `margin`, and then by `outer`."""
+    bellman: Bellman, found: CandidatePairs, margin: Float[np.ndarray, " m"], rounding: float
+) -> _Interval:
+    """Round each candidate's q. `rounding` is a further relative error of the durations."""
     assert bellman.durations is not None
-    model, durations = bellman.model, bellman.durations[found.pairs]
+    model = bellman.model
     errors = np.zeros(1) if model.duration_errors is None else model.duration_errors[found.pairs]
-    errors, jax_rounding = errors.astype(float), 4 * margins.unit_roundoff(model.dtype)
-    return [
-        margins.per_unit_time(model.dtype, found.earned + side * by, durations, errors + more, side)
-        for by, more in ((margin, 0), (outer, jax_rounding))
-        for side in (-1, 1)
-    ]
+    times = bellman.durations[found.pairs], errors.astype(float) + rounding
+    return _Interval(
+        margins.per_unit_time(model.dtype, found.earned - margin, *times, -1),
+        margins.per_unit_time(model.dtype, found.earned + margin, *times, 1),
+    )
 
 
 def round_down(x: Float[np.ndarray, "*shape"], dtype: DTypeLike) -> Float[np.ndarray, "*shape"]:

@@ -73,9 +73,11 @@ def prove_unrounded(bellman: Bellman, v: Vector, dtype: np.dtype) -> tuple[Proof
 
 
 def _proof(found: Bounds, stored: Vector) -> Proof:
-    lower = round_down(np.array([found.low.min(0), found.outer_low.min(0)]), stored.dtype)
-    upper = round_up(np.array([found.high.max(0), found.outer_high.max(0)]), stored.dtype)
-    return Proof(stored, found, lower[0], upper[0], lower[1], upper[1])
+    lows = np.array([found.low.min(0), found.outer_low.min(0)])
+    highs = np.array([found.high.max(0), found.outer_high.max(0)])
+    lower, outer_lower = round_down(lows, stored.dtype)
+    upper, outer_upper = round_up(highs, stored.dtype)
+    return Proof(stored, found, lower, upper, outer_lower, outer_upper)
 
 
 def invalid_bounds(problem: Problem[HostModel]) -> VectorBounds:
