@@ -110,6 +110,11 @@ def with_subnormals(function: Callable[[], U]) -> U:
         call.cancel()
 
 
+def start_own_thread() -> None:
+    """That of `with_subnormals`. Call this outside XLA's threads, whose mode it would inherit."""
+    with_subnormals(lambda: None)
+
+
 @cache
 def _own_thread(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(1, "jaxmdp-callback")

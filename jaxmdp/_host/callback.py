@@ -20,7 +20,7 @@ from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem
-from jaxmdp._threads import with_subnormals
+from jaxmdp._threads import start_own_thread, with_subnormals
 from jaxmdp._views.host_batch import HostArrays
 
 
@@ -51,7 +51,7 @@ def _through_callback(job: Job, form: _Form, operands: Operands, leaves: Leaves)
     callback = _Callback(
         job, form, operands, tuple((x.ndim, x.dtype) for x in leaves), setting("jax_enable_x64")
     )
-    with_subnormals(int)  # its thread must be started from this one
+    start_own_thread()
     # A batch without members gives the shapes and types of the results.
     empty = [
         np.zeros(x.shape if k is None else (0, *x.shape[x.ndim - k :]), x.dtype) for x, k in pairs
