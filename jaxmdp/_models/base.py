@@ -81,17 +81,17 @@ class MDP(BatchedPytree, ModelInterface):
                     errors = inputs.constant(np.zeros(shape, mdp.dtype))
         elif errors is not None and errors.dtype != mdp.dtype:
             errors = convert(errors, mdp.dtype)
-        vars(mdp).update(_reward_errors=errors, _paid_by_next_state=by_next_state)
+        mdp._set(_reward_errors=errors, _paid_by_next_state=by_next_state)
         if self._has_durations and not replaced & {"states", "actions", "transitions"}:
             is_kept = "durations" not in replaced
-            vars(mdp)["_duration_errors"] = self._duration_errors if is_kept else None
+            mdp._set(_duration_errors=self._duration_errors if is_kept else None)
             if is_kept and is_traced(mdp._stored()):
-                vars(mdp)["_had_zero_durations"] = self._has_zero_durations()
+                mdp._set(_had_zero_durations=self._has_zero_durations())
 
     def _with_same_states(self, mdp: Derived) -> Derived:
         """`mdp`, which is new and was derived from this model."""
         if self._renumbered is not None and mdp.num_states == self.num_states:
-            vars(mdp)["_renumbered"] = self._renumbered
+            mdp._set(_renumbered=self._renumbered)
         return mdp
 
     def with_policy(self, policy: Int[ArrayLike, "*#batch S"] | Float[ArrayLike, "..."]) -> "MDP":
@@ -131,7 +131,7 @@ class MDP(BatchedPytree, ModelInterface):
         if not self._has_durations:
             return self
         mdp = self._uniformized()
-        vars(mdp)["_paid_by_next_state"] = self._paid_by_next_state
+        mdp._set(_paid_by_next_state=self._paid_by_next_state)
         return self._with_same_states(mdp)
 
     @abstractmethod

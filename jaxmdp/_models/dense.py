@@ -114,20 +114,12 @@ class DenseMDP(MDP):
                 (tree_sum(q, -1), tree_depth(size)) if is_traced(q) else (q.sum(-1), size)
             )
             p = timing.jump_probabilities(q, is_diagonal, totals[..., None])
-            r, times = timing.sojourns(
-                totals,
-                faulty.any(-1),
-                additions,
-                *rewards,
-                dtype,
-                exists,
-                minimize,
-                pair_tables.place,
-            )
+            sums = totals, faulty.any(-1), additions
+            r, times = timing.sojourns(*sums, *rewards, dtype, exists, minimize, pair_tables.place)
         mdp = object.__new__(cls)
         with misreadings.silenced():
             mdp._store(p, r, tables.get("mask"), minimize, times.durations, dtype=dtype)
-        vars(mdp).update(_duration_errors=times.duration_errors, _reward_errors=times.reward_errors)
+        mdp._set(_duration_errors=times.duration_errors, _reward_errors=times.reward_errors)
         return mdp
 
     def _replace(self, fields: dict[str, Any]) -> Self:
@@ -140,7 +132,7 @@ class DenseMDP(MDP):
         mdp._store(self.transitions, fields["rewards"], *others, rows_checked=True)
         if self._given is not None:
             given = self._given.rows, inputs.numbers("rewards", fields["rewards"]), self.durations
-            vars(mdp)["_given"] = in_full_precision(mdp.dtype, *given)
+            mdp._set(_given=in_full_precision(mdp.dtype, *given))
         return mdp
 
     def _store(
@@ -167,19 +159,16 @@ class DenseMDP(MDP):
         _check_shapes("transitions", p, {"rewards": r, "mask": allowed, "durations": sojourns})
         _check_values(None if rows_checked else p, r, allowed, dtype, bool(minimize))
         if sojourns is not None:
-            timing.check(
-                sojourns, pair_tables.known_pairs(allowed, minimize, r), dtype, pair_tables.place
-            )
+            exists = pair_tables.known_pairs(allowed, minimize, r)
+            timing.check(sojourns, exists, dtype, pair_tables.place)
         with np.errstate(over="ignore"):  # only what is ignored can still overflow
-            vars(self).update(
+            self._set(
                 transitions=inputs.to_device(transitions, inputs.keep_nonzero(p, dtype), dtype),
                 rewards=inputs.to_device(rewards, r, dtype),
-                mask=None if mask is None else inputs.to_device(mask, allowed, bool),
+                mask=inputs.optional_to_device(mask, allowed, bool),
                 minimize=bool(minimize),
                 _given=in_full_precision(dtype, p, r, sojourns),
-                durations=None
-                if sojourns is None
-                else inputs.to_device(durations, sojourns, dtype),
+                durations=inputs.optional_to_device(durations, sojourns, dtype),
             )
 
     @property
@@ -204,9 +193,7 @@ class DenseMDP(MDP):
         return self.num_states * self.num_actions * (self.num_states + ENTRIES_PER_PAIR)
 
     def _table(self) -> DenseTable:
-        rewards = -self.rewards if self.minimize else self.rewards
-        if self.mask is not None:
-            rewards = jnp.where(self.mask, rewards, -jnp.inf)
+        rewards = pair_tables.maximised(self.rewards, self.mask, self.minimize)
         rows = replace_invalid(self.transitions).reshape(-1, self.num_states)
         return DenseTable(rows, row_sums(rows).reshape(rewards.shape).T, rewards.T)
 
@@ -241,9 +228,8 @@ class DenseMDP(MDP):
         exists = (r != inputs.missing_reward(self.minimize)) & (True if mask is None else mask)
         weights = mixture.normalised(weights, exists, lambda x: x.sum(-1), lambda x: x[..., None])
         p = xp.where(exists[..., None], p, 1)
-        p = mixture.weighted(p / p.sum(-1, keepdims=True), weights[..., None]).sum(
-            -2, keepdims=True
-        )
+        p = mixture.weighted(p / p.sum(-1, keepdims=True), weights[..., None])
+        p = p.sum(-2, keepdims=True)
         r, durations = (
             None if x is None else (weights * xp.where(exists, x, 0)).sum(-1, keepdims=True)
             for x in (r, durations)
@@ -251,16 +237,12 @@ class DenseMDP(MDP):
         mdp = object.__new__(type(self))
         mdp._store(p, r, None, self.minimize, durations, dtype=self.dtype)
         if self._paid_by_next_state is not None:
-            vars(mdp)["_paid_by_next_state"] = self._paid_by_next_state.any(-1, keepdims=True)
+            mdp._set(_paid_by_next_state=self._paid_by_next_state.any(-1, keepdims=True))
         return mdp if self._given else mdp._with()  # means of rounded numbers are no input to keep
 
     def _uniformized(self) -> Self:
-        leaves = (
-            self.transitions,
-            self.rewards,
-            self.durations,
-            True if self.mask is None else self.mask,
-        )
+        allowed = True if self.mask is None else self.mask
+        leaves = self.transitions, self.rewards, self.durations, allowed
         xp = inputs.namespace_for(leaves)
         p, *tables = map(xp.asarray, leaves)
         r, durations, mask = xp.broadcast_arrays(*tables)
@@ -270,9 +252,8 @@ class DenseMDP(MDP):
             p = p[(None,) * (moving.ndim + 1 - p.ndim)]
             moving = moving[(None,) * (p.ndim - 1 - moving.ndim)][..., None]
             stay = np.eye(self.num_states, dtype=self.dtype)[(None,) * (p.ndim - 3)][..., None, :]
-            p = timing.without_underflow(p * moving, p) + stay * (
-                (1 - moving) * p.sum(-1, keepdims=True)
-            )
+            staying = (1 - moving) * p.sum(-1, keepdims=True)
+            p = timing.without_underflow(p * moving, p) + stay * staying
         with misreadings.silenced():
             return type(self)(p, r, self.mask, minimize=self.minimize)
 

@@ -111,7 +111,7 @@ class FunctionMDP(MDP):
             raise ModelError(
                 f"states, actions and events are int32, so {max(sizes):,} are too many"
             )
-        vars(self).update(
+        self._set(
             step=step,
             params=params,
             minimize=bool(minimize),
@@ -130,7 +130,7 @@ class FunctionMDP(MDP):
     def _pure_step(self) -> Snapshot:
         """`step` as it was, with `_captured` as further arguments."""
         if not isinstance(vars(self)["_pure_step"], Snapshot):  # this model was unpickled
-            vars(self)["_pure_step"] = take_snapshot(self.step, self.params, *_some_indices())[0]
+            self._set(_pure_step=take_snapshot(self.step, self.params, *_some_indices())[0])
         return vars(self)["_pure_step"]
 
     @property
@@ -151,7 +151,7 @@ class FunctionMDP(MDP):
 
     def _check_values(self) -> None:
         if self._num_entries() <= LISTED_EVENTS:
-            vars(self)["_listed"] = self._arrays()
+            self._set(_listed=self._arrays())
         exists, fine = self._inspected()
         if (index := inputs.first_fault(~fine)) is not None:
             self._explain(*index)

@@ -69,6 +69,10 @@ def to_device(original: Any, array: Any, dtype: Any) -> Array:
     return constant(aligned_copy(array, dtype))
 
 
+def optional_to_device(original: Any, array: Any, dtype: Any) -> Array | None:
+    return None if original is None else to_device(original, array, dtype)
+
+
 def aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
     """A copy at an address where JAX on a CPU can use it without copying it again."""
     copy = aligned_empty(array.shape, dtype)
@@ -92,6 +96,11 @@ def keep_nonzero(probabilities: Any, dtype: np.dtype) -> Any:
     tiny = np.finfo(dtype).tiny
     rounded[(probabilities > 0) & (rounded < tiny)] = tiny
     return rounded
+
+
+def keeping_support(x: Any, dtype: np.dtype) -> Array:
+    """On the device, where nothing positive has become zero."""
+    return to_device(None, keep_nonzero(x, dtype), dtype)
 
 
 def broadcast_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:

@@ -116,16 +116,12 @@ def with_errors(mdp: Model, rewards: Means, durations: Means | None = None) -> M
     errors = np.zeros(mdp._pair_rewards().shape) if rewards.errors is None else rewards.errors
     if (own := mdp._reward_errors) is not None:
         errors = errors + inputs.namespace_for(own).asarray(own)
-    fields["_reward_errors"] = _stored(errors, mdp.dtype)
+    fields["_reward_errors"] = inputs.keeping_support(errors, mdp.dtype)
     if durations is not None:
         errors = 0 if durations.errors is None else durations.errors
         relative = errors / np.where(durations.values > 0, durations.values, np.inf)
-        fields["_duration_errors"] = _stored(relative, mdp.dtype)
+        fields["_duration_errors"] = inputs.keeping_support(relative, mdp.dtype)
     return mdp._with(**fields)
-
-
-def _stored(errors: ByPair, dtype: np.dtype) -> ByPair:
-    return inputs.to_device(None, inputs.keep_nonzero(errors, dtype), dtype)
 
 
 def _means(

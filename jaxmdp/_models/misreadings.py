@@ -79,14 +79,19 @@ def check_labels(*, by_pair: bool = False, **values: Any) -> None:
         for (first, one), (second, other) in itertools.combinations(axes.items(), 2):
             if len(first) == len(second) and set(first) == set(second):
                 return warn(f"{one} and {other} have the same labels in different orders. {advice}")
-    for labels, place in (
-        others if hasattr(values.get("states"), "iloc") else rows | others
-    ).items():
-        if labels and all(label.isdecimal() for label in labels):
-            numbers = list(map(int, labels))
-            ordered = list(range(min(numbers), min(numbers) + len(numbers)))
-            if numbers != ordered and sorted(numbers) == ordered:
-                return warn(f"the numbers in {place} are out of order. {advice}")
+    by_position = others if hasattr(values.get("states"), "iloc") else rows | others
+    for labels, place in by_position.items():
+        if _are_shuffled_numbers(labels):
+            return warn(f"the numbers in {place} are out of order. {advice}")
+
+
+def _are_shuffled_numbers(labels: tuple[str, ...]) -> bool:
+    """Whether they are consecutive numbers out of order."""
+    if not labels or not all(label.isdecimal() for label in labels):
+        return False
+    numbers = list(map(int, labels))
+    ordered = list(range(min(numbers), min(numbers) + len(numbers)))
+    return numbers != ordered and sorted(numbers) == ordered
 
 
 def _labels(index: Any) -> tuple[str, ...]:

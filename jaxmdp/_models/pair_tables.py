@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.tracing import is_traced
@@ -22,6 +22,12 @@ def known_pairs(mask: Any, minimize: bool, *rewards: Any) -> Flags | None:
     if is_traced(mask) or offered is None:
         return None
     return offered if mask is None else offered & (np.asarray(mask) != 0)
+
+
+def maximised(rewards: Float[Array, "S A"], mask: Any, minimize: bool) -> Float[Array, "S A"]:
+    """As a `Table` holds them: costs are negated, and a missing action has -inf."""
+    rewards = -rewards if minimize else rewards
+    return rewards if mask is None else jnp.where(mask, rewards, -jnp.inf)
 
 
 def check_rewards(rewards: Any, mask: Any, dtype: np.dtype, minimize: bool) -> Flags | None:

@@ -3,7 +3,6 @@
 import math
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
@@ -13,7 +12,6 @@ from jaxmdp._models import inputs, misreadings, mixture, pair_tables, post_decis
 from jaxmdp._models.base import MDP
 from jaxmdp._models.interface import ENTRIES_PER_NONZERO, ENTRIES_PER_PAIR
 from jaxmdp._views.factors import Factors, SparseFactor
-from jaxmdp._views.kronecker import passes
 from jaxmdp._views.post_decision_arrays import (
     PostDecisionArrays,
     PostDecisionForm,
@@ -72,7 +70,7 @@ class PostDecisionMDP(MDP):
         given = post_decision_inputs.factors_of(chance)
         dtype = inputs.float_dtype(rewards, *given)
         form, dense, sparse = post_decision_inputs.stored_factors(given, dtype)
-        vars(self).update(_factors=form, _dense=dense, _sparse=sparse)
+        self._set(_factors=form, _dense=dense, _sparse=sparse)
         self._store_pairs(after, rewards, mask, bool(minimize), dtype)
 
     def _store_pairs(
@@ -93,10 +91,10 @@ class PostDecisionMDP(MDP):
             exists = None if is_traced(self._weights) else np.asarray(self._weights) > 0
         decided = post_decision_inputs.checked_after(decided, exists, self._factors)
         with np.errstate(over="ignore"):  # only what is ignored can still overflow
-            vars(self).update(
+            self._set(
                 after=inputs.to_device(after, decided, np.int32),
                 rewards=inputs.to_device(rewards, r, dtype),
-                mask=None if mask is None else inputs.to_device(mask, allowed, bool),
+                mask=inputs.optional_to_device(mask, allowed, bool),
                 minimize=minimize,
             )
 
@@ -128,7 +126,8 @@ class PostDecisionMDP(MDP):
                 "this model follows a randomised policy, so it has one action and its `after` is "
                 "fixed; replace the field first, and then call with_policy"
             )
-        mdp, get = self._with(), fields.get
+        mdp = self._with()
+        get = fields.get
         rewards = get("rewards", self.rewards)
         given = self._factors.in_order(self._dense, self._sparse)
         if "chance" in fields:
@@ -137,7 +136,7 @@ class PostDecisionMDP(MDP):
         if "chance" in fields or dtype != self.dtype:
             form, dense, sparse = post_decision_inputs.stored_factors(given, dtype)
             weights = None if self._weights is None else self._weights.astype(dtype)
-            vars(mdp).update(_factors=form, _dense=dense, _sparse=sparse, _weights=weights)
+            mdp._set(_factors=form, _dense=dense, _sparse=sparse, _weights=weights)
         minimize = bool(get("minimize", self.minimize))
         mdp._store_pairs(get("after", self.after), rewards, get("mask", self.mask), minimize, dtype)
         return mdp
@@ -157,7 +156,7 @@ class PostDecisionMDP(MDP):
         weights = mixture.normalised(weights, exists, lambda x: x.sum(-1), lambda x: x[..., None])
         r = (weights * xp.where(exists, r, 0)).sum(-1, keepdims=True)
         if not self._is_mixed:
-            weights = inputs.to_device(None, inputs.keep_nonzero(weights, self.dtype), self.dtype)
+            weights = inputs.keeping_support(weights, self.dtype)
         return self._with(
             rewards=inputs.to_device(None, r, self.dtype),
             mask=None,
@@ -165,19 +164,16 @@ class PostDecisionMDP(MDP):
         )
 
     def _sweep_cost(self) -> int:
-        form = self._factors
-        entries = form.in_order(
+        entries = self._factors.in_order(
             [math.prod(x.shape[-2:]) for x in self._dense],
             [ENTRIES_PER_NONZERO * x.data.size for x in self._sparse],
         )
-        order = passes(form.shapes, [kind == "identity" for kind in form.kinds])
+        order = self._factors.passes()
         products = sum(before * entries[k] * after for k, before, after in order)
         return products + ENTRIES_PER_PAIR * math.prod(self._pair_shape)
 
     def _table(self) -> PostDecisionTable:
-        rewards = -self.rewards if self.minimize else self.rewards
-        if self.mask is not None:
-            rewards = jnp.where(self.mask, rewards, -jnp.inf)
+        rewards = pair_tables.maximised(self.rewards, self.mask, self.minimize)
         factors = self._factors.in_order(self._dense, self._sparse)
         return PostDecisionTable.of(self._factors, factors, self.after, rewards, self._weights)
 

@@ -46,6 +46,10 @@ class BatchedPytree:
     def _num_entries(self) -> int:
         return sum(leaf.size for leaf in self._stored())
 
+    def _set(self, **fields: Any) -> None:
+        """Assign declared fields. Only for a model that is still being made."""
+        vars(self).update(fields)
+
     def _with(self, **fields: Any) -> Self:
         """A copy with other fields, unchecked."""
         mdp = object.__new__(type(self))

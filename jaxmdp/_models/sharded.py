@@ -197,7 +197,7 @@ class SplitByState(_Sharded):
             )
             for name in padded._LEAVES
         }
-        vars(self).update(_inner=padded._with(**placed), _mesh=mesh, minimize=mdp.minimize)
+        self._set(_inner=padded._with(**placed), _mesh=mesh, minimize=mdp.minimize)
 
     def _whole(self) -> MDP:
         return _unpadded(self._inner)
@@ -222,7 +222,7 @@ class SplitByBatch(_Sharded):
         flat, split = _flattened(operands, leaves, batch, mesh.size)
         placed = [_place(x, mesh, 0 if s else None) for x, s in zip(flat, split, strict=True)]
         (inner,) = operands.structure.unflatten(placed)
-        vars(self).update(_inner=inner, _mesh=mesh, _batch=batch, minimize=mdp.minimize)
+        self._set(_inner=inner, _mesh=mesh, _batch=batch, minimize=mdp.minimize)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

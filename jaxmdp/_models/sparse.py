@@ -100,8 +100,8 @@ class SparseMDP(SparseStorage):
             states, actions, rates, reward_rates, lump_rewards, bool(minimize)
         )
         mdp = cls._on_pattern(pattern)
-        vars(mdp).update(mdp._checked(p, r, times.durations, dtype, bool(minimize), copy=False))
-        vars(mdp).update(_duration_errors=times.duration_errors, _reward_errors=times.reward_errors)
+        mdp._set(**mdp._checked(p, r, times.durations, dtype, bool(minimize), copy=False))
+        mdp._set(_duration_errors=times.duration_errors, _reward_errors=times.reward_errors)
         return mdp
 
     @classmethod
@@ -143,7 +143,7 @@ class SparseMDP(SparseStorage):
         sparse_inputs.check_rewards_are_by_pair(rewards, matrix)
         self._store_pattern(sparse_inputs.pattern_of(states, actions, matrix, copy))
         data = matrix.data[: matrix.nnz]
-        vars(self).update(self._checked(data, rewards, durations, dtype, bool(minimize), copy=copy))
+        self._set(**self._checked(data, rewards, durations, dtype, bool(minimize), copy=copy))
 
     @property
     def dtype(self) -> np.dtype:
@@ -224,10 +224,9 @@ class SparseMDP(SparseStorage):
         if not is_traced(self._structure()):
             self._check_values(p, r, sojourns, dtype, minimize)
         with np.errstate(over="ignore"):  # only what is ignored can still overflow
-            fields = {"rewards": inputs.to_device(rewards, r, dtype), "minimize": minimize}
-            fields["durations"] = (
-                None if sojourns is None else inputs.to_device(durations, sojourns, dtype)
-            )
+            fields: dict[str, Any] = {"minimize": minimize}
+            fields["rewards"] = inputs.to_device(rewards, r, dtype)
+            fields["durations"] = inputs.optional_to_device(durations, sojourns, dtype)
             rows = self._given.rows if p is None and self._given is not None else p
             fields["_given"] = in_full_precision(dtype, rows, r, sojourns)
             if p is None and dtype != self.dtype:
@@ -318,16 +317,14 @@ class SparseMDP(SparseStorage):
             for x in (r, durations)
         )
         mdp = self._on_pattern(pattern)
-        vars(mdp).update(mdp._checked(p, r, durations, self.dtype, self.minimize, copy=False))
+        mdp._set(**mdp._checked(p, r, durations, self.dtype, self.minimize, copy=False))
         if self._paid_by_next_state is not None:
-            vars(mdp)["_paid_by_next_state"] = by_state(self._paid_by_next_state.astype(int)) > 0
+            mdp._set(_paid_by_next_state=by_state(self._paid_by_next_state.astype(int)) > 0)
         return mdp if self._given else mdp._with()  # means of rounded numbers are no input to keep
 
     def _uniformized(self) -> Self:
-        old, arrays = (
-            self._pattern_to_change("uniformized()"),
-            (self._data(), self.rewards, self.durations),
-        )
+        old = self._pattern_to_change("uniformized()")
+        arrays = self._data(), self.rewards, self.durations
         pattern, p, r = sparse_rates.uniformized(old, *arrays, self.minimize)
         mdp = self._on_pattern(pattern)
         return mdp._with(**mdp._checked(p, r, None, self.dtype, self.minimize, copy=False))

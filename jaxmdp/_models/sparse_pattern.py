@@ -26,23 +26,21 @@ class Pattern:
     def of_policy(self, pairs: Int[np.ndarray, " S"]) -> tuple["Pattern", Int[np.ndarray, " n"]]:
         """The pattern of these pairs, as action 0, and the places of its entries in this one."""
         rows = self._numbered()[pairs]
-        states = np.arange(self.num_states, dtype=np.int32)
-        return Pattern(
-            states, 0 * states, rows.indptr, rows.indices, self.num_states
-        ), rows.data - 1
+        return self._with_one_action(rows.indptr, rows.indices), rows.data - 1
 
     def of_states(self) -> tuple["Pattern", Int[np.ndarray, " nnz"]]:
         """The pattern that joins the rows of each state, and the place there of each entry."""
         size, kind = self.num_states, self.indices.dtype
         keys = self.states[self.entry_pairs()].astype(np.int64) * size + self.indices
         keys, places = np.unique(keys, return_inverse=True)
-        states, indptr = (
-            np.arange(size, dtype=np.int32),
-            np.searchsorted(keys, size * np.arange(size + 1)),
-        )
-        return Pattern(
-            states, 0 * states, indptr.astype(kind), (keys % size).astype(kind), size
-        ), places
+        indptr = np.searchsorted(keys, size * np.arange(size + 1))
+        return self._with_one_action(indptr.astype(kind), (keys % size).astype(kind)), places
+
+    def _with_one_action(
+        self, indptr: Int[np.ndarray, " S+1"], indices: Int[np.ndarray, " n"]
+    ) -> "Pattern":
+        states = np.arange(self.num_states, dtype=np.int32)
+        return Pattern(states, 0 * states, indptr, indices, self.num_states)
 
     def with_diagonal(self) -> tuple["Pattern", Int[np.ndarray, " n"]]:
         """The pattern with a self-loop in each row, and each entry's index here (nnz if new)."""

@@ -1,5 +1,6 @@
 """From the rates of a sparse model to its durations, and from those to discrete time."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -53,8 +54,8 @@ def convert_rates(
     if not is_traced(p):  # drop the self-loops that are zero in all members
         kept = ~is_diagonal | p.reshape(-1, len(owners)).any(0)
         indptr = np.append([0], np.cumsum(kept))[pattern.indptr].astype(pattern.indptr.dtype)
-        fields = pattern.states, pattern.actions, indptr, pattern.indices[kept], pattern.num_states
-        pattern, p = Pattern(*fields), p[..., kept]
+        pattern = dataclasses.replace(pattern, indptr=indptr, indices=pattern.indices[kept])
+        p = p[..., kept]
     return pattern, p, r, times, dtype
 
 

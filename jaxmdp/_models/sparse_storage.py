@@ -54,7 +54,7 @@ class SparseStorage(MDP):
         return mdp
 
     def _store_pattern(self, pattern: Pattern) -> None:
-        vars(self).update(
+        self._set(
             states=inputs.constant(pattern.states),
             actions=inputs.constant(pattern.actions),
             _pattern=pattern,
@@ -133,11 +133,15 @@ class SparseStorage(MDP):
                 return {"_entries": Entries(self._pattern, p)}
             if not is_traced(self._structure()):
                 return {"_entries": None, "_blocks": _to_blocks(p, self._layout, self._places)}
-        shapes = [columns.shape for columns in self._layout.columns]
-        joined = jnp.zeros((*p.shape[:-1], sum(width * rows for width, rows in shapes)), dtype)
         entries = replace_invalid(convert(jnp.asarray(p), dtype))
-        joined = joined.at[..., self._places.entries].set(entries, unique_indices=True)
-        return {"_entries": None, "_blocks": split_blocks(joined, shapes)}
+        return {"_entries": None, "_blocks": self._in_blocks(entries)}
+
+    def _in_blocks(self, x: Float[Array, "*batch nnz"]) -> tuple[Array, ...]:
+        """`_to_blocks` in JAX."""
+        shapes = [columns.shape for columns in self._layout.columns]
+        joined = jnp.zeros((*x.shape[:-1], sum(width * rows for width, rows in shapes)), x.dtype)
+        joined = joined.at[..., self._places.entries].set(x, unique_indices=True)
+        return split_blocks(joined, shapes)
 
     def _arranged_in(self, parts: int) -> Self:
         """The model as blocks alone, with its states in this many parts, one for each device."""

@@ -113,10 +113,8 @@ def sojourns(
     earned, paid = xp.where(is_finite, rate, 0) * stay, xp.where(is_finite, lump, 0) * jumps
     total = earned + paid
     if exists is not None and xp is np:
-        fits = are_positive(np.where(totals < np.inf, stay, 0), dtype) & (
-            abs(total) <= np.finfo(dtype).max
-        )
-        fits = fits | ~exists
+        fits = are_positive(np.where(totals < np.inf, stay, 0), dtype)
+        fits = (fits & (abs(total) <= np.finfo(dtype).max)) | ~exists
         if (index := inputs.first_fault(~fits)) is not None:
             rate = np.broadcast_to(totals, fits.shape)[index]
             raise ModelError(

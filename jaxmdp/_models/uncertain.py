@@ -22,15 +22,15 @@ from jaxmdp._models.mixture import added_up
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._models.timing import Times
 from jaxmdp._proof.nature import Rules
-from jaxmdp._views.host_batch import ModelArrays
+from jaxmdp._views.host_batch import ModelArrays, Numbers
 from jaxmdp._views.tables.base import INVALID_PROBABILITY, Lookup, Table
 from jaxmdp._views.tables.dense import DenseTable
-from jaxmdp._views.tables.sparse_layout import split_blocks
 from jaxmdp._views.tables.uncertain import UncertainTable
 
 _SETS = "lower", "upper", "radius"
 
 _SWEEPS_PER_CHOICE = 16  # of nature
+_MOST_KEPT_PER_ENTRY = 16  # numbers of a set in float64, for each of the model's kept entries
 
 
 class UncertainMDP(MDP):
@@ -89,39 +89,19 @@ class UncertainMDP(MDP):
                 "for mdp.uniformized()"
             )
         given = {n: x for n, x in zip(_SETS, (lower, upper, radius), strict=True) if x is not None}
-        if [*given] not in (["lower", "upper"], ["radius"]):
-            raise ModelError(
-                f"give either lower and upper, or radius; not {' and '.join(given) or 'nothing'}"
-            )
-        if not keep_support and radius is None:
-            raise ModelError(
-                "keep_support=False is for a radius; intervals say where a row may lead"
-            )
-        core = mdp._pair_shape if "radius" in given else uncertain_inputs.entry_shape(mdp)
-        like = (
-            "rewards" if "radius" in given else "transitions" if len(core) > 1 else "probabilities"
-        )
-        sets = {n: uncertain_inputs.broadcast(n, x, core, like) for n, x in given.items()}
-        batches = {name: x.shape[: -len(core)] for name, x in sets.items()}
-        inputs.broadcast_batch(model=mdp.batch_shape, **batches)
+        sets = uncertain_inputs.checked_sets(mdp, given, keep_support)
         with np.errstate(all="ignore"):
-            uncertain_inputs.check_sets(mdp, sets)
-            uncertain_inputs.warn_of_mean_rewards(mdp, sets)
-            stored = {
-                n: inputs.to_device(None, inputs.keep_nonzero(x, mdp.dtype), mdp.dtype)
-                for n, x in sets.items()
-            }
-        vars(self).update(dict.fromkeys((*_SETS, "_values")) | stored, mdp=mdp)
-        vars(self).update(keep_support=bool(keep_support), optimistic=bool(optimistic))
-        if mdp._given is not None and all(
-            isinstance(x, np.ndarray)
-            and (x.itemsize >= 8 or x.dtype.kind != "f")
-            and x.size <= mdp._given.rows.size * 16
-            for x in sets.values()
-        ):
-            vars(self)["_given"] = mdp._given._replace(
-                **{n: x.astype(float) for n, x in sets.items()}
-            )
+            stored = {name: inputs.keeping_support(x, mdp.dtype) for name, x in sets.items()}
+        self._set(
+            mdp=mdp,
+            lower=stored.get("lower"),
+            upper=stored.get("upper"),
+            radius=stored.get("radius"),
+            keep_support=bool(keep_support),
+            optimistic=bool(optimistic),
+            _values=None,
+            _given=_given_with_sets(mdp._given, sets),
+        )
 
     @classmethod
     def from_counts(
@@ -210,7 +190,7 @@ class UncertainMDP(MDP):
         return self._with(mdp=self.mdp._marked(), **own)
 
     def _stored(self) -> list[Any]:
-        return self.mdp._stored() + jax.tree.leaves([vars(self)[n] for n in (*_SETS, "_values")])
+        return self.mdp._stored() + jax.tree.leaves([getattr(self, n) for n in (*_SETS, "_values")])
 
     def _sweep_cost(self) -> int:
         return _SWEEPS_PER_CHOICE * self.mdp._sweep_cost()
@@ -251,11 +231,14 @@ class UncertainMDP(MDP):
     def _times(self) -> Times:
         return self.mdp._times()
 
+    @property
+    def _sign(self) -> int:
+        """Values times this are those of maximised rewards."""
+        return -1 if self.minimize else 1
+
     def _table(self) -> Table:
         table = self._uncertain_table()
-        return (
-            table if self._values is None else table.at((-1 if self.minimize else 1) * self._values)
-        )
+        return table if self._values is None else table.at(self._sign * self._values)
 
     def _uncertain_table(self) -> UncertainTable:
         mdp = self.mdp
@@ -263,9 +246,7 @@ class UncertainMDP(MDP):
         def in_blocks(x: Array) -> tuple[Array, ...]:
             if isinstance(mdp, DenseMDP):
                 return (x.reshape(-1, mdp.num_states),)
-            shapes = [columns.shape for columns in mdp._layout.columns]
-            joined = jnp.zeros(sum(width * rows for width, rows in shapes), x.dtype)
-            return split_blocks(joined.at[mdp._places.entries].set(x, unique_indices=True), shapes)
+            return mdp._in_blocks(x)
 
         ends = [in_blocks(x) for x in (self.lower, self.upper) if x is not None]
         radius = None if self.radius is None else self._from_user(self.radius)
@@ -295,18 +276,30 @@ class UncertainMDP(MDP):
         rewards = inputs.to_device(
             None, xp.where(chosen, xp.asarray(mdp.rewards), missing), self.dtype
         )
-        model = self._with(mdp=mdp._with(rewards=rewards))
+        given = None
         if self._given is not None and not is_traced(chosen):
-            vars(model)["_given"] = self._given._replace(
-                rewards=np.where(chosen, self._given.rewards, missing)
-            )
-        return model
+            given = self._given._replace(rewards=np.where(chosen, self._given.rewards, missing))
+        return self._with(mdp=mdp._with(rewards=rewards), _given=given)
 
     def _with_probabilities(self, probabilities: Float[Any, "..."]) -> MDP:
         raise ModelError(
             "the policy of an UncertainMDP must be an action for each state; for a randomised one, "
             "use the ordinary model at(values)"
         )
+
+
+def _given_with_sets(given: Numbers | None, sets: dict[str, Any]) -> Numbers | None:
+    """A model's input in float64 with these sets, unless one is already rounded or too large."""
+    if given is None:
+        return None
+    most = _MOST_KEPT_PER_ENTRY * given.rows.size
+    if not all(_is_unrounded(x) and x.size <= most for x in sets.values()):
+        return None
+    return given._replace(**{name: x.astype(float) for name, x in sets.items()})
+
+
+def _is_unrounded(x: Any) -> bool:
+    return isinstance(x, np.ndarray) and (x.itemsize >= 8 or x.dtype.kind != "f")
 
 
 def refuse_uncertain(mdp: object, user: str, remedy: str = "") -> None:
@@ -323,15 +316,10 @@ def _chosen_entries(
 ) -> tuple[Array, Array | None, Array]:
     """In the user's order; and for a sparse model, what each row spills and to which state."""
     mdp, sets = model.mdp, model._uncertain_table()
-    table, (rewards, is_valid, _) = (
-        sets.at((-1 if model.minimize else 1) * values),
-        sets.rewards_and_validity(),
-    )
-    spoilt = jnp.where(
-        (is_valid | (rewards == -jnp.inf)).all() & jnp.isfinite(values).all(),
-        0,
-        INVALID_PROBABILITY,
-    ).astype(values.dtype)
+    table = sets.at(model._sign * values)
+    rewards, is_valid, _ = sets.rewards_and_validity()
+    is_sound = (is_valid | (rewards == -jnp.inf)).all() & jnp.isfinite(values).all()
+    spoilt = jnp.where(is_sound, 0, INVALID_PROBABILITY).astype(values.dtype)
     if isinstance(table, DenseTable):
         return spoilt + table.rows.reshape(mdp.num_states, -1, mdp.num_states), None, jnp.int32(0)
     assert isinstance(mdp, SparseMDP)

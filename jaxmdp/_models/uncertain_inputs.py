@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmdp import _memory
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.tracing import is_traced
-from jaxmdp._models import inputs, misreadings
+from jaxmdp._models import inputs, misreadings, pair_tables, sparse_inputs
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.mixture import added_up
 from jaxmdp._models.sparse import SparseMDP
@@ -19,11 +19,30 @@ from jaxmdp._proof.arrays import AnyArray
 Base = DenseMDP | SparseMDP
 
 
-def entry_shape(mdp: Base) -> tuple[int, ...]:
-    return mdp.transitions.shape[-3:] if isinstance(mdp, DenseMDP) else (mdp._num_stored(),)
+def checked_sets(mdp: Base, given: dict[str, Any], keep_support: bool) -> dict[str, Any]:
+    """The `given` ends or radius, broadcast to the model's entries or pairs."""
+    if [*given] not in (["lower", "upper"], ["radius"]):
+        raise ModelError(
+            f"give either lower and upper, or radius; not {' and '.join(given) or 'nothing'}"
+        )
+    if "radius" in given:
+        core, like = mdp._pair_shape, "rewards"
+    elif not keep_support:
+        raise ModelError("keep_support=False is for a radius; intervals say where a row may lead")
+    elif isinstance(mdp, DenseMDP):
+        core, like = mdp.transitions.shape[-3:], "transitions"
+    else:
+        core, like = (mdp._num_stored(),), "probabilities"
+    sets = {name: _broadcast(name, x, core, like) for name, x in given.items()}
+    batches = {name: x.shape[: -len(core)] for name, x in sets.items()}
+    inputs.broadcast_batch(model=mdp.batch_shape, **batches)
+    with np.errstate(all="ignore"):
+        _check_values(mdp, sets)
+        _warn_of_mean_rewards(mdp, sets)
+    return sets
 
 
-def broadcast(name: str, value: Any, core: tuple[int, ...], like: str) -> Float[AnyArray, "..."]:
+def _broadcast(name: str, value: Any, core: tuple[int, ...], like: str) -> Float[AnyArray, "..."]:
     """With the `core` as its last axes. On the host, unless it is traced."""
     misreadings.check_labels(by_pair=len(core) == 1, **{name: value})
     if sp.issparse(value):
@@ -46,83 +65,85 @@ def _require_memory(name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
     _memory.require(needed, f"{name}, in the shape {shape},", "take fewer members at a time")
 
 
-def check_sets(mdp: Base, sets: dict[str, Any]) -> None:
+def _check_values(mdp: Base, sets: dict[str, Any]) -> None:
     """Of the pairs that exist, as far as both are known."""
-    is_sparse = isinstance(mdp, SparseMDP)
     if is_traced(sets) or (isinstance(mdp, SparseMDP) and is_traced(mdp._structure())):
         return
-    exists = mdp._known_pairs()
-    pattern = mdp._host_pattern() if isinstance(mdp, SparseMDP) else None
-
-    def refuse(faulty: np.ndarray, text: str, *numbers: np.ndarray, by_entry: bool = False) -> None:
-        if not faulty.any():
-            return
-        owners = pattern.entry_pairs() if pattern and by_entry else None
-        if exists is None:  # then a NaN is taken to belong to a missing action
-            faulty = faulty & ~np.isnan(sum(numbers))
-        else:
-            faulty = faulty & (exists[..., owners] if by_entry else exists)
-        if (index := inputs.first_fault(faulty)) is None:
-            return
-        if pattern:
-            pair = index[-1] if owners is None else owners[index[-1]]
-            member, own = index[:-1], [pattern.states[pair], pattern.actions[pair]]
-            own += [pattern.indices[index[-1]]] if by_entry else []
-        else:
-            member, own = index[: -2 - by_entry], [*index[-2 - by_entry :]]
-        place = ", ".join(
-            f"{a} {b}" for a, b in zip(("state", "action", "next state"), own, strict=False)
-        )
-        values = (np.broadcast_to(x, faulty.shape)[index] for x in numbers)
-        raise ModelError(f"{inputs.member_prefix(member)}{place}: {text.format(*values)}")
-
-    if "radius" in sets:
-        refuse(
-            ~(sets["radius"] >= 0), "the radius is {:.9g}; it must be at least 0", sets["radius"]
-        )
+    if (radius := sets.get("radius")) is not None:
+        _refuse(mdp, ~(radius >= 0), "the radius is {:.9g}; it must be at least 0", radius)
         return
     lower, upper = (sets[name].astype(float) for name in ("lower", "upper"))
     text = "the ends are {:.9g} and {:.9g}; upper must be at least lower, and at least 0"
-    refuse(~((lower <= upper) & (upper >= 0)), text, lower, upper, by_entry=True)
-    least, most = (
-        added_up(x, pattern.entry_pairs(), len(pattern.states))
-        if is_sparse and pattern
-        else x.sum(-1)
-        for x in (np.clip(lower, 0, 2), np.clip(upper, 0, 2))
-    )
+    _refuse(mdp, ~((lower <= upper) & (upper >= 0)), text, lower, upper, by_entry=True)
+    least, most = (_row_sums(mdp, np.clip(x, 0, 2)) for x in (lower, upper))
     empty = "no row lies within the intervals, since the {} ends sum to {{:.9g}}; widen them"
-    refuse(least > 1 + inputs.ROW_SUM_TOLERANCE, empty.format("lower"), least)
-    refuse(most < 1 - inputs.ROW_SUM_TOLERANCE, empty.format("upper"), most)
+    _refuse(mdp, least > 1 + inputs.ROW_SUM_TOLERANCE, empty.format("lower"), least)
+    _refuse(mdp, most < 1 - inputs.ROW_SUM_TOLERANCE, empty.format("upper"), most)
 
 
-def warn_of_mean_rewards(mdp: Base, sets: dict[str, Any]) -> None:
+def _refuse(
+    mdp: Base, faulty: np.ndarray, text: str, *numbers: np.ndarray, by_entry: bool = False
+) -> None:
+    """`faulty` and the `numbers`, which `text` shows, are for each pair or else `by_entry`."""
+    if not faulty.any():
+        return
+    if (exists := mdp._known_pairs()) is None:  # then a NaN is taken to belong to a missing action
+        exists = ~np.isnan(sum(numbers))
+    elif by_entry:
+        exists = exists[..., None if isinstance(mdp, DenseMDP) else _entry_pairs(mdp)]
+    faulty = faulty & exists
+    if (index := inputs.first_fault(faulty)) is None:
+        return
+    place = _entry_place(mdp, index) if by_entry else _pair_place(mdp, index)
+    values = (np.broadcast_to(x, faulty.shape)[index] for x in numbers)
+    raise ModelError(f"{place}: {text.format(*values)}")
+
+
+def _entry_pairs(mdp: SparseMDP) -> Int[np.ndarray, " nnz"]:
+    return mdp._host_pattern().entry_pairs()
+
+
+def _row_sums(mdp: Base, x: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    if isinstance(mdp, DenseMDP):
+        return x.sum(-1)
+    return added_up(x, _entry_pairs(mdp), len(mdp.states))
+
+
+def _pair_place(mdp: Base, index: tuple[int, ...]) -> str:
+    if isinstance(mdp, DenseMDP):
+        return pair_tables.place(index)
+    pattern = mdp._host_pattern()
+    return sparse_inputs.place(pattern.states, pattern.actions, index)
+
+
+def _entry_place(mdp: Base, index: tuple[int, ...]) -> str:
+    pair, following = index[:-1], index[-1]
+    if isinstance(mdp, SparseMDP):
+        pair = (*index[:-1], _entry_pairs(mdp)[index[-1]])
+        following = mdp._host_pattern().indices[index[-1]]
+    return f"{_pair_place(mdp, pair)}, next state {following}"
+
+
+def _warn_of_mean_rewards(mdp: Base, sets: dict[str, Any]) -> None:
     """Where nature may move a row whose next states paid differently before they were averaged."""
     if mdp._paid_by_next_state is None:
         return
-    moves: Any = True  # as far as is known
-    if not is_traced(sets):
-        if "radius" in sets:
-            moves = sets["radius"] > 0
-        elif isinstance(mdp, DenseMDP):
-            moves = (sets["lower"] < sets["upper"]).any(-1)
-        else:
-            is_wide = 1.0 * (sets["lower"] < sets["upper"])
-            moves = added_up(is_wide, mdp._host_pattern().entry_pairs(), len(mdp.states)) > 0
+    if is_traced(sets):
+        moves: Any = True  # as far as is known
+    elif "radius" in sets:
+        moves = sets["radius"] > 0
+    else:
+        moves = _row_sums(mdp, 1.0 * (sets["lower"] < sets["upper"])) > 0
     exists = mdp._known_pairs()
     doubtful = mdp._paid_by_next_state & moves & (True if exists is None else exists)
     if (index := inputs.first_fault(doubtful)) is None:
         return
-    state, action = index[-2:] if isinstance(mdp, DenseMDP) else _pair(mdp, index[-1])
+    place = _pair_place(mdp, index[-len(mdp._pair_shape) :])  # without the member
     misreadings.warn(
-        f"state {state}, action {action}: its reward is a mean over next states that pay "
+        f"{place}: its reward is a mean over next states that pay "
         "differently. Nature moves the row but not that mean, so the result is not the worst or "
         "the best case. Pay the reward in the next state instead, with a state for each outcome"
     )
-
-
-def _pair(mdp: SparseMDP, number: int) -> tuple[int, int]:
-    pattern = mdp._host_pattern()
-    return pattern.states[number], pattern.actions[number]
 
 
 def estimates_and_radii(counts: Any, confidence: Any) -> tuple[AnyArray, AnyArray]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
 from jaxmdp._models import inputs
+from jaxmdp._views import kronecker
 
 _PADDING = 2  # times its nonzeros: the most entries that a group of padded rows may have
 
@@ -25,6 +26,9 @@ class Factors(NamedTuple):
     def shape(self) -> tuple[int, int]:
         """Of their product."""
         return math.prod(m for m, _ in self.shapes), math.prod(n for _, n in self.shapes)
+
+    def passes(self) -> Iterator[kronecker.Pass]:
+        return kronecker.passes(self.shapes, [kind == "identity" for kind in self.kinds])
 
     def in_order(self, dense: Sequence[Any], sparse: Sequence[Any]) -> list[Any]:
         """All factors, with its size for each identity."""
@@ -49,7 +53,7 @@ class SparseFactor:
     def of(cls, matrix: sp.csr_array, dtype: np.dtype) -> "SparseFactor":
         lengths = np.diff(matrix.indptr)
         by_length = np.argsort(lengths, kind="stable")
-        data = inputs.to_device(None, inputs.keep_nonzero(matrix.data, dtype), dtype)
+        data = inputs.keeping_support(matrix.data, dtype)
         whole = matrix.indices, matrix.indptr, by_length
         indices, indptr, order = (inputs.to_device(None, x, np.int32) for x in whole)
         return cls(data, indices, indptr, order, matrix.shape, _groups(lengths[by_length]))
@@ -63,8 +67,8 @@ class SparseFactor:
         return self.groups[-1][1]
 
     def astype(self, dtype: np.dtype) -> "SparseFactor":
-        data = inputs.keep_nonzero(inputs.numbers("chance", self.data), dtype)
-        return dataclasses.replace(self, data=inputs.to_device(None, data, dtype))
+        data = inputs.keeping_support(inputs.numbers("chance", self.data), dtype)
+        return dataclasses.replace(self, data=data)
 
     def on_host(self) -> sp.csr_array:
         parts = self.data, self.indices, self.indptr

@@ -14,7 +14,6 @@ from jaxmdp._jax.arrays import take
 from jaxmdp._jax.reductions import Combine, fold, row_maxima
 from jaxmdp._proof import margins
 from jaxmdp._views.factors import Factors, SparseFactor
-from jaxmdp._views.kronecker import passes
 from jaxmdp._views.tables import row_functions
 from jaxmdp._views.tables.base import Lookup, RewardsAndValidity, Table
 from jaxmdp._views.tables.row_functions import draw
@@ -54,8 +53,7 @@ class PostDecisionTable(Table):
         weights: Float[Array, "S A"] | None,
     ) -> "PostDecisionTable":
         """With `weights`, each state has one action, which is that mixture of the rows `after`."""
-        order = passes(form.shapes, [kind == "identity" for kind in form.kinds])
-        stages = [Stage.of(factors[k], *others) for k, *others in order]
+        stages = [Stage.of(factors[k], *others) for k, *others in form.passes()]
         in_range = jnp.clip(after, 0, form.shape[0] - 1)
         row_ok = after == in_range
         if weights is not None:
