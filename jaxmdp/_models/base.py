@@ -17,7 +17,7 @@ from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.interface import ModelInterface
 from jaxmdp._models.pytree import BatchedPytree
-from jaxmdp._views.host import HostModel, Pairs
+from jaxmdp._views.host import HostModel, PairList
 from jaxmdp._views.host_batch import Numbers
 
 Derived = TypeVar("Derived", bound="MDP")
@@ -175,11 +175,11 @@ class MDP(BatchedPytree, ModelInterface):
             raise TypeError("this needs the model's numbers, so it cannot run under jit or grad")
         return self._arrays().cut(self.batch_shape).member(0)
 
-    def _pairs(self) -> Pairs:
+    def _pairs(self) -> PairList:
         if self.batch_shape:
             raise ModelError(f"this takes one model, not a batch of shape {self.batch_shape}")
         model = self._on_host()
         rows = sp.csr_array(model.rows, copy=True)
-        return Pairs(
+        return PairList(
             model.states.astype(int), model.actions.astype(int), rows, model.rewards.copy()
         )

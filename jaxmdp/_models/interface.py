@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from jaxmdp._jax.tasks import Task
 from jaxmdp._models.timing import Times
-from jaxmdp._views.host import HostModel, Pairs
+from jaxmdp._views.host import HostModel, PairList
 from jaxmdp._views.host_batch import HostArrays
 from jaxmdp._views.tables.base import Lookup, Table
 
@@ -114,5 +114,5 @@ class ModelInterface(ABC):
         return self._as_stored().written_out()
 
     @abstractmethod
-    def _pairs(self) -> Pairs:
+    def _pairs(self) -> PairList:
         """A copy of the existing pairs of one concrete model."""

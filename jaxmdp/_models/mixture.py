@@ -9,9 +9,7 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
 from jaxmdp._models import inputs, timing
-from jaxmdp._proof.arrays import AnyArray
-
-Pairs = Float[AnyArray, "*batch L"]
+from jaxmdp._proof.arrays import AnyArray, Pairs
 
 
 def in_float64(*arrays: Any) -> tuple[Any, list[Any]]:

@@ -13,9 +13,9 @@ from jaxmdp._errors import ModelError
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings, sparse_inputs, timing
 from jaxmdp._models.sparse_pattern import Pattern
+from jaxmdp._proof.arrays import Pairs
 
 Entries = Float[Any, "*batch nnz"]
-Pairs = Float[Any, "*batch L"]
 
 
 def convert_rates(

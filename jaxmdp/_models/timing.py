@@ -12,11 +12,10 @@ from jaxmdp._jax.arrays import is_positive
 from jaxmdp._jax.rounding import as_stored
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs
-from jaxmdp._proof.arrays import AnyArray, namespace
+from jaxmdp._proof.arrays import AnyArray, Pairs, namespace
 from jaxmdp._proof.margins import unit_roundoff
 from jaxmdp._proof.validity import are_positive, are_valid
 
-Pairs = Float[AnyArray, "*pairs"]
 Entries = Float[AnyArray, "*entries"]
 
 

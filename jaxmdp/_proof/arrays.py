@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 AnyArray = Any
 FloatType = Any  # whatever `numpy.finfo` takes
+Pairs = Float[AnyArray, "*pairs"]  # a number for each state-action pair
 
 _HOST_TYPES = np.ndarray, np.generic, float, int
 

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxmdp._proof.arrays import AnyArray, FloatType, namespace
+from jaxmdp._proof.arrays import AnyArray, FloatType, Pairs, namespace
 from jaxmdp._proof.overflow import magnitude_limit
 
-Pairs = Float[AnyArray, "*pairs"]
 States = Float[AnyArray, " S"]
 Scalar = Float[AnyArray, ""]
 

@@ -1,12 +1,11 @@
 """Which rows and durations the proof accepts. The constructors and both engines test these."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
-from jaxmdp._proof.arrays import AnyArray, FloatType
+from jaxmdp._proof.arrays import AnyArray, FloatType, Pairs
 from jaxmdp._proof.overflow import magnitude_limit
 
-Pairs = Float[AnyArray, "*pairs"]
 Flags = Bool[AnyArray, "*pairs"]
 
 ROW_SUM_TOLERANCE = 1e-5

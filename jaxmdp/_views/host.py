@@ -15,7 +15,7 @@ from jaxmdp._views.host_nature import Rows as Rows
 _BY_PAIR = np.ndarray, sp.csr_array, FactoredRows
 
 
-class Pairs(NamedTuple):
+class PairList(NamedTuple):
     """The existing state-action pairs of one model, by state and then action."""
 
     states: Int[np.ndarray, " L"]

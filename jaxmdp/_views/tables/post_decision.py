@@ -13,13 +13,13 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from jaxmdp._jax.arrays import take
 from jaxmdp._jax.reductions import Combine, fold, row_maxima
 from jaxmdp._proof import margins
+from jaxmdp._proof.arrays import Pairs
 from jaxmdp._views.factors import Factors, SparseFactor
 from jaxmdp._views.tables import row_functions
 from jaxmdp._views.tables.base import Lookup, RewardsAndValidity, Table
 from jaxmdp._views.tables.row_functions import draw
 from jaxmdp._views.tables.stages import Group, Stage, padded_rows
 
-Pairs = Float[Array, "*pairs"]
 Vector = Float[Array, " S"]
 
 _FEW_ACTIONS = 32

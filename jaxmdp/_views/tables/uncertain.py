@@ -10,14 +10,13 @@ from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from jaxmdp._jax.arrays import Vector, is_positive, take
 from jaxmdp._proof import margins
+from jaxmdp._proof.arrays import Pairs
 from jaxmdp._proof.nature import Choice, Rules, Sets
 from jaxmdp._views.tables.base import RewardsAndValidity, Table
 from jaxmdp._views.tables.dense import DenseTable
 from jaxmdp._views.tables.dense_rows import row_sums
 from jaxmdp._views.tables.row_functions import RowFunction
 from jaxmdp._views.tables.sparse import SparseTable
-
-Pairs = Float[Array, "*pairs"]
 
 
 def _without_subnormals(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
