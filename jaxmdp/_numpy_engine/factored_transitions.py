@@ -4,8 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-from jaxmdp._numpy_engine.row_drifts import drift_and_size
-from jaxmdp._numpy_engine.transitions import Transitions, can_list
+from jaxmdp._numpy_engine.transitions import Transitions, can_list, drift_and_size
 from jaxmdp._proof import margins
 from jaxmdp._views.factored import FactoredRows
 from jaxmdp._views.host import HostModel, Rows

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
-from jaxmdp._numpy_engine.row_drifts import drift_and_size
 from jaxmdp._proof.validity import sums_to_one
 from jaxmdp._views.factored import FactoredRows
 from jaxmdp._views.host import HostModel, Rows
@@ -15,8 +14,9 @@ from jaxmdp._views.host import HostModel, Rows
 _SMALL_ENTRIES = 2**14  # up to here, SciPy's overhead costs more than the zeros do
 _DENSE_FRACTION = 0.25  # of nonzeros, from which a dense product is faster
 _DENSE_FRACTION_IN_BLOCKS = 0.06  # where that product is in float32, or for many vectors
-_SAMPLED_ROWS = 257
-_LISTED_ENTRIES = 2**20
+_SAMPLED_ROWS = 257  # to estimate that fraction
+_LISTED_ENTRIES = 2**20  # of a post-decision model: so few are written out where that helps
+_CHUNK_ENTRIES = 2**16
 
 Members = Int[np.ndarray, " n"]
 
@@ -81,7 +81,8 @@ class Transitions:
         indptr = rows.indptr[pairs.start : pairs.stop + 1]
         part, entries = sp.csr_array((len(indptr) - 1, rows.shape[1])), slice(indptr[0], indptr[-1])
         part.data, part.indices = rows.data[entries], rows.indices[entries]
-        part.indptr, other = indptr - indptr[0], self._with_rows(part)
+        part.indptr = indptr - indptr[0]
+        other = self._with_rows(part)
         other._sums = self._sums[pairs]
         return other
 
@@ -137,6 +138,47 @@ class Transitions:
         """Each pair's drift and size, and any error beyond the margins of a stored row."""
         drift, size = drift_and_size(self.rows, self.index(pairs, members), members, v, here)
         return drift, size, 0.0
+
+
+def drift_and_size(
+    rows: Rows,
+    index: Int[np.ndarray, " m"],
+    members: Int[np.ndarray, " m"] | None,
+    v: Float[np.ndarray, "*B S"],
+    here: Float[np.ndarray, " m"],
+) -> Float[np.ndarray, "2 m"]:
+    """sum p (v_j - v_i) and sum p |v_j - v_i|, over the sum of p, for the rows `index`."""
+    size = v.shape[-1]
+    if isinstance(rows, np.ndarray):
+        lengths = np.full(len(index), size)
+    else:
+        lengths = rows.indptr[index + 1] - rows.indptr[index]
+    results = np.zeros((2, len(index)), v.dtype)
+    filled = lengths.nonzero()[0]  # a row of an invalid member may be empty
+    for chunk in _chunks(filled, lengths[filled]):
+        part, counts = rows[index[chunk]], lengths[chunk]
+        if isinstance(part, np.ndarray):
+            there = v if members is None else v[members[chunk]]
+            p, terms = part.ravel(), (there - here[chunk, None]).ravel()
+        else:
+            offsets = 0 if members is None else np.repeat(size * members[chunk], counts)
+            p, terms = (
+                part.data,
+                v.ravel()[part.indices + offsets] - np.repeat(here[chunk], counts),
+            )
+        starts, p = counts.cumsum() - counts, p.astype(v.dtype, copy=False)
+        terms *= p
+        sums = np.add.reduceat(p, starts)
+        results[0, chunk] = np.add.reduceat(terms, starts) / sums
+        results[1, chunk] = np.add.reduceat(abs(terms), starts) / sums
+    return results
+
+
+def _chunks(items: Int[np.ndarray, " m"], lengths: Int[np.ndarray, " m"]) -> list[np.ndarray]:
+    """With few enough entries each to stay in the cache. None is empty."""
+    if lengths.sum() <= _CHUNK_ENTRIES:
+        return [items] if len(items) else []
+    return np.split(items, np.flatnonzero(np.diff(lengths.cumsum() // _CHUNK_ENTRIES)) + 1)
 
 
 def _entries(rows: Rows) -> np.ndarray:

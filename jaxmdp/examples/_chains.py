@@ -1,9 +1,10 @@
-"""Test problems for algorithms: a cycle, RiverSwim and random models."""
+"""Test problems for algorithms: a cycle, random models, and walks such as RiverSwim."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
 from jaxmdp._jax.promotion import with_implicit_promotion
@@ -11,7 +12,6 @@ from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.inputs import count
 from jaxmdp.examples._parameters import ROUNDING, Numbers, Parameters, ensure
-from jaxmdp.examples._walk import walk
 
 
 @with_implicit_promotion
@@ -121,3 +121,17 @@ def _garnet_arrays(
     moves = jnp.zeros((*pairs, num_states))
     moves = jnp.put_along_axis(moves, successors, chances, axis=-1, inplace=False)
     return moves, draws[..., -1].astype(float)
+
+
+def walk(
+    num_states: int, up: Float[Array, "... #S #A"], down: Float[Array, "... #S #A"]
+) -> Float[Array, "... S A S"]:
+    """Move up or down with the given chances, or else stay. A move past either end stays too."""
+    state = jnp.arange(num_states)[:, None]
+    up = jnp.where(state < num_states - 1, up, 0)[..., None]
+    down = jnp.where(state > 0, down, 0)[..., None]
+    stay = 1 - up - down
+    # Rounding may leave a chance that is meant to be 0 just below it. The derivative is kept.
+    stay -= stop_gradient(jnp.clip(stay, -2 * ROUNDING, 0))
+    offset = jnp.arange(num_states) - state[..., None]
+    return up * (offset == 1) + stay * (offset == 0) + down * (offset == -1)

@@ -12,6 +12,7 @@ from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.inputs import count
+from jaxmdp.examples._chains import walk
 from jaxmdp.examples._parameters import (
     ROUNDING,
     Numbers,
@@ -19,7 +20,6 @@ from jaxmdp.examples._parameters import (
     ensure,
     ensure_last_axis,
 )
-from jaxmdp.examples._walk import walk
 
 
 @with_implicit_promotion
