@@ -36,7 +36,8 @@ _PART_NUMBERS = 2**18  # outcomes times members
 _COPIES_OF_A_PART = 8  # while it is added up
 COPIES = 2  # of the model's numbers: in float64, and on the device
 
-_QUIET_SECONDS = 3
+_QUIET_SECONDS = 3  # before progress is shown
+_REDRAW_SECONDS = 0.2
 _MOST_ITEMS = 10**7  # from one call: beyond, it is taken to be endless
 
 _short = reprlib.Repr()
@@ -94,7 +95,7 @@ class Exploration:
                 if on_terminal and time.monotonic() >= due:
                     line = f"building: {number:,} of {len(self.states):,} states so far"
                     print(f"\r{line}", end="", file=sys.stderr, flush=True)
-                    due = time.monotonic() + 0.2
+                    due = time.monotonic() + _REDRAW_SECONDS
         finally:
             if line:
                 print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)

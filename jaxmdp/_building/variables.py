@@ -123,24 +123,23 @@ def column(texts: Sequence[str]) -> np.ndarray:
     """The values, where tuples of numbers have a second axis. A missing number is NaN."""
     distinct = {text: k for k, text in enumerate(dict.fromkeys(texts))}
     values = [_value(text) if text else None for text in distinct]
-    known = [x for x in values if x is not None]
-    shapes = {len(x) if isinstance(x, tuple) else None for x in known}
-    items = (item for x in known for item in (x if isinstance(x, tuple) else [x]))
-    kinds = {type(item) for item in items}
-    # Names such as 1.1 and 1.10 must not become one number.
-    spellings = {
-        re.sub(r"\.0\b", "", text)
-        for text, x in zip(distinct, values, strict=True)
-        if x is not None
-    }
-    is_faithful = len(set(known)) == len(spellings)
-    if len(shapes) == 1 and is_faithful and (kinds <= {int, float} or kinds == {bool}):
-        array = np.array([np.full(np.shape(known[0]), np.nan) if x is None else x for x in values])
+    known = {text: x for text, x in zip(distinct, values, strict=True) if x is not None}
+    if _form_an_array(known):
+        missing = np.full(np.shape(next(iter(known.values()))), np.nan)
+        values = [missing if x is None else x for x in values]
     else:
-        array = np.array(
-            [x if isinstance(x, str) else t for x, t in zip(values, distinct, strict=True)]
-        )
-    return array[[distinct[text] for text in texts]]
+        values = [x if isinstance(x, str) else t for x, t in zip(values, distinct, strict=True)]
+    return np.array(values)[[distinct[text] for text in texts]]
+
+
+def _form_an_array(values: Mapping[str, Any]) -> bool:
+    """Whether these, by their texts, are all numbers or all Booleans, or tuples of one length."""
+    shapes = {len(x) if isinstance(x, tuple) else None for x in values.values()}
+    kinds = {type(item) for x in values.values() for item in (x if isinstance(x, tuple) else [x])}
+    # Names such as 1.1 and 1.10 must not become one number.
+    spellings = {re.sub(r"\.0\b", "", text) for text in values}
+    is_faithful = len(set(values.values())) == len(spellings)
+    return len(shapes) == 1 and is_faithful and (kinds <= {int, float} or kinds == {bool})
 
 
 def variables_of(names: Sequence[str], rest: str | None = None) -> dict[str, np.ndarray]:
@@ -155,9 +154,9 @@ def variables_of(names: Sequence[str], rest: str | None = None) -> dict[str, np.
                 texts[found[1]] = [""] * len(names)
             texts[found[1]][row] = found[2]
     variables = {key: column(own) for key, own in texts.items()}
-    return (
-        variables if rest is None or (is_whole and variables) else variables | {rest: column(names)}
-    )
+    if rest is not None and not (is_whole and variables):
+        variables[rest] = column(names)
+    return variables
 
 
 def flattened(variables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 
 from jaxmdp._jax.host import is_on_one_cpu, platform_of
 from jaxmdp._jax.internals import setting
-from jaxmdp._jax.mapping import map_wide, reshape_batch, run_blocks, run_wide
+from jaxmdp._jax.mapping import map_wide, run_blocks, run_wide
 from jaxmdp._jax.operands import Leaves, Operands
 from jaxmdp._jax.platform import assumed_platform, assuming, by_platform
 from jaxmdp._jax.rounding import on_stored_inputs
@@ -22,10 +22,12 @@ def _run_compiled(plan: Plan, leaves: Leaves) -> PyTree:
     batch = plan.batch_shape(leaves)
     if batch == () or 0 in batch:
         return run_wide(plan, leaves)
-    return by_platform(
-        lambda: reshape_batch(run_blocks(plan, math.prod(batch), leaves, 0), 1, batch),
-        lambda: run_wide(plan, leaves),
-    )
+
+    def in_blocks() -> PyTree:
+        results = run_blocks(plan, math.prod(batch), leaves, 0)
+        return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), results)
+
+    return by_platform(in_blocks, lambda: run_wide(plan, leaves))
 
 
 @partial(jax.jit, static_argnums=0)

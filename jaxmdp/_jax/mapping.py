@@ -34,10 +34,6 @@ def map_wide(plan: Plan, function: Callable[..., PyTree], leaves: Leaves) -> PyT
     return function(squeezed)
 
 
-def reshape_batch(results: PyTree, ndim: int, batch: tuple[int, ...]) -> PyTree:
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[ndim:]), results)
-
-
 def run_wide(plan: Plan, leaves: Leaves) -> PyTree:
     """The results of all members at once, or those of the only one."""
     return map_wide(plan, partial(plan.call, plan.task.run), leaves)

@@ -106,18 +106,11 @@ class SparseMDP(SparseStorage):
 
     @classmethod
     def _without_copy(
-        cls,
-        states: Any,
-        actions: Any,
-        transitions: Any,
-        rewards: Any,
-        *,
-        minimize: bool,
-        durations: Any = None,
+        cls, states: Any, actions: Any, transitions: Any, rewards: Any, *, minimize: bool
     ) -> Self:
         """For a matrix that nothing else refers to."""
         mdp = object.__new__(cls)
-        mdp._store(states, actions, transitions, rewards, minimize, durations, copy=False)
+        mdp._store(states, actions, transitions, rewards, minimize, None, copy=False)
         return mdp
 
     def _store(

@@ -28,7 +28,7 @@ Vector = Float[np.ndarray, "S *B"]
 PairVector = Float[np.ndarray, "L *B"]
 Choice = Int[np.ndarray, "S *B"]  # a pair for each state
 
-_PART_ENTRIES = 2**19
+_PART_ENTRIES = 2**19  # nonzeros in each range of states that a core sweeps; they stay in its cache
 
 
 class Backup(NamedTuple):
@@ -111,7 +111,8 @@ class Bellman:
                 reward_errors=np.where(self.exists, errors, 0), nature=None
             )
         other.transitions = Transitions(other.model)
-        other.rows, other._parts = other.transitions.rows, []
+        other.rows = other.transitions.rows
+        other._parts = []  # so that the new parts do not hold the old ones
         other._parts = other._split()
         return other
 
@@ -183,23 +184,21 @@ class Bellman:
         def fill(part: tuple[slice, slice, Bellman]) -> None:
             states, pairs, bellman = part
             with np.errstate(all="ignore"):
-                _, whole.q[pairs], whole.top[states], whole.residual[states] = bellman._backup(
-                    v, v[states]
-                )
+                own = bellman._backup(v, v[states])
+            whole.q[pairs] = own.q
+            whole.top[states] = own.top
+            whole.residual[states] = own.residual
 
         list(in_parallel(fill, self._parts))
         return whole
 
     def _split(self) -> list[tuple[slice, slice, "Bellman"]]:
-        """One large sparse model as ranges of states, for all cores and small enough to be
-        cached."""
-        rows, parts = self.rows, []
-        if (
-            not isinstance(rows, sp.csr_array)
-            or self.rewards.ndim > 1
-            or rows.nnz < 2 * _PART_ENTRIES
-        ):
+        """One large sparse model as ranges of states."""
+        rows = self.rows
+        is_one_sparse_model = isinstance(rows, sp.csr_array) and self.rewards.ndim == 1
+        if not is_one_sparse_model or rows.nnz < 2 * _PART_ENTRIES:
             return []
+        parts = []
         count = rows.nnz // _PART_ENTRIES // 2 * 2
         firsts, shares = np.append(self.actions.first, [rows.shape[0]]), np.arange(count) / count
         cuts = np.searchsorted(rows.indptr[self.actions.first], shares * rows.nnz)

@@ -32,9 +32,9 @@ def solve(
     start, valid = first_vector(bellman, settings)
     if not valid:
         return _invalid(problem)
-    found = _search(
-        bellman, settings, start, method, report, after if after and after.steps else None
-    )
+    if after is not None and not after.steps:
+        after = None
+    found = _search(bellman, settings, start, method, report, after)
     if moved_time is None:
         return found
     # `lower_values` and `upper_values` remain those of the model with positive durations.
@@ -78,8 +78,15 @@ def _search(
         if status != Status.CONVERGED:
             proofs += [prove(bellman, v) for v in search.best_vectors()]
             proofs += [] if after is None else [prove(bellman, after.values)]
+    return _conclude(bellman, search, proofs, status)
+
+
+def _conclude(
+    bellman: Bellman, search: Search, proofs: list[Proof], status: Status
+) -> SearchResult:
+    """From the best of the `proofs`; at the precision limit, also from a vector for each bound."""
     closest = min(proofs, key=lambda proof: proof.upper - proof.lower)
-    best = _Best(bellman, tolerance, closest)
+    best = _Best(bellman, search.tolerance, closest)
     for proof in proofs:
         best.include(proof)
     if best.is_met() or status != Status.PRECISION_LIMIT or closest.upper - closest.lower == np.inf:

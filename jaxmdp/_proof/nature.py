@@ -160,9 +160,8 @@ def _sums_before(x: Entries, key: Entries, axis: int) -> Entries:
         for j, (_, own) in enumerate(parts):
             for k, (amount, other) in enumerate(parts):
                 if k != j:
-                    sums[j] = sums[j] + amount * (other <= own if k < j else other < own).astype(
-                        x.dtype
-                    )
+                    is_before = other <= own if k < j else other < own
+                    sums[j] = sums[j] + amount * is_before.astype(x.dtype)
         return xp.stack(xp.broadcast_arrays(*sums), -2)
     order = xp.argsort(key, axis=axis, stable=True)
     sums = xp.moveaxis(xp.cumsum(xp.take_along_axis(x, order, axis), axis), axis, 0)

@@ -18,6 +18,7 @@ class _Defaults(NamedTuple):
 
 
 _DEFAULTS = {8: _Defaults(1e-6, 1e-10, 1e4), 4: _Defaults(1e-4, 1e-5, 1e3)}  # by the type's bytes
+_REWARD_CAP = 16  # a typical reward is at most so many largest ones, whatever the penalties are
 _NEGLIGIBLE = 1e-3  # of the temperature: beside smaller rewards, the entropy is the typical one
 
 
@@ -70,7 +71,9 @@ def typical_reward(
     multiple of the `largest` reward or, if that is not positive, of the smallest loss.
     """
     xp, dtype = namespace(median), median.dtype
-    cap = xp.where(largest > 0, 16 * largest, _DEFAULTS[dtype.itemsize].loss_cap * smallest_loss)
+    cap = xp.where(
+        largest > 0, _REWARD_CAP * largest, _DEFAULTS[dtype.itemsize].loss_cap * smallest_loss
+    )
     median = xp.minimum(median, magnitude_limit(dtype))  # a reward over a duration may overflow
     # With all best rewards zero the gain is zero, and zero values prove it. But those may be means
     # that have cancelled, whose error shows how large their terms were.

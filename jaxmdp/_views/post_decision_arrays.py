@@ -17,7 +17,7 @@ from jaxmdp._views.factored import FactoredRows
 from jaxmdp._views.factors import Factors, SparseFactor
 from jaxmdp._views.host import HostModel
 from jaxmdp._views.host_batch import FlatBatch
-from jaxmdp._views.kronecker import Factor, Kronecker, Matrix
+from jaxmdp._views.kronecker import Kronecker, Matrix
 
 _EPS = float(np.finfo(float).eps)
 
@@ -57,11 +57,12 @@ class PostDecisionArrays(NamedTuple):
 
 class PostDecisionMembers:
     def __init__(self, arrays: PostDecisionArrays, batch: tuple[int, ...]) -> None:
-        self.form, self._sparse, (*tables, dense) = arrays
+        self.form, self._sparse, numbers = arrays
+        *tables, dense = numbers
         self._tables = [None if x is None else FlatBatch(x, 2, batch) for x in tables]
         self._dense = [FlatBatch(x, 2, batch) for x in dense]
-        rewards = arrays.numbers.rewards
-        self._pair_shape, self._dtype = rewards.shape[-2:], rewards.dtype
+        self._pair_shape = numbers.rewards.shape[-2:]
+        self._dtype = numbers.rewards.dtype
         self.num_entries = math.prod(self._pair_shape)
 
     def without_pairs(self) -> HostModel:
@@ -72,29 +73,32 @@ class PostDecisionMembers:
     def _shared(self) -> list[tuple[Matrix, bool]]:
         return [_normalised(x.on_host()) for x in self._sparse]
 
+    def _chance(self, index: int) -> tuple[Kronecker, list[int], bool]:
+        """Of this member; the widths of its stored factors; and whether all of them are valid."""
+        dense = [_normalised(x[index]) for x in self._dense]
+        factors = self.form.factors.in_order([x for x, _ in dense], [x for x, _ in self._shared])
+        widths = [x.width for x in self._sparse] + [x.shape[1] for x, _ in dense]
+        return Kronecker(factors), widths, all(ok for _, ok in (*dense, *self._shared))
+
     def member(self, index: int) -> HostModel:
         after, rewards, mask, weights = (None if x is None else x[index] for x in self._tables)
         assert after is not None and rewards is not None
         exists = rewards != inputs.missing_reward(self.form.minimize)
         if mask is not None:
             exists &= mask
-        dense = [_normalised(x[index]) for x in self._dense]
-        is_valid = all(ok for _, ok in (*dense, *self._shared))
-        factors: list[Factor] = self.form.factors.in_order(
-            [x for x, _ in dense], [x for x, _ in self._shared]
-        )
-        chance, (size, count) = Kronecker(factors), self._pair_shape
+        chance, widths, is_valid = self._chance(index)
+        size, count = self._pair_shape
         kind = np.int32 if exists.size < 2**31 else np.int64
         states = np.repeat(np.arange(size, dtype=np.int32), np.count_nonzero(exists, 1))
         places = np.arange(exists.size, dtype=kind) if exists.all() else np.flatnonzero(exists)
         kept = slice(None) if len(places) == exists.size else places
-        widths = [x.width for x in self._sparse] + [x.shape[1] for x, _ in dense]
         if weights is None:
             chosen = after.ravel()[kept]
             is_valid &= not len(chosen) or 0 <= chosen.min() <= chosen.max() < chance.shape[0]
         else:
             chosen, is_mixture = _mixtures(after[kept], weights[kept], chance.shape[0])
-            is_valid, widths = is_valid and is_mixture, [*widths, weights.shape[1]]
+            is_valid &= is_mixture
+            widths.append(weights.shape[1])
         if not is_valid:
             return self.without_pairs()
         return HostModel(

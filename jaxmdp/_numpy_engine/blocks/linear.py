@@ -20,14 +20,12 @@ def bordered_matrices(
 ) -> Matrices:
     """From stacked chains `[n * S, S]`, which it overwrites. `leak` is added to the diagonal."""
     size = len(durations)
-    matrices = (chains if isinstance(chains, np.ndarray) else chains.toarray()).reshape(
-        -1, size, size
-    )
+    dense = chains if isinstance(chains, np.ndarray) else chains.toarray()
+    matrices = dense.reshape(-1, size, size)
     diagonal = matrices.reshape(len(matrices), -1)[:, :: size + 1]
     diagonal[:] = 0
-    outflow = (
-        (matrices.reshape(-1, size) @ np.ones(size)).reshape(-1, size).T
-    )  # unlike 1 - p_ii, exact
+    # Unlike 1 - p_ii, this sum keeps rare moves.
+    outflow = (matrices.reshape(-1, size) @ np.ones(size)).reshape(-1, size).T
     matrices *= -criterion.scale(np.ones(len(matrices)))[:, None, None]
     diagonal[:] = (criterion.scale(outflow) + criterion.ending + leak).T
     matrices[:, :, 0] = durations.T

@@ -25,9 +25,9 @@ class BlockSearch:
 
     def step(self, v: Vector, moving: Flags) -> None:
         """Back up the new vectors of the `moving` members, which must be active."""
-        kept = (
-            self.backup.v if self.active.all() else np.where(self.active, self.backup.v, self.best)
-        )
+        kept = self.backup.v
+        if not self.active.all():
+            kept = np.where(self.active, kept, self.best)
         self._test(np.where(moving, self._stored(v), kept), moving)
 
     def aim(self, lower: Scalar, upper: Scalar) -> Scalar:

@@ -14,6 +14,7 @@ _STRIDE = 4  # sweeps between convergence tests
 _WORTHWHILE = 56, 1000  # policy iteration costs 1.5 sweeps for each state, within this range
 _EPS = float(np.finfo(float).eps)
 _FIRST_TEST = 64  # steps of the restarted iteration before a test for a stall; doubles
+_STALLED = 0.9  # of the least gap at the last such test
 
 
 def plain_sweeps(search: BlockSearch) -> None:
@@ -83,7 +84,7 @@ def restarted_iteration(search: BlockSearch) -> None:
     first_gap = last_gap = tested_gap = np.full_like(length, np.inf)
     for total in itertools.count():
         if total >= _FIRST_TEST and total.bit_count() == 1:
-            search.active = search.active & (search.least_gap < 0.9 * tested_gap)
+            search.active = search.active & (search.least_gap < _STALLED * tested_gap)
             tested_gap = search.least_gap
         if not search.active.any():
             return

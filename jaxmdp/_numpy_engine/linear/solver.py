@@ -28,7 +28,8 @@ from jaxmdp._views.host import Rows
 _FEW_ITERATIONS = 40  # fewer are not worth trying
 _REUSES = 8  # iterations with the factors of an earlier policy, which differs in few states
 _MOST_ITERATIONS = 2000
-_ITERATIONS_ON_FACTORS = 200
+_ITERATIONS_ON_FACTORS = 200  # of a post-decision model, before its chain is written out
+_USEFUL = 0.9  # an x that leaves more of the residual is no better than none
 _LONGEST_FACTORISATION = 16 * _MOST_ITERATIONS  # Ctrl-C has to wait for it
 _ENTRY_BYTES = 24  # a number and its index, and room for SuperLU's arrays to grow
 
@@ -88,28 +89,22 @@ class LinearSolver:
         """An x whose residual is at most `reduction` of b; failing that the best one, or None."""
         if isinstance(self._matrix, LinearOperator):
             return self._by_products(b, reduction)
-        if self._direct is None:
-            if (reused := self._by_earlier_factors(b, reduction)) is not None:
-                return reused
-            if self._krylov_was_quick:
-                x, left = self._krylov(b, reduction, _FEW_ITERATIONS)
-                if left <= reduction:
-                    return x
-            cost = self._factorisation_cost()
-            affordable = cost <= _LONGEST_FACTORISATION
-            self._krylov_was_quick = False
-            if not affordable or (cost > _FEW_ITERATIONS and not self._krylov_has_failed):
-                x, left = self._krylov(b, reduction, int(min(cost, _MOST_ITERATIONS)))
-                if left <= reduction or not affordable:
-                    return x if left < 0.9 else None
-                self._krylov_has_failed = True
-            self._earlier = None  # make room
-            with suppress(RuntimeError, MemoryError):
-                self._direct = self._factorised()
-                self._earlier = self._direct if self._plan and cost > 4 * _REUSES else None
-        if self._direct is None:
-            return None
-        return x if np.isfinite(x := self._direct(b)).all() else None
+        if self._direct is not None:
+            return self._by_factors(b)
+        if (x := self._by_shortcut(b, reduction)) is not None:
+            return x
+        cost = self._factorisation_cost()
+        affordable = cost <= _LONGEST_FACTORISATION
+        if not affordable or (cost > _FEW_ITERATIONS and not self._krylov_has_failed):
+            x, left = self._krylov(b, reduction, int(min(cost, _MOST_ITERATIONS)))
+            if left <= reduction or not affordable:
+                return x if left < _USEFUL else None
+            self._krylov_has_failed = True
+        self._earlier = None  # make room
+        with suppress(RuntimeError, MemoryError):
+            self._direct = self._factorised()
+            self._earlier = self._direct if self._plan and cost > 4 * _REUSES else None
+        return self._by_factors(b)
 
     def solve_each(
         self, b: Vector, reduction: Numbers | float, members: Membership
@@ -129,16 +124,28 @@ class LinearSolver:
         most = _MOST_ITERATIONS if self._factored is None else _ITERATIONS_ON_FACTORS
         x, left = self._krylov(b, reduction, most)
         if left <= reduction or self._factored is None:
-            return x if left < 0.9 else None
+            return x if left < _USEFUL else None
         self._krylov_has_failed = True
         self.prepare(*self._factored)
         return self.solve(b, reduction)
 
-    def _by_earlier_factors(self, b: Vector, reduction: float) -> Vector | None:
-        if (earlier := self._earlier) is None:
+    def _by_factors(self, b: Vector) -> Vector | None:
+        if self._direct is None:
             return None
-        y, left = bicgstab(lambda y: self._matrix @ earlier(y), b, reduction, _REUSES)
-        return earlier(y) if left <= reduction else None
+        x = self._direct(b)
+        return x if np.isfinite(x).all() else None
+
+    def _by_shortcut(self, b: Vector, reduction: float) -> Vector | None:
+        """A few iterations of what has served an earlier policy: its factors, or BiCGStab alone."""
+        if (earlier := self._earlier) is not None:
+            y, left = bicgstab(lambda y: self._matrix @ earlier(y), b, reduction, _REUSES)
+            if left <= reduction:
+                return earlier(y)
+        if self._krylov_was_quick:
+            x, left = self._krylov(b, reduction, _FEW_ITERATIONS)
+            if left <= reduction:
+                return x
+        return None
 
     def _factorisation_cost(self) -> float:
         """In iterations of BiCGStab."""

@@ -6,6 +6,7 @@ order of its own, and the envelope of a banded order bounds its fill before any 
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -52,11 +53,12 @@ class SparseLU:
         large_starts = (ends - sizes)[is_large]
         cuts = np.unique(np.concatenate([[0, len(labels)], large_starts, ends[is_large]]))
         self._blocks = []
-        for states, large in zip(
-            map(slice, cuts, cuts[1:]), np.isin(cuts, large_starts), strict=False
-        ):
+        for (start, stop), large in zip(pairwise(cuts), np.isin(cuts, large_starts), strict=False):
+            states = slice(start, stop)
             block = self._matrix if len(cuts) == 2 else self._matrix[states, states]
-            plan = _plan(block) if large else (None, "NATURAL", block.nnz, block.nnz)
+            plan = (
+                _plan(block) if large else (None, "NATURAL", block.nnz, block.nnz)
+            )
             self._blocks.append(_Block(states, block, *plan))
         self.entries = sum(block.entries for block in self._blocks)
         self.work = sum(block.work for block in self._blocks)

@@ -107,14 +107,10 @@ class _Veinott:
         is_open[closed_classes(state_graph(np.arange(size), self._rows[choice]))[0]] = False
         if not is_open.any():
             return choice
-        given = (
-            np.flatnonzero(allowed & is_open[owners]),
-            np.arange(size),
-            np.full((2, size), np.nan),
-        )
-        problem = Stopping(
-            Quotient.of(self._bellman.model, *given, with_rewards=False), is_open, self._steps
-        )
+        usable = np.flatnonzero(allowed & is_open[owners])
+        given = usable, np.arange(size), np.full((2, size), np.nan)
+        quotient = Quotient.of(self._bellman.model, *given, with_rewards=False)
+        problem = Stopping(quotient, is_open, self._steps)
         pairs, nodes, better = problem.part.pairs, problem.nodes, choice.copy()
         advantages = scores[pairs] - scores[choice[owners[pairs]]]
         by_exit = advantages / problem.part.outflows, slack[pairs] / problem.part.outflows

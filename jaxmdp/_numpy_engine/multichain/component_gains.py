@@ -71,9 +71,10 @@ class ComponentGains:
         pending = self._can_tighten & wanted
         if self._model.joined:
             return self._search_joined(pending, tol, max_steps)
-        while (
-            self.steps < max_steps and (pending := pending & (self.upper - self.lower > tol)).any()
-        ):
+        while self.steps < max_steps:
+            pending = pending & (self.upper - self.lower > tol)
+            if not pending.any():
+                break
             status = self._search(pending, float(tol), int(max_steps - self.steps))
             if status == Status.PRECISION_LIMIT:
                 gaps = self.upper - self.lower

@@ -107,8 +107,10 @@ def _timed(model: HostModel) -> HostModel:
 
 
 def _invalid(model: HostModel) -> MultichainAnswer:
-    nan, none = np.full(model.num_states, np.nan, model.dtype), np.full(model.num_states, -1, "i4")
-    progress, v = (np.int32(Status.INVALID), np.False_, np.int32(0)), nan.astype(float)
+    nan = np.full(model.num_states, np.nan, model.dtype)
+    none = np.full(model.num_states, -1, np.int32)
+    progress = np.int32(Status.INVALID), np.False_, np.int32(0)
+    v = nan.astype(float)
     return MultichainAnswer(nan, nan, nan, nan[0], *progress, none, none, v, v)
 
 

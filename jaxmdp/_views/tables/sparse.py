@@ -100,13 +100,9 @@ class SparseTable(Table):
         rows = take(self.blocks[0].reshape(self.width, -1), chosen)
         columns = take(self.layout.columns[0].reshape(self.width, -1), chosen)
         layout = Layout((columns,), (), policy, None, None, ((1, self.size),), self.size)
-        normalised, tiny = (
-            divide_by_sum(rows, fold(jnp.add, rows)[None]),
-            jnp.finfo(rows.dtype).tiny,
-        )
-        rows = jnp.where(
-            is_positive(rows) & (normalised < tiny), tiny, normalised
-        )  # no edge may vanish
+        normalised = divide_by_sum(rows, fold(jnp.add, rows)[None])
+        tiny = jnp.finfo(rows.dtype).tiny  # so that no edge vanishes
+        rows = jnp.where(is_positive(rows) & (normalised < tiny), tiny, normalised)
         return SparseTable(layout, (rows,), None, is_normalised=True)
 
     def normalised(self, dtype: DTypeLike) -> "SparseTable | None":
