@@ -77,7 +77,8 @@ def in_parallel(
     if min(len(items), most) <= 1 or (count := cores()) <= 1 or is_exiting:
         yield from map(function, items)
         return
-    pool, running = _pool(count, os.getpid()), threading.Semaphore(most)
+    pool = _pool(count, os.getpid())
+    running = threading.Semaphore(most)
 
     def limited(call: _Call[U]) -> U:
         with running:
@@ -124,7 +125,8 @@ def in_chunks(function: Callable[[slice], None], array: np.ndarray) -> None:
     """Call `function` on slices that cover the first axis, with the caller's `np.errstate`."""
     if array.nbytes <= _CHUNK_BYTES:
         return function(slice(None))
-    errors, step = np.geterr(), max(1, len(array) * _CHUNK_BYTES // max(1, array.nbytes))
+    errors = np.geterr()
+    step = max(1, len(array) * _CHUNK_BYTES // max(1, array.nbytes))
 
     def on_chunk(start: int) -> None:
         with np.errstate(**errors):

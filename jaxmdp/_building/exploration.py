@@ -83,10 +83,8 @@ class Exploration:
         _require_hashable(start, "the start", "state")
         self.states.append(start)
         self.numbers[start] = 0
-        on_terminal, due = (
-            sys.stderr is not None and sys.stderr.isatty(),
-            time.monotonic() + _QUIET_SECONDS,
-        )
+        on_terminal = sys.stderr is not None and sys.stderr.isatty()
+        due = time.monotonic() + _QUIET_SECONDS
         line = ""
         try:
             for number, state in enumerate(self.states):  # the list grows meanwhile

@@ -124,7 +124,8 @@ class Labels:
 
         own = {} if color is None or isinstance(color, str) else {"color": color}
         table = table_of(self.states, self.action_name, solution, own)
-        columns, axes = table.columns, [x] if y is None else [x, y]
+        columns = table.columns
+        axes = [x] if y is None else [x, y]
         shown = table.answer if color is None else [*own] or [color]
         if unknown := [n for n in (*axes, *shown) if not (isinstance(n, str) and n in columns)]:
             raise ValueError(f"there is no column {unknown[0]!r}; choose from {', '.join(columns)}")

@@ -41,7 +41,8 @@ class Rows:
     @with_implicit_promotion
     @np.errstate(all="ignore")
     def add(self, part: Part) -> None:
-        found, count = self._found, len(part.ends)
+        found = self._found
+        count = len(part.ends)
         pairs = np.repeat(np.arange(count), np.diff(part.ends, prepend=0))
         successors = np.array(part.successors, np.int32)
 
@@ -90,7 +91,8 @@ class Rows:
         found.require_room(COPIES * self._num_entries * self._members_with_own_rows)
 
     def _check_rewards(self, rewards: Numbers, what: str, place: Place) -> None:
-        dtype, missing = inputs.float_dtype(), self._missing
+        dtype = inputs.float_dtype()
+        missing = self._missing
         _refuse(
             rewards,
             lambda r: (abs(r) <= float(np.finfo(dtype).max)) | (r == missing),
@@ -152,7 +154,8 @@ def _checked_weights(values: list[Any], what: str, place: Place) -> Numbers:
     """Probabilities or rates. One that was rounded to just below zero is zero."""
     slack = rounded_zero(has_float32(values))
     weights = _as_array(values, what, place)
-    xp, largest = inputs.namespace_for(weights), float(np.finfo(inputs.float_dtype()).max)
+    xp = inputs.namespace_for(weights)
+    largest = float(np.finfo(inputs.float_dtype()).max)
     zero = 0 if xp is np else weights - lax.stop_gradient(weights)
     weights = xp.where((weights < 0) & (weights >= -slack), zero, weights)
     text = f"the {what} is {{}}; it must be a finite number from 0"
@@ -185,7 +188,8 @@ def _as_array(values: list[Any], what: str, place: Place) -> Numbers:
 
 
 def _stacked(arrays: list[Float[AnyArray, "*#batch"]]) -> Numbers:
-    xp, batch = inputs.namespace_for(arrays), np.broadcast_shapes(*{x.shape for x in arrays})
+    xp = inputs.namespace_for(arrays)
+    batch = np.broadcast_shapes(*{x.shape for x in arrays})
     return xp.stack([x if x.shape == batch else xp.broadcast_to(x, batch) for x in arrays], -1)
 
 

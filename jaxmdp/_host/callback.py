@@ -33,7 +33,8 @@ def run_job(
     job: Job, problem: Problem[MDP], *arguments: PyTree, report: Report | None = None
 ) -> PyTree:
     """The `arguments` have their batch axes marked. The results have no derivative."""
-    arrays, arguments = problem.model._arrays(), (problem.marked(), *arguments)
+    arrays = problem.model._arrays()
+    arguments = problem.marked(), *arguments
     operands, leaves = Operands.of(*arrays.marked(), *arguments)
     if not is_traced(leaves):
         return Run(job, arrays, arguments, report).results()
@@ -43,7 +44,8 @@ def run_job(
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _through_callback(job: Job, form: _Form, operands: Operands, leaves: Leaves) -> PyTree:
-    batch, pairs = operands.batch_shape(leaves), [*zip(leaves, operands.core_ndims, strict=True)]
+    batch = operands.batch_shape(leaves)
+    pairs = [*zip(leaves, operands.core_ndims, strict=True)]
     # `vmap` adds an axis in front of every leaf, so all must have equally many batch axes.
     leaves = [
         x if k is None else jnp.expand_dims(x, range(len(batch) + k - x.ndim)) for x, k in pairs

@@ -38,7 +38,8 @@ def _run_traced(plan: Plan, leaves: Leaves) -> PyTree:
 
 
 def _run_eagerly(plan: Plan, leaves: Leaves) -> PyTree:
-    batch, platform = plan.batch_shape(leaves), assumed_platform() or platform_of(leaves)
+    batch = plan.batch_shape(leaves)
+    platform = assumed_platform() or platform_of(leaves)
     with assuming(platform):
         if batch and 0 not in batch and platform == "cpu" and is_on_one_cpu(leaves):
             return run_in_threads(plan, leaves)

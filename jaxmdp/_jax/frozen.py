@@ -23,7 +23,8 @@ class FrozenTrace:
     as further arguments."""
 
     def __init__(self, program: Program, results: Any, captured: Sequence[Array]) -> None:
-        self._results, self._constants = results, list[Any]()
+        self._results = results
+        self._constants = list[Any]()
 
         def frozen(arguments: Sequence[Array], stand_ins: Sequence[Array]) -> list[Array]:
             replacements = dict(zip(map(id, captured), stand_ins, strict=True))

@@ -23,7 +23,8 @@ _MAX_BLOCK = 128
 
 def map_wide(plan: Plan, function: Callable[..., PyTree], leaves: Leaves) -> PyTree:
     """One `vmap` for each batch axis; a leaf that is broadcast along it stays unmapped."""
-    batch, shapes = plan.batch_shape(leaves), plan.shapes(leaves)
+    batch = plan.batch_shape(leaves)
+    shapes = plan.shapes(leaves)
     for axis in range(1, len(batch) + 1):
         axes = [0 if len(s) >= axis and s[-axis] != 1 else None for s in shapes]
         function = jax.vmap(function, (axes,), axis_size=batch[-axis])

@@ -44,7 +44,8 @@ class Packing(Generic[T]):
         return vectors + [x for x in leaves if x.ndim]
 
     def unpack(self, packed: Arrays) -> T:
-        arrays, scalars = iter(packed), {}
+        arrays = iter(packed)
+        scalars = {}
         for _, numbers in self._vectors:
             vector = next(arrays)
             for place, k in enumerate(numbers):

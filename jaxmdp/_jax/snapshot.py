@@ -77,7 +77,8 @@ class Snapshot:
         return self._trace_like(_Types.of(arguments)) is not None
 
     def _trace_like(self, types: _Types) -> FrozenTrace | None:
-        known, layout = list(self._traces.items()), types.layout()
+        known = list(self._traces.items())
+        layout = types.layout()
         return next((trace for k, trace in known if k.layout() == layout), None)
 
     def _trace_for(self, types: _Types) -> FrozenTrace:

@@ -104,7 +104,8 @@ class MDP(BatchedPytree, ModelInterface):
         Floating numbers shaped like the rewards are a probability for each pair. Each state then
         has the mean of its pairs, and the new model stands for those means as they are computed.
         """
-        array, shape = inputs.numbers("policy", policy, ValueError), self._pair_shape
+        array = inputs.numbers("policy", policy, ValueError)
+        shape = self._pair_shape
         if jnp.issubdtype(array.dtype, jnp.floating) and array.shape[-len(shape) :] == shape:
             misreadings.check_labels(by_pair=len(shape) == 1, policy=policy)
             inputs.broadcast_batch(model=self.batch_shape, policy=array.shape[: -len(shape)])

@@ -89,10 +89,8 @@ class DenseMDP(MDP):
         """
         given = {"reward_rates": reward_rates, "lump_rewards": lump_rewards, "mask": mask}
         misreadings.check_labels(rates=rates, **given)
-        dtype, q = (
-            inputs.float_dtype(rates, reward_rates, lump_rewards),
-            inputs.numbers("rates", rates),
-        )
+        dtype = inputs.float_dtype(rates, reward_rates, lump_rewards)
+        q = inputs.numbers("rates", rates)
         tables = {
             name: inputs.numbers(name, x)
             for name, x in given.items()

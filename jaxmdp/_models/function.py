@@ -74,7 +74,8 @@ class FunctionMDP(MDP):
         return vars(self) | {"_listed": None}  # an unpickled model reads `step` again
 
     def _replace(self, fields: dict[str, Any]) -> Self:
-        mdp, kept = self._with(), {name: getattr(self, name) for name in self._FIELDS}
+        mdp = self._with()
+        kept = {name: getattr(self, name) for name in self._FIELDS}
         mdp._build(**kept | fields, earlier=None if "step" in fields else self)
         return mdp
 
@@ -291,7 +292,8 @@ def _step_of_mixture(
 
 @jax.jit
 def _existence_and_sums(mdp: FunctionMDP) -> tuple[Bool[Array, "S A"], Float[Array, "S A"]]:
-    table, states = mdp._table(), jnp.arange(mdp.num_states, dtype=jnp.int32)
+    table = mdp._table()
+    states = jnp.arange(mdp.num_states, dtype=jnp.int32)
     count = max(1, LISTED_EVENTS // (mdp.num_actions * mdp.num_events))
     sums = lax.map(lambda s: table.outcomes(s[None])[1].sum(0)[:, 0], states, batch_size=count)
     return -jnp.inf != table.rewards_and_validity().rewards.T, sums

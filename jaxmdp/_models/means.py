@@ -103,7 +103,8 @@ def joined(parts: list[Means]) -> Means:
 
 def concatenated(parts: list[Float[AnyArray, "*#batch _"]]) -> Float[AnyArray, "*batch _"]:
     """Along the last axis, with the batch axes broadcast."""
-    xp, batch = inputs.namespace_for(parts), np.broadcast_shapes(*{x.shape[:-1] for x in parts})
+    xp = inputs.namespace_for(parts)
+    batch = np.broadcast_shapes(*{x.shape[:-1] for x in parts})
     return xp.concatenate([xp.broadcast_to(x, (*batch, x.shape[-1])) for x in parts], -1)
 
 
@@ -136,7 +137,8 @@ def _means(
     if not len(pairs):
         return Means(np.zeros(shape))
     weights, rewards = (as_stored(x, x.dtype) if is_traced(x) else x for x in (weights, rewards))
-    widths, some_outcome = np.bincount(pairs, minlength=count), np.zeros(count, int)
+    widths = np.bincount(pairs, minlength=count)
+    some_outcome = np.zeros(count, int)
     some_outcome[pairs] = np.arange(len(pairs))
     common = inputs.namespace_for(rewards).where(widths > 0, rewards[..., some_outcome], 0)
     differs = rewards != common[..., pairs]
@@ -147,7 +149,8 @@ def _means(
     traced = [x.dtype for x in (weights, rewards) if is_traced(x)]
     narrowest = min(traced, key=lambda kind: kind.itemsize, default=np.dtype(float))
     total, depths = _summation(pairs, widths, in_groups=narrowest.itemsize < 8)
-    sums, is_finite = total(weights), xp.isfinite(rewards)
+    sums = total(weights)
+    is_finite = xp.isfinite(rewards)
     paid = xp.where(is_finite, rewards, 0)
     terms = weights / xp.where(sums > 0, sums, 1)[..., pairs] * paid
     errors = mean_reward_error(narrowest, depths[pairs], 1, abs(terms), abs(paid))
@@ -187,7 +190,8 @@ def _cancel_exactly(
     owners = np.ravel_multi_index((*chosen[:-1], pairs[chosen[-1]]), candidates.shape)
     p, r = (x[chosen] for x in np.broadcast_arrays(weights, rewards))
     fractions, exponents = np.frexp([p, np.where(np.isfinite(r), r, 0)])
-    digits, shifts = np.ldexp(fractions, _DIGITS).astype(np.int64).astype(object), exponents.sum(0)
+    digits = np.ldexp(fractions, _DIGITS).astype(np.int64).astype(object)
+    shifts = exponents.sum(0)
     totals = np.zeros(candidates.size, object)
     np.add.at(totals, owners, digits[0] * digits[1] << (shifts - shifts.min()).astype(object))
     is_exact = totals == 0
@@ -197,7 +201,8 @@ def _cancel_exactly(
 
 def _cancelled(values: ByPair, errors: ByPair, slack: ByPair | float = 0) -> Means:
     """With zero for each value that is within its error, and the slack, of zero."""
-    xp, is_zero = inputs.namespace_for(values), abs(values) <= errors + slack
+    xp = inputs.namespace_for(values)
+    is_zero = abs(values) <= errors + slack
     errors = xp.where(is_zero, errors + _ROUNDED_UP * abs(values), errors)
     return Means(
         _overwritten(values, is_zero, 0), errors if xp is np else lax.stop_gradient(errors)
@@ -223,7 +228,8 @@ def _differ_by_next_state(
     size, count = int(np.ptp(successors)) + 1, means.values.shape[-1]
     keys = pairs.astype(np.int64) * size + (successors - successors.min())
     keys, moves = np.unique(keys, return_inverse=True)
-    owners, own = keys // size, _means(weights, rewards, moves, len(keys))
+    owners = keys // size
+    own = _means(weights, rewards, moves, len(keys))
     doubt = 0 if means.errors is None else means.errors[..., owners]
     doubt += 0 if own.errors is None else own.errors
     differs = abs(own.values - means.values[..., owners]) > doubt

@@ -64,7 +64,8 @@ class BatchedPytree:
 
     def _members(self, indices: int | Int[Any, "..."]) -> Self:
         operands, leaves = Operands.of(self._marked())
-        batch, members = self.batch_shape, jnp.asarray(indices)
+        batch = self.batch_shape
+        members = jnp.asarray(indices)
         selected = [
             select_members(leaf, shape, batch, members) if shape else leaf
             for leaf, shape in zip(leaves, operands.shapes(leaves), strict=True)

@@ -170,7 +170,8 @@ def _padded(mdp: MDP, parts: int) -> tuple[MDP, dict[str, int]]:
         return mdp._with(_parts=parts), {}
     if isinstance(mdp, SparseMDP):
         return mdp._arranged_in(parts), {"_blocks": -1, "_layout": -1}
-    size, axes = ceil_div(mdp.num_states, parts) * parts, _state_axes(mdp)
+    size = ceil_div(mdp.num_states, parts) * parts
+    axes = _state_axes(mdp)
     return mdp._with(**{n: pad_axis(getattr(mdp, n), k, size) for n, k in axes.items()}), axes
 
 
@@ -180,7 +181,8 @@ def _unpadded(mdp: MDP) -> MDP:
         return mdp._with(_parts=1)
     if isinstance(mdp, SparseMDP):
         return mdp
-    size, axes = mdp.num_states, _state_axes(mdp).items()
+    size = mdp.num_states
+    axes = _state_axes(mdp).items()
     return mdp._with(**{n: lax.slice_in_dim(getattr(mdp, n), 0, size, axis=k) for n, k in axes})
 
 

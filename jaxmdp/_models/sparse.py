@@ -209,7 +209,8 @@ class SparseMDP(SparseStorage):
             count = self._num_stored()
             p = sparse_inputs.vector("probabilities", probabilities, count, "stored entry")
             batch = p.shape[:-1]
-        batches, sojourns = {"probabilities": batch, "rewards": r.shape[:-1]}, None
+        batches = {"probabilities": batch, "rewards": r.shape[:-1]}
+        sojourns = None
         if durations is not None:
             sojourns = sparse_inputs.vector("durations", durations, len(self.states), "pair")
             batches["durations"] = sojourns.shape[:-1]
@@ -298,7 +299,8 @@ class SparseMDP(SparseStorage):
         own = self._given or self._arrays().numbers
         given = probabilities, own.rows, own.rewards, own.durations
         xp, (weights, p, r, durations) = mixture.in_float64(*given)
-        exists, pairs = r != inputs.missing_reward(self.minimize), old.entry_pairs()
+        exists = r != inputs.missing_reward(self.minimize)
+        pairs = old.entry_pairs()
         by_state = partial(mixture.added_up, places=old.states, count=self.num_states)
         weights = mixture.normalised(weights, exists, by_state, lambda x: x[..., old.states])
         p = xp.where(exists[..., pairs], p, 1)

@@ -47,7 +47,8 @@ def _added_up(entries: sp.coo_array) -> sp.csr_array:
         return matrix
     counts = sp.csr_array((np.ones(len(data), int), entries.coords), entries.shape).data
     if len(many := np.flatnonzero((counts > 2) & np.isfinite(matrix.data))):
-        ends, terms = np.cumsum(counts), data[np.lexsort(entries.coords[::-1])]
+        ends = np.cumsum(counts)
+        terms = data[np.lexsort(entries.coords[::-1])]
         for k, start, end in zip(
             many, (ends - counts)[many].tolist(), ends[many].tolist(), strict=True
         ):
@@ -158,7 +159,8 @@ def check_pairs(
     minimize: bool,
 ) -> Bool[np.ndarray, "*batch L"] | None:
     """Check the rewards and durations that are concrete. Returns which pairs exist, if known."""
-    where, exists = partial(place, states, actions), inputs.offered(rewards, minimize)
+    where = partial(place, states, actions)
+    exists = inputs.offered(rewards, minimize)
     if durations is not None:
         timing.check(durations, exists, dtype, where)
     if exists is not None and not is_traced(rewards):

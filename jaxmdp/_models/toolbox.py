@@ -22,7 +22,8 @@ def model_of(P: Any, R: Any, minimize: bool) -> DenseMDP | SparseMDP:
     if any(map(sparse.issparse, matrices)):
         states, actions, rows, paid = pairs_of(matrices, R)
         return with_errors(SparseMDP(states, actions, rows, paid.values, minimize=minimize), paid)
-    rows, paid = np.stack(matrices, axis=1, dtype=float), _toolbox_rewards(R, matrices)
+    rows = np.stack(matrices, axis=1, dtype=float)
+    paid = _toolbox_rewards(R, matrices)
     return with_errors(DenseMDP(rows, paid.values, minimize=minimize), paid)
 
 
@@ -92,7 +93,8 @@ def _toolbox_rewards(R: Any, transitions: list[Any]) -> Means:
 
 def _expected(transitions: list[Any], rewards: list[Any]) -> Means:
     """Each row's mean reward. What stands at an impossible transition is ignored."""
-    by_action, from_float32 = [], has_float32([*transitions, *rewards])
+    by_action = []
+    from_float32 = has_float32([*transitions, *rewards])
     for matrix, paid in zip(transitions, rewards, strict=True):
         moves = sparse.coo_array(matrix, dtype=float, copy=True)
         moves.eliminate_zeros()

@@ -132,7 +132,8 @@ class UncertainMDP(MDP):
         It is differentiable in the model and its sets. For a sparse model with `keep_support=False`
         the values decide which entries are stored, so they cannot be traced by `jit` or `vmap`.
         """
-        array, mdp = inputs.numbers("values", values, ValueError), self.mdp
+        array = inputs.numbers("values", values, ValueError)
+        mdp = self.mdp
         if array.shape[-1:] != (self.num_states,):
             raise ValueError(f"values must have shape [..., {self.num_states}], not {array.shape}")
         if array.ndim == 1 and not is_traced(array) and not np.isfinite(array).all():
@@ -315,7 +316,8 @@ def _chosen_entries(
     model: UncertainMDP, values: Float[Array, " S"]
 ) -> tuple[Array, Array | None, Array]:
     """In the user's order; and for a sparse model, what each row spills and to which state."""
-    mdp, sets = model.mdp, model._uncertain_table()
+    mdp = model.mdp
+    sets = model._uncertain_table()
     table = sets.at(model._sign * values)
     rewards, is_valid, _ = sets.rewards_and_validity()
     is_sound = (is_valid | (rewards == -jnp.inf)).all() & jnp.isfinite(values).all()
@@ -338,13 +340,16 @@ def _with_spilled(mdp: SparseMDP, entries: Array, spilled: Array, targets: Array
             "under jit or vmap, at() cannot add entries to a sparse model, as keep_support=False "
             "needs; call it outside, or use a DenseMDP"
         )
-    pattern, size, count = mdp._pattern_to_change("at()"), mdp.num_states, len(mdp.states)
+    pattern = mdp._pattern_to_change("at()")
+    size = mdp.num_states
+    count = len(mdp.states)
     states = np.unique(known := np.asarray(known))
     old = pattern.entry_pairs().astype(np.int64) * size + pattern.indices
     keys, places = np.unique(
         np.r_[old, (np.arange(count)[:, None] * size + states).ravel()], return_inverse=True
     )
-    xp, is_target = inputs.namespace_for(entries, spilled), known[..., None, None] == states
+    xp = inputs.namespace_for(entries, spilled)
+    is_target = known[..., None, None] == states
     more = xp.where(is_target, xp.asarray(spilled)[..., None], 0).reshape(*known.shape, -1)
     data = added_up(xp.concatenate([xp.asarray(entries), more], -1), places, len(keys))
     rows, columns = np.divmod(keys, size)

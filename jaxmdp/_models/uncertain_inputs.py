@@ -168,7 +168,8 @@ def estimates_and_radii(counts: Any, confidence: Any) -> tuple[AnyArray, AnyArra
     _require_memory("radius", (*batch, *counts.shape[-3:-1]), inputs.float_dtype(counts))
     if not is_traced(confidence) and not ((confidence > 0) & (confidence < 1)).all():
         raise ModelError(f"confidence must be above 0 and below 1, not {confidence}")
-    xp, (size, actions) = inputs.namespace_for(counts, confidence), counts.shape[-3:-1]
+    xp = inputs.namespace_for(counts, confidence)
+    size, actions = counts.shape[-3:-1]
     counts, confidence = (xp.asarray(x, float) for x in (counts, confidence))
     visits = counts.sum(-1)
     seen = xp.where(visits == 0, 1, visits)

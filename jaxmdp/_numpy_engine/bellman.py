@@ -75,7 +75,8 @@ class Bellman:
 
     def __init__(self, problem: Problem[HostModel]) -> None:
         model = self.model = problem.model
-        self.problem, self.criterion = problem, problem.criterion.in_float64()
+        self.problem = problem
+        self.criterion = problem.criterion.in_float64()
         t = problem.temperature
         self.temperature: Scalar | None = None if t is None else np.asarray(t, float)[()]
         self.dtype, self.num_states = model.dtype, model.num_states
@@ -200,11 +201,14 @@ class Bellman:
             return []
         parts = []
         count = rows.nnz // _PART_ENTRIES // 2 * 2
-        firsts, shares = np.append(self.actions.first, [rows.shape[0]]), np.arange(count) / count
+        firsts = np.append(self.actions.first, [rows.shape[0]])
+        shares = np.arange(count) / count
         cuts = np.searchsorted(rows.indptr[self.actions.first], shares * rows.nnz)
         for start, stop in pairwise(np.unique([*cuts, self.actions.count])):
-            part, pairs = copy.copy(self), slice(firsts[start], firsts[stop])
-            part.transitions, part.rewards = self.transitions.of_pairs(pairs), self.rewards[pairs]
+            part = copy.copy(self)
+            pairs = slice(firsts[start], firsts[stop])
+            part.transitions = self.transitions.of_pairs(pairs)
+            part.rewards = self.rewards[pairs]
             part.durations = None if self.durations is None else self.durations[pairs]
             part.actions = Segments(self.actions.sizes[start:stop])
             part.maximum = self.maximum._replace(actions=part.actions)
@@ -234,7 +238,8 @@ class Bellman:
 
     def of_members(self, members: Members) -> "Bellman":
         """From a block, for backups alone."""
-        other, t = copy.copy(self), self.temperature
+        other = copy.copy(self)
+        t = self.temperature
         other.transitions = self.transitions.of_members(members)
         other.criterion = self.criterion.of_members(members)
         other.maximum = self.maximum._replace(temperature=None if t is None else t[members])

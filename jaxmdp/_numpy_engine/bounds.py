@@ -56,7 +56,9 @@ class _Interval(NamedTuple):
 
 
 def coarse_margin(bellman: Bellman, backup: Backup, dtype: DTypeLike) -> Scalar:
-    model, size, residual = bellman.model, abs(backup.v).max(0), abs(backup.residual).max(0)
+    model = bellman.model
+    size = abs(backup.v).max(0)
+    residual = abs(backup.residual).max(0)
     others = 0.0 if model.reward_errors is None else np.float64(model.reward_errors.max(0))
     if bellman.temperature is not None:
         most = np.float64(bellman.actions.sizes.max())
@@ -90,10 +92,12 @@ def bounds(
         bellman = bellman.at(backup.v, with_errors=True)
         backup = bellman(backup.v)
     v, q, top, residual = backup
-    temperature, choice = bellman.temperature, bellman.greedy(q, top)
+    temperature = bellman.temperature
+    choice = bellman.greedy(q, top)
     weights = None if temperature is None else bellman.maximum.softmax(q, top)
     fine = overflow.is_within_limit(float, temperature, v, residual)
-    margin, wanted = coarse_margin(bellman, backup, bellman.dtype), np.ones(v.shape, bool)
+    margin = coarse_margin(bellman, backup, bellman.dtype)
+    wanted = np.ones(v.shape, bool)
     if components is not None:
         wanted = residual <= components.spread(components.min(residual) + 2 * margin)
         wanted |= residual >= components.spread(components.max(residual) - 2 * margin)
@@ -155,7 +159,8 @@ def _sharp_bounds(
             _Interval(outer_low, actions.max(outer.high)),
         )
 
-    residual, weights = maximum(q, top), maximum.softmax(q, top)
+    residual = maximum(q, top)
+    weights = maximum.softmax(q, top)
 
     def soft(kind: np.dtype, margin: np.ndarray, error: np.ndarray) -> _Interval:
         raised = maximum(q + margin, actions.max(q + margin))

@@ -43,7 +43,8 @@ def candidate_pairs(
     v = backup.v.T.astype(np.longdouble if bellman.dtype == np.float64 else np.float64, order="C")
     owners = bellman.model.states[pairs[0]].astype(np.intp)
     if members is not None:
-        owners, criterion = owners + bellman.num_states * members, criterion.of_members(members)
+        owners = owners + bellman.num_states * members
+        criterion = criterion.of_members(members)
     here, rewards = v.ravel()[owners], bellman.rewards[pairs]
     drift, size, error = bellman.transitions.drift_terms(pairs[0], members, v, here)
     drift, size, reward_size = criterion.sharp_terms(drift, size, rewards, here)

@@ -62,7 +62,8 @@ def prove_unrounded(bellman: Bellman, v: Vector, dtype: np.dtype) -> tuple[Proof
     the discount was stored. The margins, and the backup, are sharp in every state."""
     bellman = bellman.at(v, with_errors=True)
     if bellman.criterion.restarts and bellman.dtype != dtype:
-        ahead, model = bellman.transitions.expect(v), bellman.model
+        ahead = bellman.transitions.expect(v)
+        model = bellman.model
         errors = margins.discount_error(dtype, bellman.criterion.ending, ahead)
         errors += 0 if model.reward_errors is None else model.reward_errors
         errors = np.where(bellman.exists, errors, 0)
@@ -101,6 +102,7 @@ def certify_block(problem: Problem[HostModel], values: Vector) -> tuple[VectorBo
 
 
 def _vector_bounds(bellman: Bellman, values: Vector) -> VectorBounds:
-    proof, model = prove(bellman, bellman.sign * values), bellman.model
+    proof = prove(bellman, bellman.sign * values)
+    model = bellman.model
     ends = (-proof.upper, -proof.lower) if model.minimize else (proof.lower, proof.upper)
     return VectorBounds(*ends, *proof.policy(model))

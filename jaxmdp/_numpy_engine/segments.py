@@ -91,7 +91,8 @@ class Segments:
             last = (self.first + self.sizes - 1).astype(np.int32)[:, None]
             from_last = last[self.owners] - np.arange(len(x), dtype=np.int32)[:, None]
             return last - self.max(is_top * from_last)
-        winners, best = is_top.nonzero()[0][::-1], self.first.copy()
+        winners = is_top.nonzero()[0][::-1]
+        best = self.first.copy()
         best[self.owners[winners]] = winners  # of repeated places, the last one counts
         return best
 

@@ -64,13 +64,16 @@ def _search(
     after: SearchResult | None,
 ) -> SearchResult:
     unknown = bellman.dtype.type(np.inf)
-    tolerance, whole = bellman.tolerance(settings.tol), bellman.whole
+    tolerance = bellman.tolerance(settings.tol)
+    whole = bellman.whole
     try_proof = partial(_try_proof, bellman, tolerance)
     search = Search(bellman, whole, tolerance, int(settings.max_steps), try_proof, report)
     if after is not None:
-        search.steps, start = int(after.steps), after.values.astype(float)
+        search.steps = int(after.steps)
+        start = after.values.astype(float)
     if search.max_steps <= 0:  # all that is kept is a policy
-        status, proof = Status.STEP_LIMIT, prove(bellman, whole.pinned(start))
+        status = Status.STEP_LIMIT
+        proof = prove(bellman, whole.pinned(start))
         proofs = [proof._replace(lower=-unknown, upper=unknown)]
     else:
         status = controller.run(search, start, method=method, swept=after is not None)

@@ -28,7 +28,8 @@ class Transitions:
     idle_policy_steps = 0  # that come before sweeps, and before a search for a gain that varies
 
     def __init__(self, model: HostModel) -> None:
-        self._num_pairs, in_block = len(model.states), model.rewards.ndim > 1
+        self._num_pairs = len(model.states)
+        in_block = model.rewards.ndim > 1
         self.are_shared = model.rows.shape[0] == self._num_pairs
         fraction = _DENSE_FRACTION_IN_BLOCKS if in_block else _DENSE_FRACTION
         self.rows = _fastest_form(model.rows, fraction)
@@ -79,7 +80,8 @@ class Transitions:
         """From one sparse model, for `expect` alone. No entry is copied."""
         rows = sparse_rows(self.rows)
         indptr = rows.indptr[pairs.start : pairs.stop + 1]
-        part, entries = sp.csr_array((len(indptr) - 1, rows.shape[1])), slice(indptr[0], indptr[-1])
+        part = sp.csr_array((len(indptr) - 1, rows.shape[1]))
+        entries = slice(indptr[0], indptr[-1])
         part.data, part.indices = rows.data[entries], rows.indices[entries]
         part.indptr = indptr - indptr[0]
         other = self._with_rows(part)
@@ -124,7 +126,8 @@ class Transitions:
         owners, pairs = np.divmod(used, self._num_pairs)
         index = self.index(pairs, None if members is None else members[owners])
         firsts = (np.arange(0, len(flat), self._num_pairs)[:, None] + first).ravel()
-        starts, kind = np.append(np.searchsorted(used, firsts), [len(used)]), np.int32
+        starts = np.append(np.searchsorted(used, firsts), [len(used)])
+        kind = np.int32
         parts = flat[used] / self._row_sums[index], index.astype(kind), starts.astype(kind)
         return sp.csr_array(parts, (len(firsts), self.rows.shape[0])) @ self.rows
 
@@ -162,11 +165,10 @@ def drift_and_size(
             p, terms = part.ravel(), (there - here[chunk, None]).ravel()
         else:
             offsets = 0 if members is None else np.repeat(size * members[chunk], counts)
-            p, terms = (
-                part.data,
-                v.ravel()[part.indices + offsets] - np.repeat(here[chunk], counts),
-            )
-        starts, p = counts.cumsum() - counts, p.astype(v.dtype, copy=False)
+            p = part.data
+            terms = v.ravel()[part.indices + offsets] - np.repeat(here[chunk], counts)
+        starts = counts.cumsum() - counts
+        p = p.astype(v.dtype, copy=False)
         terms *= p
         sums = np.add.reduceat(p, starts)
         results[0, chunk] = np.add.reduceat(terms, starts) / sums
@@ -219,7 +221,8 @@ def sparse_rows(rows: Rows) -> sp.csr_array:
         return rows.written_out()
     if not isinstance(rows, np.ndarray):
         return rows
-    places, (count, size) = np.flatnonzero(rows != 0), rows.shape
+    places = np.flatnonzero(rows != 0)
+    count, size = rows.shape
     kind = np.int32 if len(places) < 2**31 else np.int64
     starts = np.searchsorted(places, np.arange(count + 1) * size).astype(kind)
     columns = places - np.repeat(np.arange(count) * size, np.diff(starts))

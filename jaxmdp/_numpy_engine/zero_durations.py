@@ -67,11 +67,14 @@ def _instant_steps(model: HostModel, pairs: Int[np.ndarray, " n"]) -> Vector:
     refuse_stopped_time(model.states[pairs], sparse_rows(model.rows)[pairs], "a policy can stop")
     size = model.num_states
     given = pairs, np.arange(size), np.full((2, size), np.nan)
-    quotient, counts = Quotient.of(model, *given, with_rewards=False), np.zeros(size)
+    quotient = Quotient.of(model, *given, with_rewards=False)
+    counts = np.zeros(size)
     is_open = np.bincount(quotient.owners, minlength=quotient.size) > 0
     problem = Stopping(quotient, is_open, Steps(_MOST_SWEEPS))
     sums = sparse_rows(model.rows)[quotient.pairs].sum(1, dtype=float)
-    repeats, nodes = sums / quotient.outflows, problem.nodes
-    start, threshold = problem.options.first, _COUNT_ERROR * repeats
+    repeats = sums / quotient.outflows
+    nodes = problem.nodes
+    start = problem.options.first
+    threshold = _COUNT_ERROR * repeats
     counts[nodes] = problem.optimise(start, repeats, threshold, counts[nodes])[1]
     return counts

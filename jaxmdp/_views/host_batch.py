@@ -199,10 +199,12 @@ class HostBatch:
         numbers = {name: x[index].ravel() for name, x in self._numbers.items()}
         alone = slice(index, index + 1)
         model, exists = self._model(self._stacked(self._rows, alone), numbers)
-        ends, radius = [self._stacked(x, alone) for x in self._ends], numbers.get("radius")
+        ends = [self._stacked(x, alone) for x in self._ends]
+        radius = numbers.get("radius")
         if not exists.all():
             model = model.of_pairs(kept := np.flatnonzero(exists))
-            ends, radius = [x[kept] for x in ends], None if radius is None else radius[kept]
+            ends = [x[kept] for x in ends]
+            radius = None if radius is None else radius[kept]
         if self.form.rules is not None and exists.any():
             model = self._with_nature(
                 model, ends, radius, None if self._values is None else self._values[index]

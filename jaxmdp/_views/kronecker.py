@@ -116,7 +116,8 @@ class Kronecker:
 def highest_in_rows(rows: sp.csr_array, x: Int[np.ndarray, "n *k"]) -> Int[np.ndarray, "m *k"]:
     """Of the entries of `x` in each row's columns. No row is empty."""
     first, lengths = rows.indptr[:-1], np.diff(rows.indptr)
-    highest, longer = x[rows.indices[first]], np.arange(len(first))
+    highest = x[rows.indices[first]]
+    longer = np.arange(len(first))
     for k in range(1, lengths.max()):
         longer = longer[lengths[longer] > k]
         highest[longer] = np.maximum(highest[longer], x[rows.indices[first[longer] + k]])
@@ -144,7 +145,8 @@ def _by_sparse_rows(
 ) -> Float[np.ndarray, "before m after"]:
     """In ranges of rows, for all cores and small enough to be transposed within the cache."""
     (before, size, after), count = x.shape, factor.shape[0]
-    columns, result = x.swapaxes(0, 1).reshape(size, -1), np.empty((before, count, after))
+    columns = x.swapaxes(0, 1).reshape(size, -1)
+    result = np.empty((before, count, after))
     step = max(1, _PART_ENTRIES // (before * after)) if factor.format == "csr" else count
 
     def fill(start: int) -> None:

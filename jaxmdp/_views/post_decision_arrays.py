@@ -117,7 +117,8 @@ def _normalised(factor: Matrix) -> tuple[Matrix, bool]:
     """In float64, with each row over its sum; and whether the constructor would accept it."""
     if isinstance(factor, np.ndarray):
         entries, sums = factor, factor.sum(1, float)
-        width, rows = factor.shape[1], factor / sums[:, None]
+        width = factor.shape[1]
+        rows = factor / sums[:, None]
     else:
         lengths = np.diff(factor.indptr)
         entries, sums = factor.data, factor @ np.ones(factor.shape[1])

@@ -77,7 +77,8 @@ def _river_arrays(
     num_states: int, *parameters: Float[Array, "... 1 1"]
 ) -> tuple[Float[Array, "... S A S"], Float[Array, "... S A"]]:
     advance, slip, launch, hold, small, large = parameters
-    state, swims = jnp.arange(num_states)[:, None], jnp.array([False, True])
+    state = jnp.arange(num_states)[:, None]
+    swims = jnp.array([False, True])
     first, last = state == 0, state == num_states - 1
     up = jnp.where(swims, jnp.where(first, launch, advance), 0)
     down = jnp.where(swims, jnp.where(last, 1 - hold, slip), 1)

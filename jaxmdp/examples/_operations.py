@@ -177,7 +177,8 @@ def _machine_arrays(
     failure: Float[Array, "..."],
 ) -> tuple[Float[Array, "... S A S"], Float[Array, "... S A"], Bool[Array, "S A"]]:
     failed = wear.shape[-2]
-    num_states, worn = failed + 2, slice(1, failed)
+    num_states = failed + 2
+    worn = slice(1, failed)
     moves = jnp.zeros((*wear.shape[:-2], num_states, 2, num_states))
     moves = moves.at[..., :failed, 0, :-1].set(wear).at[..., failed, 0, -1].set(1)
     moves = moves.at[..., -1, 0, 0].set(1).at[..., 1, 0].set(1)

@@ -77,7 +77,8 @@ def _rules(levels: int) -> _Rules:
     offered = np.stack([a <= h, a > h, has_room, can_race & (fork == _OTHERS_FOUND)], -1)
     states, actions = np.nonzero(offered)
     races = (actions == _MATCH) | (actions == _WAIT) & (can_race & (fork == _RACE))[states]
-    a, h, adopts, overrides = a[states], h[states], actions == _ADOPT, actions == _OVERRIDE
+    a, h = a[states], h[states]
+    adopts, overrides = actions == _ADOPT, actions == _OVERRIDE
 
     # The branches once the miner has acted, and then after each event.
     mine, theirs = np.select([adopts, overrides], [0, a - h - 1], a), h * (actions >= _WAIT)

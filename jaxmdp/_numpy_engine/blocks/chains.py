@@ -24,7 +24,8 @@ class _Chains:
 
     def __init__(self, problem: Problem[HostModel], policy: Policy) -> None:
         self.bellman = bellman = Bellman(problem)
-        weights, members = pair_weights(problem.model, policy), np.arange(bellman.rewards.shape[1])
+        weights = pair_weights(problem.model, policy)
+        members = np.arange(bellman.rewards.shape[1])
         sums = bellman.actions.sum(weights)
         fits = sums_to_one(sums.astype(bellman.dtype), 64).all(0) & (weights >= 0).all(0)
         self.accurate = bellman.is_valid() & fits & ~(weights.astype(bool) > bellman.exists).any(0)
@@ -64,7 +65,8 @@ class _Chains:
     ) -> tuple[Float[np.ndarray, " B"], Vector]:
         gain = (occupancy * rewards).sum(0)
         x = self.solve(rewards - gain * self.durations, left=False)
-        gain, x[0] = gain + x[0] / self._unit, 0
+        gain = gain + x[0] / self._unit
+        x[0] = 0
         return gain, x - (occupancy * self.durations * x).sum(0)
 
 
@@ -91,7 +93,8 @@ def fundamental(
 def evaluate(
     problem: Problem[HostModel], policy: Policy, initial: Vector | None, _: object
 ) -> tuple[PolicyAnswer, Flags]:
-    model, chains = problem.model, _Chains(problem, policy)
+    model = problem.model
+    chains = _Chains(problem, policy)
     law = chains.occupancy()
     gain, bias = chains.gain_and_bias(chains.mean(model.rewards), law)
     gain, bias = (np.broadcast_to(x, law.shape).astype(model.dtype) for x in (gain, bias))

@@ -18,7 +18,9 @@ def policy_steps(search: BlockSearch) -> None:
     bellman, anchor = search.bellman, search.backup.v
     damping = np.finfo(bellman.dtype).eps ** 0.5 * bellman.criterion.unit / bellman.shortest
     damping = np.broadcast_to(np.float64(damping), search.gap.shape)
-    idle, last_good_gap, anchor_gap = np.zeros_like(search.steps), search.gap, search.gap
+    idle = np.zeros_like(search.steps)
+    last_good_gap = search.gap
+    anchor_gap = search.gap
     while search.active.any():
         v, _, _, residual = search.backup
         is_solved = np.ptp(residual - damping * (v - anchor), 0) <= _SOLVED * search.gap
@@ -26,27 +28,26 @@ def policy_steps(search: BlockSearch) -> None:
         search.active = search.active & ~(is_solved & (search.gap > anchor_gap / 2))
         if not len(members := np.flatnonzero(search.active)):
             return
-        anchor, anchor_gap = (
-            np.where(is_solved, v, anchor),
-            np.where(is_solved, search.gap, anchor_gap),
-        )
-        b, v = (residual - damping * (v - anchor))[:, members], v.copy()
+        anchor = np.where(is_solved, v, anchor)
+        anchor_gap = np.where(is_solved, search.gap, anchor_gap)
+        b = (residual - damping * (v - anchor))[:, members]
+        v = v.copy()
         v[:, members] += _change(search, members, b, damping[members])
         search.step(v, search.active)
         halved = search.gap < last_good_gap / 2
-        idle, last_good_gap = (
-            np.where(halved, 0, idle + 1),
-            np.where(halved, search.gap, last_good_gap),
-        )
+        idle = np.where(halved, 0, idle + 1)
+        last_good_gap = np.where(halved, search.gap, last_good_gap)
         search.active = search.active & (idle < _PATIENCE)
 
 
 def _change(search: BlockSearch, members: Members, b: Vector, damping: np.ndarray) -> Vector:
     """The x, up to a constant, that makes the damped residual b constant under the greedy
     policy."""
-    bellman, size = search.bellman, len(b)
+    bellman = search.bellman
+    size = len(b)
     q, top = (x.take(members, 1) for x in search.backup[1:3])
-    criterion, durations = bellman.criterion.of_members(members), np.ones_like(b)
+    criterion = bellman.criterion.of_members(members)
+    durations = np.ones_like(b)
     if bellman.temperature is None:
         choice = bellman.actions.argmax(q, top)
         chains = bellman.transitions.chain(choice, members)
@@ -54,14 +55,16 @@ def _change(search: BlockSearch, members: Members, b: Vector, damping: np.ndarra
     else:
         maximum = bellman.maximum._replace(temperature=bellman.temperature[members])
         chains = bellman.mixed_chain(maximum.softmax(q, top), members)
-    b, leak = excess_over_sojourns(b, durations, bellman.whole), damping * durations
+    b = excess_over_sojourns(b, durations, bellman.whole)
+    leak = damping * durations
     if isinstance(chains, np.ndarray) or size <= DENSE_STATES:
         matrices = bordered_matrices(chains, criterion, leak, durations / durations.mean(0))
         x = solve_each(matrices, b.T[..., None])[..., 0].T
         x[0] = 0
         return x
     # The members' chains are the components of one chain, with right-hand sides of one size.
-    chain, scale = block_diagonal(chains, size), np.fmax(abs(b).max(0), np.finfo(float).tiny)
+    chain = block_diagonal(chains, size)
+    scale = np.fmax(abs(b).max(0), np.finfo(float).tiny)
     chain.data *= np.repeat(criterion.scale(np.ones(len(members))), np.diff(chain.indptr[::size]))
     chain.sum_duplicates()
     linear = LinearSolver(Segments(np.full(len(members), size)))

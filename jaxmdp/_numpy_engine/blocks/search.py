@@ -20,7 +20,8 @@ class BlockSearch:
         self._fraction_for_gap = 0.99 if bellman.dtype == np.float64 else 0.5  # the rest: margins
         self.active = self.valid & (self.max_steps > 0)
         self.steps = np.zeros(len(self.valid), np.int32)
-        self.best, self.least_gap = self._stored(start), np.full(len(self.valid), np.inf)
+        self.best = self._stored(start)
+        self.least_gap = np.full(len(self.valid), np.inf)
         self._test(self.best, self.active)
 
     def step(self, v: Vector, moving: Flags) -> None:
@@ -41,14 +42,13 @@ class BlockSearch:
 
     def _test(self, v: Vector, moving: Flags) -> None:
         self.bellman = self.bellman.at(v)
-        criterion, self.backup = self.bellman.criterion, self.bellman(v)
+        criterion = self.bellman.criterion
+        self.backup = self.bellman(v)
         self.least, self.most = self.backup.residual.min(0), self.backup.residual.max(0)
         self.gap = gap = self.most - self.least
         better = moving & (gap < self.least_gap)
-        self.best, self.least_gap = (
-            np.where(better, v, self.best),
-            np.where(better, gap, self.least_gap),
-        )
+        self.best = np.where(better, v, self.best)
+        self.least_gap = np.where(better, gap, self.least_gap)
         self.steps += moving
         is_open = (gap > self.aim(self.least, self.most)) & (gap < np.inf)
         self.active = self.active & is_open & (self.steps < self.max_steps)

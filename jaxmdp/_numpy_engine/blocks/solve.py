@@ -26,7 +26,8 @@ def solve_block(
         policy_steps(search)
     else:
         restarted_iteration(search)
-    proof, swept = prove(bellman, search.best, search.backup), search.steps > 0
+    proof = prove(bellman, search.best, search.backup)
+    swept = search.steps > 0
     criterion, tolerance = problem.criterion, search.tolerance
     converged = swept & (proof.excess(criterion, tolerance) <= 0)
     below = criterion.bound(proof.v, np.where(swept, proof.lower, -np.inf), -1)

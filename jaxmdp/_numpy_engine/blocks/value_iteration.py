@@ -55,8 +55,10 @@ def _converge(
     The residual of this `bellman` is the model's less `centre`, over `unit`.
     """
     strides, rounding = np.clip(1.5 * len(x), *_WORTHWHILE) / _STRIDE, 4 * np.finfo(x.dtype).eps
-    last_gap, slow = search.gap / unit, np.zeros_like(going)
-    members, (least, most, size) = np.arange(len(going)), np.zeros((3, len(going)))
+    last_gap = search.gap / unit
+    slow = np.zeros_like(going)
+    members = np.arange(len(going))
+    least, most, size = np.zeros((3, len(going)))
     while (going := going & (search.steps + _STRIDE < search.max_steps)).any():
         if len(kept := np.flatnonzero(going[members])) <= len(members) // 2:
             bellman, members = bellman.of_members(kept), members[kept]
@@ -72,15 +74,18 @@ def _converge(
         gap, noise = most - least, rounding * size / bellman.shortest
         aim = search.aim(centre + unit * least, centre + unit * most) / unit
         enough = np.maximum(aim - noise, noise)  # in this precision
-        going, final = going & (gap > enough), np.minimum(enough, np.maximum(aim, _EPS))
+        going = going & (gap > enough)
+        final = np.minimum(enough, np.maximum(aim, _EPS))
         slow |= going & ~(gap * (gap / last_gap) ** strides <= final)
-        going, last_gap = going & ~slow, gap
+        going = going & ~slow
+        last_gap = gap
     return x, slow
 
 
 def restarted_iteration(search: BlockSearch) -> None:
     """Equation (2) with b = 1, restarted from its own iterate. It drops the members that stall."""
-    anchor, length = search.backup.v, np.zeros_like(search.gap)
+    anchor = search.backup.v
+    length = np.zeros_like(search.gap)
     first_gap = last_gap = tested_gap = np.full_like(length, np.inf)
     for total in itertools.count():
         if total >= _FIRST_TEST and total.bit_count() == 1:
@@ -91,6 +96,7 @@ def restarted_iteration(search: BlockSearch) -> None:
         v, gap = search.backup.v, search.gap
         restart = is_time_to_restart(gap, first_gap, last_gap, length, total)
         anchor, first_gap = np.where(restart, v, anchor), np.where(restart, gap, first_gap)
-        last_gap, length = gap, np.where(restart, 0, length) + 1
+        last_gap = gap
+        length = np.where(restart, 0, length) + 1
         backed_up = v + search.bellman.shortest * search.backup.residual  # as if uniformized
         search.step(step(backed_up, length / (length + 1), anchor), search.active)

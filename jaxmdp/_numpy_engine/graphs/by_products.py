@@ -32,7 +32,8 @@ def levels(step: Step, first: States) -> Iterator[States]:
 def closed_classes(chain: LinearOperator) -> tuple[Int[np.ndarray, " m"], Segments]:
     """The recurrent states, class by class. A chain that is no `FactoredRows` has restarts."""
     states = np.arange(chain.shape[0], dtype=np.int32)
-    root, is_root = np.zeros_like(states), states == 0
+    root = np.zeros_like(states)
+    is_root = states == 0
     if isinstance(chain, FactoredRows):  # a class's root is its highest state
         root = _highest_within_reach(chain, states)
         is_root = (root == states) & (root == -_highest_within_reach(chain, -root))

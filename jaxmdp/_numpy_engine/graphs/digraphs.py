@@ -27,7 +27,8 @@ def graph_of(
 
     SciPy's search for strong components needs a `simple` graph, in which no edge is repeated.
     """
-    kind, size = np.int32 if len(targets) < 2**31 else np.int64, len(counts)
+    kind = np.int32 if len(targets) < 2**31 else np.int64
+    size = len(counts)
     starts = np.zeros(size + 1, kind)
     np.cumsum(counts, out=starts[1:])
     graph = sp.csr_array((np.ones(len(targets)), targets.astype(kind), starts), (size, size))
@@ -69,7 +70,8 @@ def highest_reachable(
     `backwards` has the edges reversed. An added source has an edge to each node with a value, whose
     length grows with that value's rank by more than any path's, so one Dijkstra search finds all.
     """
-    size, sources = len(x), np.flatnonzero(~np.isnan(x))
+    size = len(x)
+    sources = np.flatnonzero(~np.isnan(x))
     levels, ranks = np.unique(-x[sources], return_inverse=True)
     graph = graph_of(
         np.append(np.diff(backwards.indptr), [len(sources)]),

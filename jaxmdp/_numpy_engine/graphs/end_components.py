@@ -30,19 +30,26 @@ def end_components(
     """
     size = rows.shape[1]
     inner = (np.diff(rows.indptr) == 1) & (rows.indices[rows.indptr[:-1]] == states)
-    leaders, alive, columns, idle_rounds = np.arange(size), ~inner, None, 0
+    leaders = np.arange(size)
+    alive = ~inner
+    columns = None
+    idle_rounds = 0
     while len(pairs := np.flatnonzero(alive)):
-        owners, part = states[pairs], rows if alive.all() else rows[pairs]
+        owners = states[pairs]
+        part = rows if alive.all() else rows[pairs]
         found = strong_components(state_graph(owners, part))
-        own, leaves = found[owners], np.zeros(len(pairs), bool)
+        own = found[owners]
+        leaves = np.zeros(len(pairs), bool)
         if found.any():
             entries = entry_rows(part)
             leaves[entries[found[part.indices] != own[entries]]] = True
         is_final = np.ones(size, bool)
         is_final[own[leaves]] = False
-        final, leader = is_final[own], np.empty(size, int)
+        final = is_final[own]
+        leader = np.empty(size, int)
         leader[found] = np.arange(size)
-        leaders[owners[final]], inner[pairs[final]] = leader[own[final]], True
+        leaders[owners[final]] = leader[own[final]]
+        inner[pairs[final]] = True
         alive[pairs[final | leaves]] = False
         if alive.any():
             columns = rows.tocsc() if columns is None else columns
@@ -69,7 +76,8 @@ def reach_surely(
     kept = np.flatnonzero(is_safe & ~is_risky)
     labels, is_inner = end_components(states[kept], rows[kept])
     leaving = rows[kept[~is_inner]]
-    nodes, alive = labels[states[kept[~is_inner]]], np.ones(leaving.shape[0], bool)
+    nodes = labels[states[kept[~is_inner]]]
+    alive = np.ones(leaving.shape[0], bool)
     columns = sp.csr_array(
         (leaving.data, labels[leaving.indices], leaving.indptr), leaving.shape
     ).tocsc()
@@ -104,7 +112,8 @@ def _trim(
     while credit >= 0 and len(layer := _distinct(suspects[counts[suspects] == 0])):
         entering = columns.indices[entries_of(columns.indptr, layer)]
         entering = _distinct(entering[alive[entering]])
-        alive[entering], suspects = False, states[entering]
+        alive[entering] = False
+        suspects = states[entering]
         np.subtract.at(counts, suspects, 1)
         credit += len(entering) - _LAYER_COST
 

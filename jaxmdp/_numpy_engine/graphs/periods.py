@@ -29,13 +29,15 @@ def _of_edges(edges: sp.csr_array) -> int:
     roots = states[classes.first]
     distance = csgraph.dijkstra(edges, indices=roots, unweighted=True, min_only=True)
     sources, targets = edges[states].nonzero()
-    periods, laps = np.zeros(classes.count, int), distance[states[sources]] + 1 - distance[targets]
+    periods = np.zeros(classes.count, int)
+    laps = distance[states[sources]] + 1 - distance[targets]
     np.gcd.at(periods, classes.owners[sources], laps.astype(int))
     return math.lcm(*np.unique(periods).tolist())
 
 
 def _by_products(chain: FactoredRows) -> int:
-    size, step = chain.shape[0], by_products.step_of(chain.T)
+    size = chain.shape[0]
+    step = by_products.step_of(chain.T)
     states, classes = by_products.closed_classes(chain)
     distance, periods = np.zeros(size, int), np.zeros(classes.count, int)
     is_root = np.isin(np.arange(size), states[classes.first])

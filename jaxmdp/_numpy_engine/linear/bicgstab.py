@@ -23,7 +23,10 @@ def bicgstab(
     # The usual choice, b itself, breaks down on a chain that moves in one direction.
     shadow = residual + np.random.default_rng(0).random(len(b)) - 0.5
     first = _dot(residual, residual)
-    best, least, direction, rho = x, first, residual, _dot(shadow, residual)
+    best = x
+    least = first
+    direction = residual
+    rho = _dot(shadow, residual)
     for _ in range(max_iterations):
         image = apply(direction)
         alpha = rho / _dot(shadow, image)

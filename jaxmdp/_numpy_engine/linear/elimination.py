@@ -45,7 +45,8 @@ class Elimination:
     def __init__(self, moves: Rows, exits: Vector) -> None:
         self._rounds: list[_Round] = []
         ones = np.ones(len(exits))
-        states, room = np.arange(len(exits)), _ROOM + 2 * moves.size
+        states = np.arange(len(exits))
+        room = _ROOM + 2 * moves.size
         work = 0
         while not isinstance(moves, np.ndarray) and len(states) > _UNBLOCKED:
             is_gone = _independent_states(moves)
@@ -62,7 +63,8 @@ class Elimination:
                 break
             moves = sp.csr_array(without_diagonal(staying[:, kept] + into @ out)[0])
             moves.eliminate_zeros()
-            exits, states = exits[kept] + into @ (exits[gone] / pivots), states[kept]
+            exits = exits[kept] + into @ (exits[gone] / pivots)
+            states = states[kept]
             self._rounds.append(_Round(gone, kept, pivots, into, out))
         if len(states) ** 2 > room:
             raise Unsolvable

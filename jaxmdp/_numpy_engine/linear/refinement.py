@@ -23,7 +23,8 @@ class Refinement:
 
     def __init__(self, moves: Rows, exits: Vector) -> None:
         ones = np.ones(len(exits))
-        self._moves, self._diagonal = moves, exits + moves @ ones
+        self._moves = moves
+        self._diagonal = exits + moves @ ones
         self._transposed = moves.T.tocsr() if isinstance(moves, sp.csr_array) else moves.T
         self._right, self._left = LinearSolver(), LinearSolver()
         self._right.prepare(moves, exits)

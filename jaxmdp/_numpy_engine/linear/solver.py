@@ -165,7 +165,8 @@ class LinearSolver:
             return lambda b: lapack.dgetrs(factors, pivots, b, trans=1)[0]
         # x is 0 in each component's first state, whose column stands for the constant. Then a
         # leak far below the rounding of the other entries does no harm.
-        matrix, kept = self._matrix.copy(), np.ones(len(self._matrix))
+        matrix = self._matrix.copy()
+        kept = np.ones(len(self._matrix))
         is_member = components.owners[:, None] == np.arange(components.count)
         matrix[:, components.first] = self._lengths[:, None] * is_member
         kept[components.first] = 0

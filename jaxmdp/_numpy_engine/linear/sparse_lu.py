@@ -36,7 +36,8 @@ class SparseLU:
     """Construction only plans: `entries` and `work` say what `factorise` would need."""
 
     def __init__(self, matrix: sp.csr_array) -> None:
-        size, width = matrix.shape[0], abs(matrix.indices - entry_rows(matrix)).max(initial=0) + 1
+        size = matrix.shape[0]
+        width = abs(matrix.indices - entry_rows(matrix)).max(initial=0) + 1
         if width <= _NARROW:  # as in a queue, or a block of them
             self._order: Int[np.ndarray, " n"] | None = None
             self._matrix = matrix
@@ -49,16 +50,15 @@ class SparseLU:
         sizes = np.bincount(labels)
         self._order = None if len(sizes) == 1 else np.argsort(labels, kind="stable")
         self._matrix = matrix if self._order is None else _permuted(matrix, self._order)
-        ends, is_large = np.cumsum(sizes), sizes > _LARGE
+        ends = np.cumsum(sizes)
+        is_large = sizes > _LARGE
         large_starts = (ends - sizes)[is_large]
         cuts = np.unique(np.concatenate([[0, len(labels)], large_starts, ends[is_large]]))
         self._blocks = []
         for (start, stop), large in zip(pairwise(cuts), np.isin(cuts, large_starts), strict=False):
             states = slice(start, stop)
             block = self._matrix if len(cuts) == 2 else self._matrix[states, states]
-            plan = (
-                _plan(block) if large else (None, "NATURAL", block.nnz, block.nnz)
-            )
+            plan = _plan(block) if large else (None, "NATURAL", block.nnz, block.nnz)
             self._blocks.append(_Block(states, block, *plan))
         self.entries = sum(block.entries for block in self._blocks)
         self.work = sum(block.work for block in self._blocks)
@@ -80,7 +80,8 @@ class SparseLU:
 
 
 def _permuted(matrix: sp.csr_array, order: Int[np.ndarray, " n"]) -> sp.csr_array:
-    rows, place = matrix[order], np.empty(len(order), matrix.indices.dtype)
+    rows = matrix[order]
+    place = np.empty(len(order), matrix.indices.dtype)
     place[order] = np.arange(len(order))
     return sp.csr_array((rows.data, place[rows.indices], rows.indptr), matrix.shape)
 

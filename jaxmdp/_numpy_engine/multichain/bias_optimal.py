@@ -74,7 +74,8 @@ class _Veinott:
         if (better == choice).all():
             noise += _NOISE * abs(rewards)
             slack = tie + noise + spread(noise[choice])
-            allowed, scores = tied, rewards + bias
+            allowed = tied
+            scores = rewards + bias
             better, tied = self._better(choice, allowed, scores, slack)
             self._bias_steps += (better != choice).any()
             if (better != choice).any() and self._bias_steps * len(choice) > _PLAIN_WORK:
@@ -111,7 +112,9 @@ class _Veinott:
         given = usable, np.arange(size), np.full((2, size), np.nan)
         quotient = Quotient.of(self._bellman.model, *given, with_rewards=False)
         problem = Stopping(quotient, is_open, self._steps)
-        pairs, nodes, better = problem.part.pairs, problem.nodes, choice.copy()
+        pairs = problem.part.pairs
+        nodes = problem.nodes
+        better = choice.copy()
         advantages = scores[pairs] - scores[choice[owners[pairs]]]
         by_exit = advantages / problem.part.outflows, slack[pairs] / problem.part.outflows
         start = np.searchsorted(pairs, choice[nodes])
@@ -120,9 +123,13 @@ class _Veinott:
 
 
 def solve_bias_optimal(problem: Problem[HostModel], settings: Settings) -> BiasAnswer:
-    model, first = problem.model, solve_multichain(problem, settings)
-    status, steps = Status(first.status), Steps(int(settings.max_steps), int(first.steps))
-    gain, bias, policy = first.gain, np.full_like(first.gain, np.nan), first.policy
+    model = problem.model
+    first = solve_multichain(problem, settings)
+    status = Status(first.status)
+    steps = Steps(int(settings.max_steps), int(first.steps))
+    gain = first.gain
+    bias = np.full_like(first.gain, np.nan)
+    policy = first.policy
     if status != Status.INVALID:
         bellman = Bellman(problem)
         lower = -first.upper if model.minimize else first.lower
@@ -130,7 +137,8 @@ def solve_bias_optimal(problem: Problem[HostModel], settings: Settings) -> BiasA
         choice, found, outcome = _iterate(
             bellman, choice, lower.astype(float), float(first.tol), steps
         )
-        status, policy = status or outcome, model.actions[choice].astype(np.int32)
+        status = status or outcome
+        policy = model.actions[choice].astype(np.int32)
         if found is not None:
             gain, bias = ((0 + bellman.sign * x).astype(model.dtype) for x in found[:2])
         if not np.isfinite(bias).all():
@@ -143,7 +151,9 @@ def _iterate(
     bellman: Bellman, choice: Choice, lower: Vector, tol: float, steps: Steps
 ) -> tuple[Choice, LongRun | None, Status]:
     """`lower` is a lower bound on the optimal gain, which every policy must earn within `tol`."""
-    method, cuts, seen = _Veinott(bellman, steps), 0, {choice.tobytes()}
+    method = _Veinott(bellman, steps)
+    cuts = 0
+    seen = {choice.tobytes()}
     found = method.evaluate(choice, bellman.rewards[choice])
     tied_policies: list[LongRun] = []  # earlier ones with the same gain, up to the model's rounding
     while found is not None and cuts <= _TIE_CUTS:
@@ -167,5 +177,6 @@ def _iterate(
             choice, found = better, trial
             seen.add(choice.tobytes())
         else:
-            cuts, seen = cuts + 1, {choice.tobytes()}
+            cuts = cuts + 1
+            seen = {choice.tobytes()}
     return choice, found, Status.PRECISION_LIMIT

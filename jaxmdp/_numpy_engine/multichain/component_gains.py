@@ -106,7 +106,8 @@ class ComponentGains:
             return
         components = Segments(self._components.sizes[pending])
         part = np.flatnonzero(pending[self._components.owners])
-        bellman, members = Bellman(Problem(self._part(part))), self._members.of(part)
+        bellman = Bellman(Problem(self._part(part)))
+        members = self._members.of(part)
         backup, steps = search_joined(bellman, components, members, aims[pending] / 2)
         self._record(bellman, components, pending, part, 0.0, backup)
         taken = members.max(steps[components.owners], empty=0)

@@ -33,9 +33,11 @@ def search_joined(
     durations = np.ones(len(bellman.rewards)) if bellman.durations is None else bellman.durations
     shortest = components.min(actions.min(durations))
     best = bellman(np.zeros(bellman.num_states))
-    choice, steps = _first_choice(bellman, components, best), np.ones(components.count, int)
+    choice = _first_choice(bellman, components, best)
+    steps = np.ones(components.count, int)
     for step in range(1, MOST_STEPS):
-        gaps, noise = _gaps(components, best), _NOISE * components.max(abs(best.v)) / shortest
+        gaps = _gaps(components, best)
+        noise = _NOISE * components.max(abs(best.v)) / shortest
         is_open = gaps > np.maximum(tol, noise)
         if is_open.mean() <= (STRAGGLERS if step > _PATIENCE else 0):
             break
@@ -61,7 +63,8 @@ def _gaps(components: Segments, backup: Backup) -> Gaps:
 
 def _first_choice(bellman: Bellman, components: Segments, backup: Backup) -> Choice:
     """It heads for each component's best reward, which a greedy one may take long to find."""
-    choice, goals = bellman.greedy(backup.q, backup.top), components.argmax(backup.top)
+    choice = bellman.greedy(backup.q, backup.top)
+    goals = components.argmax(backup.top)
     states, pairs = routes(bellman.actions.owners, sparse_rows(bellman.rows), goals)
     choice[states] = pairs
     return choice

@@ -44,16 +44,20 @@ class _Round(NamedTuple):
 
 def solve_multichain(problem: Problem[HostModel], settings: Settings) -> MultichainAnswer:
     stored = _timed(problem.model)
-    bellman, dtype = Bellman(Problem(stored)), stored.dtype
+    bellman = Bellman(Problem(stored))
+    dtype = stored.dtype
     tol, max_steps = settings.tol, settings.max_steps
     if not (valid := bellman.is_valid() & (tol is None or tol >= 0)).any():
         return _invalid(stored)
     model = joined(stored if stored.as_given is None else _timed(stored.as_given()), valid)
-    tolerance, minimize = bellman.tolerance(tol), model.minimize
-    aim, members = np.asarray(tolerance.floor, float), Membership.of_states(model)
+    tolerance = bellman.tolerance(tol)
+    minimize = model.minimize
+    aim = np.asarray(tolerance.floor, float)
+    members = Membership.of_states(model)
     if tol is None:
         aim = np.maximum(aim, np.asarray(tolerance.fraction * bellman.typical_reward, float) / 16)
-    rewards, rows = bellman.sign * model.rewards, sparse_rows(model.rows)
+    rewards = bellman.sign * model.rewards
+    rows = sparse_rows(model.rows)
     model = model._replace(rows=rows, rewards=rewards, minimize=False, as_given=None)
 
     labels, is_inner = end_components(model.states, rows)
@@ -70,7 +74,8 @@ def solve_multichain(problem: Problem[HostModel], settings: Settings) -> Multich
         settling.most = max_steps - gains.steps
         low, high, exits = settle(model, leaving, labels, ends, aim, settling)
         lower, upper = round_down(low, dtype)[labels], round_up(high, dtype)[labels]
-        applied, gap = _applied(tolerance, lower, upper), members.max(upper - lower)
+        applied = _applied(tolerance, lower, upper)
+        gap = members.max(upper - lower)
         best = _Round(lower, upper, applied, gap, gains.choice.copy(), exits, gains.vectors())
         rounds.append(best)
         steps = gains.steps + settling.taken
@@ -125,7 +130,8 @@ def _applied(tolerance: Tolerance, lower: Vector, upper: Vector) -> Scalar:
 def _policy(
     model: HostModel, inner: Int[np.ndarray, " m"], labels: Int[np.ndarray, " S"], found: _Round
 ) -> Int[np.ndarray, " S"]:
-    states, chosen = model.states, np.empty(model.num_states, int)
+    states = model.states
+    chosen = np.empty(model.num_states, int)
     chosen[states[found.staying]] = found.staying
     follow_exits(model, chosen, labels, inner, found.exits)
     return model.actions[chosen]

@@ -38,7 +38,8 @@ def _search_from(search: Search, start: Vector, method: Method, swept: bool) -> 
     if swept:
         search.stop_if_gain_varies(iterate)
         if np.finfo(search.bellman.dtype).eps * abs(start).max() > search.aim:
-            iterate, swept = search.step(0 * start), False  # a poor policy may have left an offset
+            iterate = search.step(0 * start)  # a poor policy may have left an offset
+            swept = False
     if method == "auto" and not swept:
         iterate = plain_sweeps(search, iterate)
     fallback = restarted_iteration(search, iterate)  # it keeps an iterate of its own

@@ -50,7 +50,8 @@ def _refined(
             break
         setbacks += int(is_setback(distance, last_distance))
         x = _correction(search, bellman.at(v), backup, shaping.error(side), aim / 2)
-        v, last_distance = (v - v[shaping.origin]) + (x - x[shaping.origin]), distance
+        v = (v - v[shaping.origin]) + (x - x[shaping.origin])
+        last_distance = distance
     return None
 
 

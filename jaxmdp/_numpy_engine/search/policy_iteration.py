@@ -206,7 +206,8 @@ class PolicyIteration:
         """The values of this policy, or else of the next one."""
         bellman, components = self._search.bellman, self._search.components
         _, q, top, _ = iterate.backup
-        b, sojourns = self._damped_residual(iterate), None
+        b = self._damped_residual(iterate)
+        sojourns = None
         if self._is_soft:
             chain = bellman.mixed_chain(bellman.maximum.softmax(q, top))
             self._prepare(chain, None)

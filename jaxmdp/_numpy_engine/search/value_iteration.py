@@ -23,7 +23,8 @@ def plain_sweeps(search: Search, iterate: Iterate) -> Iterate:
     stride = _WINDOW if search.bellman.transitions.is_small else 1
     gaps = deque([math.inf] * (_WINDOW // stride), _WINDOW // stride)
     if search.bellman.model.nature is not None:
-        stride, gaps = _BETWEEN_CHOICES, deque([math.inf], 1)
+        stride = _BETWEEN_CHOICES
+        gaps = deque([math.inf], 1)
     if search.bellman.durations is not None:  # short durations magnify the first changes of v
         iterate = search.step(search.sweep(iterate.v, _WINDOW))
     while iterate.rounding < iterate.gap < gaps[0]:
@@ -45,7 +46,8 @@ def restarted_iteration(search: Search, iterate: Iterate) -> Iterator[Iterate]:
     for total in itertools.count():
         if is_time_to_restart(iterate.gap, first_gap, last_gap, length, total):
             anchor, first_gap, length = iterate.v, iterate.gap, 0
-        last_gap, length = iterate.gap, length + 1
+        last_gap = iterate.gap
+        length = length + 1
         backed_up = iterate.v + search.bellman.shortest * iterate.residual  # as if uniformized
         iterate = search.step(step(backed_up, length / (length + 1), anchor))
         stagnation.update(iterate.gap)

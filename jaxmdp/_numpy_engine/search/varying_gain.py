@@ -17,7 +17,8 @@ class VaryingGain:
     set that the policy does not leave, it is at least the smallest `low` there."""
 
     def __init__(self, bellman: Bellman) -> None:
-        self._bellman, self._is_listed = bellman, can_list(bellman.rows)
+        self._bellman = bellman
+        self._is_listed = can_list(bellman.rows)
         if self._is_listed:
             self._rows = sparse_rows(bellman.rows)
             self._closed = closed_classes(state_graph(bellman.actions.owners, self._rows))
@@ -40,11 +41,13 @@ class VaryingGain:
 
     def _is_proved_by_products(self, v: Vector, residual: Vector) -> bool:
         """The two sets are what can be reached from the least and from the largest residual."""
-        bellman, middle = self._bellman, midpoint(residual.min(), residual.max())
+        bellman = self._bellman
+        middle = midpoint(residual.min(), residual.max())
         poor = self._reached(bellman.exists, residual.argmin(), residual <= middle)
         if poor is None:
             return False
-        found, is_taken = bounds(bellman, bellman(v)), np.zeros_like(bellman.exists)
+        found = bounds(bellman, bellman(v))
+        is_taken = np.zeros_like(bellman.exists)
         is_taken[found.choice if found.weights is None else found.weights > 0] = True
         rich = self._reached(is_taken, found.low.argmax(), found.low > found.high[poor].max())
         return rich is not None
@@ -65,7 +68,8 @@ class VaryingGain:
         """Nature can keep to its choice at v. For the bound on its other side, it may pick any."""
         bellman, nature = self._bellman, self._bellman.model.nature
         assert nature is not None
-        found, owners = bounds(bellman, bellman(v)), bellman.actions.owners
+        found = bounds(bellman, bellman(v))
+        owners = bellman.actions.owners
         taken = found.choice if found.weights is None else np.flatnonzero(found.weights)
         supports = [(nature.support(v), np.zeros(len(owners), bool)), nature.widest_support()]
         if nature.rules.optimistic:

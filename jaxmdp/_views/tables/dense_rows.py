@@ -22,7 +22,8 @@ def row_sums(rows: Float[Array, "n S"]) -> Float[Array, " n"]:
 @jax.custom_batching.custom_vmap
 def _in_one_pass(rows: Float[Array, "*batch n S"], x: Float[Array, "*batch S"]) -> Sums:
     """A reduction fuses with the rows' producer, whereas a matrix product needs them stored."""
-    terms, zeros = (rows * x[..., None, :], rows), (jnp.zeros((), rows.dtype),) * 2
+    terms = rows * x[..., None, :], rows
+    zeros = (jnp.zeros((), rows.dtype),) * 2
     return lax.reduce(terms, zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), (rows.ndim - 1,))
 
 
@@ -43,7 +44,8 @@ def products_and_sums(rows: Float[Array, "n S"], x: Float[Array, " S"]) -> Sums:
 
 @partial(products_and_sums.defjvp, symbolic_zeros=True)
 def _(primals: tuple, tangents: tuple) -> tuple[Sums, Sums]:
-    (rows, x), moving = primals, nonzero_tangents(tangents)
+    rows, x = primals
+    moving = nonzero_tangents(tangents)
     products = sums = jnp.zeros(len(rows), rows.dtype)
     if 0 in moving:
         products, sums = matvec(moving[0], x), moving[0].sum(1)

@@ -29,7 +29,8 @@ _CPU_BLOCK_EVENTS = 2**17
 _ACCELERATOR_BLOCK_EVENTS = 2**24
 _LISTED_EVENTS = 2**22  # 50 MB
 # A list of short rows takes only a few times the memory of a solve's arrays of pairs.
-_SHORT_ROW, _LISTED_SHORT_ROWS = 16, 2**26
+_SHORT_ROW = 16
+_LISTED_SHORT_ROWS = 2**26
 
 
 @jax.tree_util.register_dataclass
@@ -121,11 +122,13 @@ class FunctionTable(Table):
             p, r = replace_invalid(p), -r if self.mdp.minimize else r
             possible, finite = is_positive(p), jnp.isfinite(r)
             terms = p * jnp.where(finite, r / 2, 0)
-            sums, info = tree_sum(p, 0), jnp.finfo(p.dtype)
+            sums = tree_sum(p, 0)
+            info = jnp.finfo(p.dtype)
             sound = ~possible | (finite & self.in_range(following)[0])
             missing = (sums == 0) | fold(jnp.maximum, possible & (r == -jnp.inf))
             # Halved, because a sum that overflowed to -inf would look like a missing action.
-            half, size = divide_by_sum(tree_sum(terms, 0), sums), tree_sum(jnp.abs(terms), 0)
+            half = divide_by_sum(tree_sum(terms, 0), sums)
+            size = tree_sum(jnp.abs(terms), 0)
             mean = jnp.where(jnp.abs(half) <= info.max / 2, 2 * half, jnp.sign(half) * info.max)
             largest = fold(jnp.maximum, jnp.where(possible & finite, jnp.abs(r), 0))
             depth = tree_depth(self.width)

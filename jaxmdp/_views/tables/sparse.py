@@ -141,7 +141,8 @@ class SparseTable(Table):
             return moved.at[there].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
         def by_slot(x: Vector) -> Vector:
-            moved, x = jnp.zeros_like(x), self.broadcast_to_pairs(x)
+            moved = jnp.zeros_like(x)
+            x = self.broadcast_to_pairs(x)
             for p, there in zip(rows, columns, strict=True):
                 moved = added(moved, there, p * x)
             return moved
@@ -173,7 +174,8 @@ class RectangularTable(SparseTable):
 def sparse_lookup(mdp: Any) -> Lookup:
     """For an unbatched `SparseMDP`."""
     layout, places = mdp._layout, mdp._places
-    order, indptr = jnp.argsort(mdp.states).astype(jnp.int32), places.indptr
+    order = jnp.argsort(mdp.states).astype(jnp.int32)
+    indptr = places.indptr
     firsts = jnp.searchsorted(mdp.states[order], jnp.arange(mdp.num_states + 1, dtype=jnp.int32))
     most, width = max(a for a, _ in layout.groups), max(map(len, mdp._blocks))
     columns, probabilities = (

@@ -45,7 +45,8 @@ class UncertainTable(Table):
         lower, upper = ends or (blocks, nones)
         given = zip(lower, upper, nones if radius is None else self._by_block(radius), strict=True)
         cleaned = [Sets(*own, axis, rules.keep_support).cleaned() for own in given]
-        self._sets, self._valid = [x for x, _ in cleaned], self._by_pair([x for _, x in cleaned])
+        self._sets = [sets for sets, _ in cleaned]
+        self._valid = self._by_pair([is_valid for _, is_valid in cleaned])
 
     def _by_block(self, pairs: Shaped[Array, "*pairs"]) -> list[Array]:
         """A number for each row of each block."""
@@ -80,7 +81,8 @@ class UncertainTable(Table):
                     jnp.arange(base.width)[None] == target.astype(int), rows + spilled, rows
                 )
             return DenseTable(rows, row_sums(rows).reshape(base.size, -1).T, base.rewards)
-        layout, blocks = base.layout, tuple(choice.entries for choice in choices)
+        layout = base.layout
+        blocks = tuple(choice.entries for choice in choices)
         if self._sets[0].spills:
             blocks = tuple(jnp.vstack(jax.tree.leaves(choice)) for choice in choices)
             columns = tuple(jnp.vstack([x, jnp.full_like(x[:1], target)]) for x in layout.columns)
