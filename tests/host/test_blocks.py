@@ -249,7 +249,9 @@ def test_one_large_model_is_swept_in_parts(feature, monkeypatch):
         sp.csr_array, "__matmul__", lambda a, b: heights.add(a.shape[0]) or product(a, b)
     )
     parts = solve(mdp, temperature=temperature)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-13), parts, whole)
+    # A sweep in parts gives v + (T v - v) and not T v. With a temperature, the last bit shows that.
+    slack = 1e-14 if temperature else 0
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=0, atol=slack), parts, whole)
     assert min(heights) < 1100
 
 
