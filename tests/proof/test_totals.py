@@ -13,7 +13,7 @@ from tests.problems import awkward_models, build, build_from_rates
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmdp.ConvergenceWarning")
 
 INF = float("inf")
-COUNT = 100
+COUNT = 150
 
 
 @pytest.fixture(params=["float64", "float32", "float32 with its input"])
@@ -88,7 +88,7 @@ def test_totals(signs, x64):
                 continue
         converged += check(found, totals, sign)
         infinite += np.isinf(np.array(found[0].values)).any()
-    assert refused < 10 and 10 < infinite < COUNT - 10
+    assert refused < 10 and 20 < infinite < COUNT - 20
     assert converged >= COUNT - refused - (0 if x64 else 2)
 
 
