@@ -82,7 +82,7 @@ def bus_engine(rng: Generator, size: int = 90, discount: float = 0.9999) -> Job:
     def ours(x: Array) -> tuple[Array, Array]:
         mdp = jaxmdp.DenseMDP(P, rewards(x))
         solution = jaxmdp.solve_discounted(mdp, discount, temperature=1.0, tol=1e-5)
-        return (counts * jnp.log(solution.probabilities)).sum(), solution.converged
+        return (counts * solution.log_probabilities).sum(), solution.converged
 
     def newton(v: Array, R: Array) -> Array:
         q = R + discount * P @ v

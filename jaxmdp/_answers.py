@@ -39,6 +39,7 @@ class Answer(NamedTuple):
     values: Vectors
     lower_values: Vectors
     upper_values: Vectors
+    log_probabilities: PairNumbers | None = None
 
 
 class Bound(NamedTuple):
@@ -178,13 +179,14 @@ class VectorBounds(NamedTuple):
     upper: Numbers
     policy: Actions
     probabilities: PairNumbers | None
+    log_probabilities: PairNumbers | None = None
 
 
 class PolicyAnswer(NamedTuple):
     """Of `evaluate`."""
 
-    gain: Vectors
-    bias: Vectors
+    estimate: Vectors  # the gain or, with a discount, the values
+    bias: Vectors | None  # None with a discount
     occupancy: PairNumbers
     invalid_states: Bool[AnyArray, "*batch S"]  # where the policy does not fit the model
     failed: Flags  # the linear solves did

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -75,6 +76,8 @@ class Solution:
         values: relative values, 0 in state 0. If converged, `certify` gives the bounds from them,
             unless rounding called for a vector for each bound.
         probabilities: with a temperature, the policy to which the promise refers; else `None`.
+        log_probabilities: their logarithms, for likelihoods. They are finite, with two
+            derivatives, however unlikely an action is, and -inf where it does not exist.
     """
 
     gain: Float[Array, "*batch"]
@@ -87,6 +90,7 @@ class Solution:
     policy: Int[Array, "*batch S"]
     values: Float[Array, "*batch S"]
     probabilities: Float[Array, "..."] | None
+    log_probabilities: Float[Array, "..."] | None = None
 
     def __repr__(self) -> str:
         return _summary(self, "gain")
@@ -131,6 +135,7 @@ class DiscountedSolution:
     steps: Int[Array, "*batch"]
     policy: Int[Array, "*batch S"]
     probabilities: Float[Array, "..."] | None
+    log_probabilities: Float[Array, "..."] | None = None
 
     def __repr__(self) -> str:
         return _summary(self, "values")
@@ -168,11 +173,13 @@ class FiniteHorizonSolution:
     Attributes:
         values: what is still to be earned; the last row is the terminal values.
         probabilities: with a temperature, the policy at each stage; else `None`.
+        log_probabilities: as in `Solution`.
     """
 
     values: Float[Array, "*batch N+1 S"]
     policy: Int[Array, "*batch N S"]
     probabilities: Float[Array, "..."] | None
+    log_probabilities: Float[Array, "..."] | None = None
 
 
 @pytree_dataclass
@@ -229,6 +236,12 @@ class ConstrainedSolution:
     weights: Float[Array, "*batch K+1"]
     occupancy: Float[Array, "..."]
     probabilities: Float[Array, "..."]
+
+    @property
+    def log_probabilities(self) -> Float[Array, "..."]:
+        """They are -inf for each action that the policy never takes."""
+        is_zero = self.probabilities == 0
+        return jnp.where(is_zero, -jnp.inf, jnp.log(jnp.where(is_zero, 1, self.probabilities)))
 
     def __repr__(self) -> str:
         return _summary(self, "value")
@@ -296,6 +309,7 @@ class Certificate:
     upper: Float[Array, "*batch"]
     policy: Int[Array, "*batch S"]
     probabilities: Float[Array, "..."] | None
+    log_probabilities: Float[Array, "..."] | None = None
 
 
 @pytree_dataclass
@@ -311,4 +325,18 @@ class Evaluation:
 
     gain: Float[Array, "*batch S"]
     bias: Float[Array, "*batch S"]
+    occupancy: Float[Array, "..."]
+
+
+@pytree_dataclass
+class DiscountedEvaluation:
+    """What a given policy earns with a discount.
+
+    Attributes:
+        values: its expected discounted total from each state.
+        occupancy: the expected discounted number of uses of each state-action pair, from the
+            initial distribution. They sum to 1 / (1 - discount).
+    """
+
+    values: Float[Array, "*batch S"]
     occupancy: Float[Array, "..."]

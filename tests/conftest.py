@@ -79,7 +79,9 @@ def engine(request):
 @pytest.fixture
 def only_jax(monkeypatch):
     """`engine="auto"` takes the JAX engine, as it does on an accelerator."""
-    monkeypatch.setattr("jaxmdp._api.engines.uses_numpy", lambda engine, *_: engine == "numpy")
+    monkeypatch.setattr(
+        "jaxmdp._api.engines.uses_numpy", lambda engine, *_, **__: engine == "numpy"
+    )
 
 
 @pytest.fixture

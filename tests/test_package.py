@@ -50,8 +50,8 @@ def direct_imports(module):
             for alias in node.names:
                 if (submodule := f"{node.module}.{alias.name}") in FILES:
                     names.add(submodule)
-                elif node.module == "jaxmdp" and alias.name in jaxmdp._HOMES:
-                    names.add(f"jaxmdp.{jaxmdp._HOMES[alias.name]}")
+                elif node.module == "jaxmdp" and alias.name in jaxmdp.__all__:
+                    names.add(getattr(jaxmdp, alias.name).__module__)
                 else:
                     names.add(node.module)
     return names

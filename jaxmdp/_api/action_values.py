@@ -29,7 +29,7 @@ def action_values(
     given = Batched(arguments.state_vector("values", values, mdp), 1)
     problem = Problem(mdp, arguments.discount(discount, mdp, may_be_one=True))
     engines.require_memory(problem, given, tables=1)
-    if engines.is_concrete(problem, given) and engines.uses_numpy("auto", problem, given):
+    if engines.uses_numpy("auto", problem, given, backups=1):
         return to_jax(numpy_engine.action_values(problem, given), mdp._stored())
     return map_members(Task(_one_member), problem, given)
 

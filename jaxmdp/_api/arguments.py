@@ -8,17 +8,21 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmdp._building.labels import StateNumber
 from jaxmdp._criteria.discount import Discount, StageDiscount
+from jaxmdp._criteria.gain import Gain
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.rounding import as_stored
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
+from jaxmdp._models.staged import StagedModel
 from jaxmdp._models.uncertain import refuse_uncertain
 from jaxmdp._problem import Policy, Settings
+
+Initial = int | Int[ArrayLike, ""] | Float[ArrayLike, "*#batch S"]
 
 _MOST_STEPS = 2**30
 
@@ -55,6 +59,41 @@ def stages(mdp: Any, count: Any, name: str) -> list[tuple[MDP, int]]:
                 )
     runs = (list(run) for _, run in groupby(mdp, id))
     return [(run[0], len(run)) for run in runs]
+
+
+def staged(mdp: Any, count: Any, name: str) -> tuple[StagedModel, int]:
+    """For `by_stage=True`: the model, and its number of stages. `name` is that of `count`."""
+    if isinstance(mdp, list | tuple):
+        raise TypeError(
+            "by_stage=True takes one model whose last batch axis counts the stages; a list has a "
+            "model for each stage already, so leave by_stage out"
+        )
+    model(mdp)
+    if not mdp.batch_shape:
+        raise ModelError(
+            "by_stage=True reads the stages from the model's last batch axis, but this "
+            f"{type(mdp).__name__} has no batch axis; give its rewards or its transitions one, "
+            "pass a list of models, or leave by_stage out if all stages are alike"
+        )
+    number = mdp.batch_shape[-1]
+    if number == 0 or (
+        count is not None and inputs.positive_int(name, count, ValueError) != number
+    ):
+        raise ValueError(
+            f"the model's batch has shape {mdp.batch_shape}, so with by_stage=True it has {number} "
+            f"stages, but {name} is {count}; the last batch axis must count the stages"
+        )
+    return StagedModel.of(mdp), number
+
+
+def warn_of_stage_axis(name: str, batch: tuple[int, ...], mdp: MDP, remedy: str) -> None:
+    """With `by_stage=True`, where the last batch axis of an argument looks meant for the stages."""
+    *others, number = mdp.batch_shape
+    if number > 1 and batch[-1:] == (number,) and others[-1:] != [number]:
+        misreadings.warn(
+            f"{name} has a batch axis of length {number}, as many as there are stages, but only "
+            f"the model is read by stage: this gives a batch of {number} results. {remedy}"
+        )
 
 
 def in_discrete_time(mdp: MDP, user: str, *, counts_steps: bool = False) -> None:
@@ -119,6 +158,20 @@ def distribution(initial: Any, mdp: MDP) -> Float[Array, "*batch S"]:
                 f"least entry is {host[index].min():.9g}; it must be a probability distribution"
             )
     return initial
+
+
+def initial(value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
+    """The distribution of the first state, from one or from that state's number."""
+    array, size = inputs.numbers("initial", value, ValueError), mdp.num_states
+    if array.ndim:
+        return distribution(value, mdp)
+    warn_of_renumbering("initial", value, mdp)
+    if not is_traced(array) and not (array.dtype.kind in "iu" and 0 <= array < size):
+        raise ValueError(
+            f"initial is {array}; it must be a state from 0 to {size - 1}, or a distribution"
+        )
+    is_start = inputs.namespace_for(array).arange(size, dtype=np.int32) == array.astype(np.int32)
+    return inputs.to_device(None, is_start, mdp.dtype)
 
 
 def state_set(name: str, value: Any, mdp: MDP) -> Bool[Any, "*batch S"]:
@@ -199,6 +252,14 @@ def discount(value: Any, mdp: MDP, *, may_be_one: bool) -> Discount:
         inputs.to_device(None, x, mdp.dtype) for x in (factor, inputs.numbers("discount", rest))
     )
     return (StageDiscount if may_be_one else Discount)(*parts)
+
+
+def gain_or_discount(value: Any, mdp: MDP, user: str) -> Gain | Discount:
+    """For a `user` whose discount may be None."""
+    if value is None:
+        return Gain()
+    in_discrete_time(mdp, f"{user} with a discount", counts_steps=True)
+    return discount(value, mdp, may_be_one=False)
 
 
 def policy(value: Any, mdp: MDP) -> Policy:

@@ -27,7 +27,11 @@ T = TypeVar("T")
 Engine = Literal["auto", "numpy", "jax"]
 
 _SMALL_ENTRIES = 2**20  # a model on an accelerator that is solved before a compiler would be done
-_HUGE_SWEEP = 2**33  # entries in one sweep of a batch, beside which compiling takes little time
+_MOST_CALLBACKS = 3000  # so many solves through callbacks take less time than compiling JAX's
+
+# In the unit of a model's `_sweep_cost`:
+_COMPILING = 2**33  # the time of a compilation
+_PYTHON_PER_BACKUP = 2**17
 
 
 def is_concrete(problem: Problem[MDP], *arguments: PyTree) -> bool:
@@ -86,21 +90,37 @@ def checked(engine: Engine, mdp: MDP) -> Engine:
     return "numpy"
 
 
-def uses_numpy(engine: Engine, problem: Problem[MDP], *arguments: PyTree) -> bool:
-    """For an `engine` that has been `checked`."""
+def uses_numpy(
+    engine: Engine,
+    problem: Problem[MDP],
+    *arguments: PyTree,
+    solves: int = 1,
+    backups: int | None = None,
+) -> bool:
+    """The one choice of an engine, for an `engine` that has been `checked`.
+
+    Args:
+        solves: how many a compiled loop around the engine asks for.
+        backups: their number, if they are all the work. Only JAX can differentiate those.
+    """
     mdp = problem.model
-    if engine != "auto" or is_staged() or mdp._is_sharded:
+    if engine != "auto" or is_staged() or mdp._is_sharded or solves > _MOST_CALLBACKS:
         return engine == "numpy"
     leaves = jax.tree.leaves((mdp._stored(), problem[1:], arguments))
     if any(map(_is_on_several_devices, leaves)):
         return False
     batch, entries = batch_shape(problem, *arguments), mdp._num_entries()
+    sweep = math.prod(batch) * mdp._sweep_cost()
+    if backups is not None:
+        takes_long = backups > 1 and backups * (_PYTHON_PER_BACKUP + sweep) > _COMPILING
+        if takes_long or is_traced(leaves):
+            return False
     if platform_of(leaves) != "cpu":
         is_stored = not isinstance(mdp, FunctionMDP)
         return is_stored and not batch and not is_traced(leaves) and entries <= _SMALL_ENTRIES
     if isinstance(mdp, FunctionMDP) and entries > LISTED_EVENTS:
         return False
-    return not batch or math.prod(batch) * mdp._sweep_cost() < _HUGE_SWEEP
+    return not batch or sweep < _COMPILING
 
 
 def _is_on_several_devices(x: Any) -> bool:

@@ -1,11 +1,12 @@
 """What a given policy earns."""
 
 import warnings
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from jaxmdp._answers import PolicyAnswer
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
 from jaxmdp._batched import Batched
@@ -18,16 +19,41 @@ from jaxmdp._jax_engine import evaluate as jax_engine
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem
-from jaxmdp._results import Evaluation
+from jaxmdp._results import DiscountedEvaluation, Evaluation
+
+AnyPolicy = Int[ArrayLike, "*#batch S"] | Float[ArrayLike, "..."]
+
+
+@overload
+def evaluate(
+    mdp: MDP,
+    policy: AnyPolicy,
+    *,
+    initial: arguments.Initial | None = None,
+    discount: None = None,
+    engine: Engine = "auto",
+) -> Evaluation: ...
+
+
+@overload
+def evaluate(
+    mdp: MDP,
+    policy: AnyPolicy,
+    *,
+    initial: arguments.Initial | None = None,
+    discount: Float[ArrayLike, "*#batch"],
+    engine: Engine = "auto",
+) -> DiscountedEvaluation: ...
 
 
 def evaluate(
     mdp: MDP,
-    policy: Int[ArrayLike, "*#batch S"] | Float[ArrayLike, "..."],
+    policy: AnyPolicy,
     *,
-    initial: Float[ArrayLike, "*#batch S"] | None = None,
+    initial: arguments.Initial | None = None,
+    discount: Float[ArrayLike, "*#batch"] | None = None,
     engine: Engine = "auto",
-) -> Evaluation:
+) -> Evaluation | DiscountedEvaluation:
     """The gain, the bias and the occupancy of a policy, whatever its chain's classes and periods.
 
     The results come from linear solves and are not certified. Where those fail, the results are
@@ -36,32 +62,38 @@ def evaluate(
     Args:
         policy: integers `[..., S]`, an action for each state; or floating numbers in the shape of
             the rewards (`[..., S, A]` for a `FunctionMDP`), the probability of each action.
-        initial: the distribution of the first state, which matters to the occupancy if the chain
-            has several closed classes. By default uniform.
+        initial: the first state, or its distribution; by default uniform. It matters to the
+            occupancy with a discount, or if the chain has several closed classes.
+        discount: at least 0 and less than 1. The result is then a `DiscountedEvaluation`, with
+            the discounted values and occupancy.
         engine: as in `solve`. "numpy" stays accurate on nearly decomposable chains.
     """
-    result = evaluation_of(mdp, policy, initial, engine)
-    if (
-        not is_traced(result)
-        and (np.isnan(np.asarray(result.bias)) > np.isnan(np.asarray(result.gain))).any()
-    ):
+    arguments.ordinary_model(mdp, "evaluate")
+    problem = Problem(mdp, arguments.gain_or_discount(discount, mdp, "evaluate"))
+    answer = policy_answer(problem, policy, initial, engine)
+    if discount is not None:
+        return engines.as_result(DiscountedEvaluation, answer, mdp, values=answer.estimate)
+    if not is_traced(answer) and _has_lost_its_bias(answer):
         warnings.warn(
             "the bias is NaN: parts of the chain are joined so rarely that rounding decides it. "
             "The gain and the occupancy are accurate.",
             RuntimeWarning,
             stacklevel=2,
         )
-    return result
+    return engines.as_result(Evaluation, answer, mdp, gain=answer.estimate)
 
 
-def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evaluation:
+def _has_lost_its_bias(answer: PolicyAnswer) -> bool:
+    return bool((np.isnan(np.asarray(answer.bias)) & ~np.isnan(np.asarray(answer.estimate))).any())
+
+
+def policy_answer(problem: Problem[MDP], policy: Any, initial: Any, engine: Engine) -> PolicyAnswer:
     """`evaluate`, for a caller that does not need the bias."""
-    arguments.ordinary_model(mdp, "evaluate")
+    mdp = problem.model
     policy = arguments.policy(policy, mdp)
     if initial is not None:
-        initial = arguments.distribution(initial, mdp)
+        initial = arguments.initial(initial, mdp)
     given = policy.marked(mdp._pair_shape), Batched(initial, 1)
-    problem = Problem(mdp)
     engines.require_memory(problem, *given, vectors=2, tables=1, vectors_under_jit=1)
     if on_host := engines.uses_numpy(engines.checked(engine, mdp), problem, *given):
         answer = with_derivative_of(
@@ -80,4 +112,4 @@ def evaluation_of(mdp: MDP, policy: Any, initial: Any, engine: Engine) -> Evalua
                 ConvergenceWarning,
                 stacklevel=3,
             )
-    return engines.as_result(Evaluation, answer, mdp)
+    return answer

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,12 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
-from jaxmdp._api.evaluate import evaluation_of
-from jaxmdp._api.solve import solve
+from jaxmdp._api.evaluate import policy_answer
+from jaxmdp._api.solve import answer_of
 from jaxmdp._batched import Batched
 from jaxmdp._errors import ConvergenceWarning
 from jaxmdp._jax.arrays import pytree_dataclass
+from jaxmdp._jax.host import to_jax
 from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.snapshot import Snapshot, take_snapshot
 from jaxmdp._jax.tasks import Task
@@ -30,7 +31,6 @@ from jaxmdp._problem import Problem
 from jaxmdp._proof.status import Status
 
 _SOLVE_STEPS = 2000  # for each warm-started solve
-_HOST_STEPS = 3000  # up to here, callbacks to the NumPy engine take less time than compiling JAX's
 
 
 @pytree_dataclass
@@ -50,6 +50,11 @@ class Fit:
     losses: Float[Array, " N"]
 
 
+class _Target(NamedTuple):
+    occupancy: Float[Array, "..."]
+    initial: Float[Array, "*#batch S"]  # from which it is counted
+
+
 def fit_rewards(
     mdp: MDP,
     occupancy: Float[ArrayLike, "..."],
@@ -60,25 +65,33 @@ def fit_rewards(
     regularization: float = 0.0,
     optimizer: optax.GradientTransformation | None = None,
     num_steps: int = 500,
+    discount: Float[ArrayLike, "*#batch"] | None = None,
+    initial: arguments.Initial | None = None,
 ) -> Fit:
     """Find rewards under which the entropy-regularised optimal policy behaves as observed.
 
     Minimises the soft gain minus the reward that the target occupancy earns, which is convex in
-    the rewards. Rewards are identified only up to shaping, so compare policies and occupancies.
+    the rewards. With a discount the soft value of `initial` takes the place of the gain: that is
+    maximum causal entropy. Rewards are identified only up to shaping, so compare policies and
+    occupancies.
 
     Args:
         mdp: gives the transitions, the actions that exist, and whether to fit costs. Its rewards
             are not used otherwise. With a batch, the losses of the members are added.
         occupancy: counts or shares of the state-action pairs, in the shape of the rewards
             (`[S, A]` for a `FunctionMDP`). Counts break flow balance, which would leave the loss
-            unbounded, so the target is the stationary occupancy of the policy that they imply
-            (uniform in states never seen). It ignores counts in transient states, with a
-            `UserWarning`; for episodes, let the model restart.
+            unbounded, so the target is the occupancy of the policy that they imply (uniform in
+            states never seen). Without a discount it ignores counts in transient states, with a
+            `UserWarning`.
         reward_fn: maps `params` to rewards. By default the parameters are the rewards.
         params: where to start. Needed with `reward_fn`; otherwise zeros by default.
         temperature: that of the observed agent.
         regularization: adds this times half the squared norm of `params` to the loss.
         optimizer: any of Optax's, line searches included. By default Adam with a decaying rate.
+        discount: that of the observed agent, at least 0 and less than 1. Give one for data from
+            episodes that end. The counts themselves need not be discounted.
+        initial: the first state, or its distribution, from which the target is counted. By
+            default the states' shares of the counts.
     """
     arguments.ordinary_model(mdp, "fit_rewards")
     arguments.in_discrete_time(mdp, "fit_rewards")
@@ -87,14 +100,15 @@ def fit_rewards(
         raise ValueError("fit_rewards needs a positive temperature")
     if reward_fn is not None and params is None:
         raise ValueError("with reward_fn, pass the params to start from")
-    softness = arguments.temperature(temperature, mdp)
+    criterion = arguments.gain_or_discount(discount, mdp, "fit_rewards")
+    problem = Problem(mdp, criterion, arguments.temperature(temperature, mdp))
     need = "finite and at least 0"
     weight = arguments.checked(
         "regularization", regularization, mdp.dtype, lambda x: (x >= 0) & (x < np.inf), need
     )
-    target = _target(mdp, occupancy)
+    target = _target(Problem(mdp, criterion), occupancy, initial)
     params = jax.tree.map(
-        partial(_parameter, mdp), jnp.zeros_like(target) if params is None else params
+        partial(_parameter, mdp), jnp.zeros_like(target.occupancy) if params is None else params
     )
     if reward_fn is None:
         params = jnp.nan_to_num(jnp.asarray(params), nan=jnp.nan, posinf=0, neginf=0)
@@ -103,10 +117,10 @@ def fit_rewards(
     shape = jax.eval_shape(function, params, *captured).shape
     if shape[-len(mdp._pair_shape) :] != mdp._pair_shape:
         raise ValueError(f"the rewards to fit have shape {shape}; it must end in {mdp._pair_shape}")
-    on_host = num_steps <= _HOST_STEPS and engines.uses_numpy("auto", Problem(mdp), params)
+    on_host = engines.uses_numpy("auto", problem, params, solves=num_steps)
     engine = "numpy" if on_host else "jax"
     fit, statuses = _descend(
-        mdp, target, params, softness, weight, captured, function, optimizer, num_steps, engine
+        problem, target, params, weight, captured, function, optimizer, num_steps, engine
     )
     if not is_traced(statuses):
         _warn(np.asarray(statuses))
@@ -131,7 +145,8 @@ def _implied(mdp: MDP, counts: Float[Array, "..."]) -> tuple[Array, Array, Array
     return mdp._to_user(policy), visits / visits.sum(), mdp._to_user(misplaced)
 
 
-def _target(mdp: MDP, occupancy: Any) -> Float[Array, "..."]:
+def _target(problem: Problem[MDP], occupancy: Any, initial: Any) -> _Target:
+    mdp = problem.model
     need, ndim = "finite and at least 0", len(mdp._pair_shape)
     misreadings.check_labels(by_pair=ndim == 1, occupancy=occupancy)
     counts = arguments.checked(
@@ -145,16 +160,18 @@ def _target(mdp: MDP, occupancy: Any) -> Float[Array, "..."]:
             raise ValueError(f"occupancy{list(index)} is positive, but that action does not exist")
         if np.isnan(visits).any():
             raise ValueError("occupancy is all zeros; it must hold at least one observation")
-    target = evaluation_of(mdp, policy, visits, "auto").occupancy
+    start = visits if initial is None else arguments.initial(initial, mdp)
+    target = to_jax(policy_answer(problem, policy, start, "auto").occupancy, mdp._stored())
     if not is_traced(target):
-        _warn_of_transient_counts(mdp, np.asarray(counts), np.asarray(target))
-    return target
+        _warn_of_lost_counts(problem, np.asarray(counts), np.asarray(target))
+    return _Target(target, start)
 
 
-def _warn_of_transient_counts(
-    mdp: MDP, counts: Float[np.ndarray, "..."], target: Float[np.ndarray, "..."]
+def _warn_of_lost_counts(
+    problem: Problem[MDP], counts: Float[np.ndarray, "..."], target: Float[np.ndarray, "..."]
 ) -> None:
     """Of counts whose share of the target is zero, but for rounding."""
+    mdp = problem.model
     axes = tuple(range(-len(mdp._pair_shape), 0))
     shares = counts / counts.sum(axes, keepdims=True)
     is_lost = target < np.finfo(target.dtype).eps * shares
@@ -162,21 +179,29 @@ def _warn_of_transient_counts(
         return
     member, pair = index[: -len(axes)], index[-len(axes) :]
     lost = (shares * is_lost)[member].sum()
+    cause = (
+        "transient states, which the observed policy leaves for good. The fit is to the long run, "
+        "so it ignores them. If they come from episodes, pass a discount, such as discount=0.99, "
+        "or make the model restart: let each move that ends an episode lead to the first state of "
+        "the next"
+    )
+    if problem.criterion.restarts:
+        cause = (
+            "states that the observed policy reaches from initial never, or too late to count. The "
+            "fit ignores them; leave initial out to start from every state that was seen"
+        )
     misreadings.warn(
         f"{inputs.member_prefix(member)}{100 * lost:.3g}% of the counts, such as that of the pair "
-        f"{list(pair)}, lie in transient states, which the observed policy leaves for good. The "
-        "fit is to the long run, so it ignores them. If they come from episodes, make the model "
-        "restart: let each move that ends an episode lead to the first state of the next"
+        f"{list(pair)}, lie in {cause}"
     )
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8, 9))
+@partial(jax.jit, static_argnums=(5, 6, 7, 8))
 @with_implicit_promotion  # which Optax needs
 def _descend(
-    mdp: MDP,
-    target: Float[Array, "..."],
+    problem: Problem[MDP],
+    target: _Target,
     params: PyTree,
-    temperature: Float[Array, ""],
     regularization: Float[Array, ""],
     captured: list[Array],
     reward_fn: Snapshot,
@@ -184,6 +209,9 @@ def _descend(
     num_steps: int,
     engine: Engine,
 ) -> tuple[Fit, Array]:
+    mdp, criterion, temperature = problem
+    assert temperature is not None
+    uses = target.occupancy
     sign = -1 if mdp.minimize else 1
     missing = inputs.missing_reward(mdp.minimize)
     absent = mdp._pair_rewards() == missing
@@ -194,13 +222,12 @@ def _descend(
 
     def loss(params: PyTree, values: Array) -> tuple[Array, tuple[Array, Array]]:
         rewards = rewards_of(params)
-        model = mdp._with_pair_rewards(rewards)
-        solution = solve(
-            model, temperature=temperature, init=values, max_steps=_SOLVE_STEPS, engine=engine
-        )
-        earned = (target * jnp.where(target > 0, rewards, 0)).sum()
+        own = problem._replace(model=mdp._with_pair_rewards(rewards))
+        answer = answer_of(own, arguments.settings(mdp, None, _SOLVE_STEPS, values), engine=engine)
+        best = answer.estimate * target.initial if criterion.restarts else answer.estimate
+        earned = (uses * jnp.where(uses > 0, rewards, 0)).sum()
         penalty = regularization / 2 * optax.tree.norm(params, squared=True)
-        return sign * (solution.gain.sum() - earned) + penalty, (solution.values, solution.status)
+        return sign * (best.sum() - earned) + penalty, (answer.values, answer.status)
 
     if optimizer is None:  # the rewards that matter are of the order of the temperature
         decay = optax.cosine_decay_schedule(1.0, num_steps, alpha=1e-3)
@@ -215,10 +242,10 @@ def _descend(
         )
         return (optax.apply_updates(params, updates), state, values), (value, status)
 
-    batch = target.shape[: -len(mdp._pair_shape)]
+    batch = uses.shape[: -len(mdp._pair_shape)]
     first = params, method.init(params), jnp.zeros((*batch, mdp.num_states), mdp.dtype)
     (params, _, _), (losses, statuses) = lax.scan(descend, first, length=num_steps)
-    return Fit(params=params, rewards=rewards_of(params), occupancy=target, losses=losses), statuses
+    return Fit(params=params, rewards=rewards_of(params), occupancy=uses, losses=losses), statuses
 
 
 def _warn(statuses: np.ndarray) -> None:

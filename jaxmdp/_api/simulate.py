@@ -8,17 +8,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxmdp._api import arguments, engines
 from jaxmdp._batched import Batched, mark_fields
 from jaxmdp._building.labels import FIRST_STATE
 from jaxmdp._jax.arrays import require_room
+from jaxmdp._jax.operands import Operands
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._jax_engine.simulate import rollout
 from jaxmdp._models import inputs
 from jaxmdp._models.base import MDP
+from jaxmdp._models.staged import StagedModel
 from jaxmdp._problem import Problem
 from jaxmdp._results import FiniteHorizonSolution, Rollout
 
@@ -30,6 +32,7 @@ def simulate(
     key: PRNGKeyArray,
     *,
     initial_state: int | Int[ArrayLike, "*#batch"] = FIRST_STATE,
+    by_stage: bool = False,
 ) -> Rollout:
     """Follow a policy for `num_steps` decisions. Works under `jit` and `vmap`.
 
@@ -41,11 +44,15 @@ def simulate(
         key: a `jax.random.key`, or an array of them, which gives a path for each. The members of
             a batch get independent paths.
         initial_state: the number of the state in which the path begins; by default 0.
+        by_stage: the model's last batch axis counts the steps, as in `solve_finite_horizon`.
 
     Raises:
         MemoryError: if the paths cannot fit in memory.
     """
-    runs, key = arguments.stages(mdp, num_steps, "num_steps"), _typed(key)
+    key, staged = _typed(key), None
+    if by_stage:
+        staged, num_steps = arguments.staged(mdp, num_steps, "num_steps")
+    runs = arguments.stages(mdp, num_steps, "num_steps")
     for model, _ in runs:
         arguments.ordinary_model(model, "simulate")
     if not isinstance(initial_state, jax.Array):  # which comes from an earlier path
@@ -53,7 +60,7 @@ def simulate(
     if isinstance(policy, FiniteHorizonSolution) and (most := policy.policy.shape[-2]) < num_steps:
         raise ValueError(f"num_steps is {num_steps}, but the plan has {most} stages; take no more")
     if len(runs) == 1:
-        return _path(runs[0][0], policy, slice(0, runs[0][1]), key, initial_state)
+        return _path(runs[0][0], policy, slice(0, runs[0][1]), key, initial_state, staged)
     batch = inputs.broadcast_batch(**{f"stage {k}": x.batch_shape for k, x in enumerate(mdp)})  # type: ignore[arg-type]
     paths, first = [], 0
     state: Any = jnp.broadcast_to(
@@ -67,18 +74,25 @@ def simulate(
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), paths[0], *later)
 
 
-def _path(mdp: MDP, policy: Any, steps: slice, key: Array, initial_state: Any) -> Rollout:
+def _path(
+    mdp: MDP,
+    policy: Any,
+    steps: slice,
+    key: Array,
+    initial_state: Any,
+    staged: StagedModel | None = None,
+) -> Rollout:
     num_steps, ndim = steps.stop - steps.start, len(mdp._pair_shape)
-    if is_plan := isinstance(policy, FiniteHorizonSolution):
-        soft = policy.probabilities
-        policy = (
-            policy.policy[..., steps, :]
-            if soft is None
-            else soft[(..., steps, *[slice(None)] * ndim)]
-        )
-    followed = arguments.policy(policy, mdp)
-    given = mark_fields(followed, 1 + is_plan, ndim + is_plan, 0), _start(initial_state, mdp)
-    batch = engines.batch_shape(Problem(mdp), *given, Batched(key, 0))
+    is_plan = isinstance(policy, FiniteHorizonSolution)
+    followed = arguments.policy(_of_steps(policy, steps, ndim) if is_plan else policy, mdp)
+    marked = mark_fields(followed, 1 + is_plan, ndim + is_plan, 0)
+    if staged is not None and not is_plan:
+        operands, leaves = Operands.of(marked)
+        remedy = "To follow a plan, pass the FiniteHorizonSolution itself"
+        arguments.warn_of_stage_axis("policy", operands.batch_shape(leaves), mdp, remedy)
+    given = marked, _start(initial_state, mdp)
+    first = mdp if staged is None else staged.stage(0)
+    batch = engines.batch_shape(Problem(first), *given, Batched(key, 0))
     require_room(
         math.prod(batch) * num_steps * (8 + 4 * mdp.dtype.itemsize),
         f"{math.prod(batch):,} path(s) of {num_steps:,} steps",
@@ -93,19 +107,28 @@ def _path(mdp: MDP, policy: Any, steps: slice, key: Array, initial_state: Any) -
         ("is_plan", is_plan),
     )
     bits = Batched(jax.random.key_data(key.reshape(batch)), 1)
-    path, invalid_states = mdp._map(Task(rollout, options), *given, bits)
-    if (
-        is_plan
-        and not is_traced(invalid_states)
-        and (index := inputs.first_fault(np.asarray(invalid_states)))
-    ):
-        raise ValueError(
-            f"{inputs.member_prefix(index[:-2])}stage {steps.start + index[-2]}, "
-            f"state {index[-1]}: the plan takes an action that does not exist there; is it "
-            "another model's?"
-        )
-    arguments.refuse_invalid(followed, invalid_states)
+    path, invalid_states = (staged or mdp)._map(Task(rollout, options), *given, bits)
+    if is_plan or staged is not None:
+        _refuse_invalid_stage(invalid_states, steps.start, "plan" if is_plan else "policy")
+    else:
+        arguments.refuse_invalid(followed, invalid_states)
     return path
+
+
+def _of_steps(plan: FiniteHorizonSolution, steps: slice, pair_ndim: int) -> Array:
+    if plan.probabilities is None:
+        return plan.policy[..., steps, :]
+    return plan.probabilities[(..., steps, *[slice(None)] * pair_ndim)]
+
+
+def _refuse_invalid_stage(invalid: Bool[Array, "*batch N S"], first_stage: int, what: str) -> None:
+    if not is_traced(invalid) and (index := inputs.first_fault(np.asarray(invalid))):
+        *member, step, state = index
+        raise ValueError(
+            f"{inputs.member_prefix(tuple(member))}stage {first_stage + step}, state {state}: the "
+            f"{what} takes an action that does not exist there, or its probabilities do not sum to "
+            "one; is it another model's?"
+        )
 
 
 def _start(state: Any, mdp: MDP) -> Batched:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -22,9 +23,6 @@ from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem
 from jaxmdp._results import FiniteHorizonSolution
 
-# In the unit of a model's `_sweep_cost`: Python's time for a stage, and the time of a compilation.
-_STAGE_OVERHEAD, _COMPILING = 2**17, 2**33
-
 
 def solve_finite_horizon(
     mdp: MDP | Sequence[MDP],
@@ -33,6 +31,7 @@ def solve_finite_horizon(
     terminal: Float[ArrayLike, "*#batch S"] | None = None,
     discount: Float[ArrayLike, "*#batch"] = 1.0,
     temperature: Float[ArrayLike, "*#batch"] | None = None,
+    by_stage: bool = False,
 ) -> FiniteHorizonSolution:
     """Find the optimal values and actions of each of `horizon` stages, by backward induction.
 
@@ -41,15 +40,19 @@ def solve_finite_horizon(
 
     Args:
         mdp: one model, or a list with a model for each stage, all with the same states.
-        horizon: the number of decisions; not traced. With a list it may be left out.
+        horizon: the number of decisions; not traced. With a list or `by_stage` it may be left out.
         terminal: the reward (or cost) of ending in each state; by default zero. -inf (a cost of
             +inf) forbids that. It is also the value wherever no policy can be sure to avoid it.
         discount: from 0 to 1.
         temperature: replaces the maximum by t log sum exp(. / t).
+        by_stage: the model's last batch axis counts the stages. Unlike a list, it compiles to one
+            loop whatever the horizon. The other arguments broadcast with the axes before that one.
 
     Raises:
         MemoryError: if the results cannot fit in memory.
     """
+    if by_stage:
+        return _solve_by_stage(mdp, horizon, terminal, discount, temperature)
     runs = arguments.stages(mdp, horizon, "horizon")
     for model, _ in runs:
         arguments.in_discrete_time(model, "solve_finite_horizon", counts_steps=True)
@@ -57,22 +60,75 @@ def solve_finite_horizon(
         raise ModelError(
             "with a temperature, all stages need the same pairs; mask those that they lack"
         )
-    if terminal is not None:
-        terminal = arguments.state_vector("terminal", terminal, runs[-1][0], may_forbid=True)
-    parts = []
+    last = _terminal(terminal, runs[-1][0])
+    parts: list[FiniteHorizonSolution] = []
     for model, length in reversed(runs):
-        criterion = arguments.discount(discount, model, may_be_one=True)
-        problem = Problem(model, criterion, arguments.temperature(temperature, model))
-        parts.append(part := _solve(problem, Batched(terminal, 1), length))
-        terminal = _stage(part.values, 0) if len(runs) > 1 else None
+        problem = _problem(model, discount, temperature)
+        if parts:
+            last = Batched(_stage(parts[-1].values, 0), 1)
+        _require_memory(problem, last, length)
+        if engines.uses_numpy("auto", problem, last, backups=length):
+            found = numpy_engine.stages(problem, last, length)
+            parts.append(engines.as_result(FiniteHorizonSolution, found, model))
+        else:
+            options = _options(last, length)
+            task = Task(finite_horizon.run, options, differentiable=finite_horizon.run_checkpointed)
+            parts.append(map_members(task, problem, last))
     return parts[0] if len(parts) == 1 else _joined(parts[::-1], runs[0][0])
+
+
+def _solve_by_stage(
+    mdp: Any, horizon: int | None, terminal: Any, discount: Any, temperature: Any
+) -> FiniteHorizonSolution:
+    staged, horizon = arguments.staged(mdp, horizon, "horizon")
+    arguments.in_discrete_time(mdp, "solve_finite_horizon", counts_steps=True)
+    problem, last = _problem(staged.stage(0), discount, temperature), _terminal(terminal, mdp)
+    remedy = "For a discount that changes with the stage, end the run with that chance in the model"
+    arguments.warn_of_stage_axis("discount", np.shape(discount), mdp, remedy)
+    remedy = "One temperature holds for all stages"
+    arguments.warn_of_stage_axis("temperature", np.shape(temperature), mdp, remedy)
+    _require_memory(problem, last, horizon)
+    if not engines.uses_numpy("auto", problem, last, backups=horizon):
+        task = Task(finite_horizon.run_by_stage, _options(last, horizon))
+        return map_members(task, Problem(staged, *problem[1:]), last)
+    on_host, parts = jax.tree.map(np.asarray, staged), []
+    for number in reversed(range(horizon)):
+        parts.append(numpy_engine.stages(problem._replace(model=on_host.stage(number)), last, 1))
+        last = Batched(_stage(parts[-1].values, 0), 1)
+    return _joined(parts[::-1], mdp)
+
+
+def _problem(mdp: MDP, discount: Any, temperature: Any) -> Problem[MDP]:
+    criterion = arguments.discount(discount, mdp, may_be_one=True)
+    return Problem(mdp, criterion, arguments.temperature(temperature, mdp))
+
+
+def _terminal(terminal: Any, mdp: MDP) -> Batched:
+    if terminal is None:
+        return Batched(None, 1)
+    return Batched(arguments.state_vector("terminal", terminal, mdp, may_forbid=True), 1)
+
+
+def _options(last: Batched, horizon: int) -> tuple[tuple[str, Any], ...]:
+    known = 0 if last.value is None else known_value(last.value)
+    return ("horizon", horizon), ("forbids", known is None or not np.isfinite(known).all())
+
+
+def _require_memory(problem: Problem[MDP], last: Batched, horizon: int) -> None:
+    mdp, members = problem.model, engines.num_members(problem, last)
+    by_pair = 0 if problem.temperature is None else 2 * math.prod(mdp._pair_shape)
+    require_room(
+        members * horizon * ((mdp.num_states + by_pair) * mdp.dtype.itemsize + 4 * mdp.num_states),
+        f"a horizon of {horizon:,}, with {mdp.num_states:,} states and {members:,} member(s)",
+        "solve fewer stages at a time, passing values[..., 0, :] on as terminal=",
+    )
 
 
 def _stage(values: Any, index: int | slice) -> Any:
     return inputs.namespace_for(values).asarray(values)[..., index, :]
 
 
-def _joined(parts: list[FiniteHorizonSolution], mdp: MDP) -> FiniteHorizonSolution:
+def _joined(parts: list[Any], mdp: MDP) -> FiniteHorizonSolution:
     """The first part has every batch axis of the later ones."""
     batch, xp = parts[0].values.shape[:-2], inputs.namespace_for(parts)
 
@@ -81,34 +137,8 @@ def _joined(parts: list[FiniteHorizonSolution], mdp: MDP) -> FiniteHorizonSoluti
         return xp.concatenate(whole, len(batch))
 
     values = [*(_stage(x.values, slice(-1)) for x in parts[:-1]), parts[-1].values]
-    fields = {
-        "values": join(values, 2),
-        "policy": join([x.policy for x in parts], 2),
-        "probabilities": None,
-    }
-    if parts[0].probabilities is not None:
-        fields["probabilities"] = join([x.probabilities for x in parts], 1 + len(mdp._pair_shape))
+    fields = {"values": join(values, 2), "policy": join([x.policy for x in parts], 2)}
+    for name in "probabilities", "log_probabilities":
+        tables = [getattr(x, name) for x in parts]
+        fields[name] = None if tables[0] is None else join(tables, 1 + len(mdp._pair_shape))
     return FiniteHorizonSolution(**(to_jax(fields, mdp._stored()) if xp is np else fields))
-
-
-def _solve(problem: Problem[MDP], last: Batched, horizon: int) -> FiniteHorizonSolution:
-    mdp, temperature = problem.model, problem.temperature
-    members = engines.num_members(problem, last)
-    numbers = mdp.num_states + (0 if temperature is None else math.prod(mdp._pair_shape))
-    require_room(
-        members * horizon * (numbers * mdp.dtype.itemsize + 4 * mdp.num_states),
-        f"a horizon of {horizon:,}, with {mdp.num_states:,} states and {members:,} member(s)",
-        "solve fewer stages at a time, passing values[..., 0, :] on as terminal=",
-    )
-    is_quick = horizon * (_STAGE_OVERHEAD + members * mdp._sweep_cost()) <= _COMPILING
-    if (
-        is_quick
-        and engines.is_concrete(problem, last)
-        and engines.uses_numpy("auto", problem, last)
-    ):
-        values, policy, soft = to_jax(numpy_engine.stages(problem, last, horizon), mdp._stored())
-        return FiniteHorizonSolution(values=values, policy=policy, probabilities=soft)
-    known = 0 if last.value is None else known_value(last.value)
-    options = ("horizon", horizon), ("forbids", known is None or not np.isfinite(known).all())
-    task = Task(finite_horizon.run, options, differentiable=finite_horizon.run_checkpointed)
-    return map_members(task, problem, last)

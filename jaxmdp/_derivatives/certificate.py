@@ -28,6 +28,11 @@ def _of_member(
     bellman = Bellman(problem)
     q, _, residual = bellman(bellman.sign * (values - lax.stop_gradient(values[0])))
     lower, upper = bellman.oriented(residual.min(), residual.max())
-    fields = {"lower": lower, "upper": upper, "probabilities": bellman.probabilities(q)}
+    fields = {
+        "lower": lower,
+        "upper": upper,
+        "probabilities": bellman.probabilities(q),
+        "log_probabilities": bellman.log_probabilities(q),
+    }
     fields = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), fields)
     return blank_unless(valid, (problem, values), fields)

@@ -103,6 +103,17 @@ class _Chains(NamedTuple):
         (law,) = jax.linear_transpose(self.limit, x)(initial / initial.sum(-1, keepdims=True))
         return gain, x - self.limit(x * durations / mean), law / mean
 
+    def discounted(self, initial: Vectors | None) -> tuple[Vectors, Vectors]:
+        """The values, and the discounted visits to each state."""
+        rewards, _, ones = self.map(Task(_member_terms))
+
+        def values(b: Vectors) -> Vectors:
+            return self.problem.criterion.estimate(*solve_poisson(*self, b))
+
+        initial = ones if initial is None else ones * jnp.broadcast_to(initial, ones.shape)
+        (visits,) = jax.linear_transpose(values, ones)(initial / initial.sum(-1, keepdims=True))
+        return values(rewards), visits
+
 
 def solve_poisson(problem: Problem[MDP], policy: Policy, b: Vectors) -> tuple[Numbers, Vectors]:
     chains = _Chains(problem, policy)
@@ -134,11 +145,14 @@ def occupancy(problem: Problem[MDP], policy: Policy, answer: Answer) -> Vectors:
 def evaluation_formula(
     answer: PolicyAnswer, problem: Problem[MDP], policy: Policy, initial: Vectors | None
 ) -> dict[str, Array]:
-    policy = policy._replace(valid=jnp.isfinite(answer.gain).all(-1))
+    policy = policy._replace(valid=jnp.isfinite(answer.estimate).all(-1))
     probabilities = _Chains(problem, policy).map(Task(_member_normalised))
     chains = _Chains(problem, policy._replace(probabilities=probabilities))
+    if problem.criterion.restarts:
+        values, visits = chains.discounted(initial)
+        return {"estimate": values, "occupancy": chains.map(Task(_member_pairs), visits)}
     gain, bias, law = chains.long_run(initial)
-    return {"gain": gain, "bias": bias, "occupancy": chains.map(Task(_member_pairs), law)}
+    return {"estimate": gain, "bias": bias, "occupancy": chains.map(Task(_member_pairs), law)}
 
 
 def earnings_and_occupancy(
@@ -146,16 +160,8 @@ def earnings_and_occupancy(
 ) -> tuple[Numbers, PairNumbers]:
     """The value of `initial` under the criterion, and how much each pair's reward counts in it."""
     chains = _Chains(problem, policy)
-    rewards, _, ones = chains.map(Task(_member_terms))
-    if problem.criterion.restarts:
-
-        def values(b: Vectors) -> Vectors:
-            return problem.criterion.estimate(*solve_poisson(problem, policy, b))
-
-        initial = ones * jnp.broadcast_to(initial, ones.shape)
-        (law,) = jax.linear_transpose(values, ones)(initial / initial.sum(-1, keepdims=True))
-    else:
-        law = chains.long_run(initial)[2]
+    rewards, _, _ = chains.map(Task(_member_terms))
+    *_, law = (chains.discounted if problem.criterion.restarts else chains.long_run)(initial)
     return (law * rewards).sum(-1), chains.map(Task(_member_pairs), law)
 
 

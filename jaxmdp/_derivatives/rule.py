@@ -81,11 +81,10 @@ def _(choose: Choose, primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     policy = Policy(answer.policy, answer.probabilities, valid)
     if not problem.criterion.restarts:
         occupancy = engine.occupancy(problem, policy, answer)
-    estimate, gain, values, probabilities = _tangents(
+    changes = _tangents(
         engine.solve_poisson, problem, moving, policy, answer.gain, answer.values, occupancy
     )
-    bounds = {"estimate": estimate, "lower": estimate, "upper": estimate}
-    return answer, change._replace(**bounds, gain=gain, values=values, probabilities=probabilities)
+    return answer, change._replace(**changes)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -97,8 +96,8 @@ def _tangents(
     gain: Numbers,
     values: Vectors,
     occupancy: Vectors | None,
-) -> tuple[Array, Numbers, Vectors, Array | None]:
-    """Of the estimate, the gain, the values and the probabilities, from some of the problem's."""
+) -> dict[str, Array]:
+    """Of an answer's fields, by name, from those of the problem's leaves that are `moving`."""
     if occupancy is not None:
         policy = policy._replace(valid=policy.valid & jnp.isfinite(occupancy).all(-1))
 
@@ -122,16 +121,18 @@ def _tangents(
         return inputs[0].criterion.estimate(inputs[2], inputs[1])
 
     @jax.checkpoint
-    def probabilities(inputs: tuple[Problem[MDP], Vectors]) -> Array:
+    def soft_policy(inputs: tuple[Problem[MDP], Vectors]) -> dict[str, Array]:
         given = Batched(inputs[1], 1), Batched(policy.valid, 0)
-        return map_members(Task(_probabilities), inputs[0], *given)
+        return map_members(Task(_soft_policy), inputs[0], *given)
 
-    count, d_probabilities = len(jax.tree.leaves(problem)), None
+    count = len(jax.tree.leaves(problem))  # the values and the gain are the leaves after these
     moving = moving | {count: d_values}
-    if problem.temperature is not None:
-        d_probabilities = jvp_of_leaves(probabilities, (problem, values), moving)[1]
     d_estimate = jvp_of_leaves(estimate, (problem, values, gain), moving | {count + 1: d_gain})[1]
-    return d_estimate, d_gain, d_values, d_probabilities
+    changes = dict.fromkeys(("estimate", "lower", "upper"), d_estimate)
+    changes |= {"gain": d_gain, "values": d_values}
+    if problem.temperature is not None:
+        changes |= jvp_of_leaves(soft_policy, (problem, values), moving)[1]
+    return changes
 
 
 def _policy_backup(
@@ -148,8 +149,13 @@ def _policy_backup(
     return blank_unless(policy.valid, problem, earned), sojourns
 
 
-def _probabilities(
+def _soft_policy(
     problem: Problem[MDP], values: Float[Array, " S"], valid: Bool[Array, ""]
-) -> Float[Array, "..."]:
+) -> dict[str, Array]:
     bellman = Bellman(problem)
-    return blank_unless(valid, problem, bellman.probabilities(bellman(bellman.sign * values).q))
+    q = bellman(bellman.sign * values).q
+    fields = {
+        "probabilities": bellman.probabilities(q),
+        "log_probabilities": bellman.log_probabilities(q),
+    }
+    return blank_unless(valid, problem, fields)

@@ -40,6 +40,7 @@ from jaxmdp._numpy_engine.blocks.linear import DENSE_STATES
 from jaxmdp._numpy_engine.blocks.solve import solve_block
 from jaxmdp._numpy_engine.chains import policy as chains
 from jaxmdp._numpy_engine.joining import solve_joined
+from jaxmdp._numpy_engine.log_probabilities import log_probabilities
 from jaxmdp._numpy_engine.multichain import bias_optimal
 from jaxmdp._numpy_engine.multichain import solve as multichain
 from jaxmdp._numpy_engine.totals import solve as totals
@@ -58,7 +59,8 @@ def solve(
     if report:
         gap = np.fmax.reduce(answer.upper - answer.lower, None, initial=0)
         report(answer.steps.size, int(answer.steps.max(initial=0)), float(gap))
-    return answer
+    logarithms = _log_probabilities(problem, answer.values, answer.probabilities)
+    return answer._replace(log_probabilities=logarithms)
 
 
 def _conclude(found: SearchResult, minimize: bool, *_: Any) -> Answer:
@@ -122,7 +124,9 @@ def whittle_indices(problem: Problem[MDP]) -> IndexAnswer:
 
 def certify(problem: Problem[MDP], values: Vectors) -> VectorBounds:
     job = Job(certifying.certify, certifying.certify_block, takes_factors=True)
-    return run_job(job, problem, Batched(values, 1))
+    found = run_job(job, problem, Batched(values, 1))
+    logarithms = _log_probabilities(problem, values, found.probabilities)
+    return found._replace(log_probabilities=logarithms)
 
 
 def _on_chains(
@@ -141,7 +145,10 @@ def evaluate(problem: Problem[MDP], policy: Policy, initial: Vectors | None) -> 
     else:
         states = np.repeat(np.arange(mdp.num_states, dtype=np.int32), mdp.num_actions)
     given = problem, policy, Batched(initial, 1), states
-    return _on_chains(evaluating.evaluate, block_chains.evaluate, *given)
+    block = (
+        block_chains.evaluate_discounted if problem.criterion.restarts else block_chains.evaluate
+    )
+    return _on_chains(evaluating.evaluate, block, *given)
 
 
 def occupancy(problem: Problem[MDP], policy: Policy) -> Vectors:
@@ -166,6 +173,19 @@ def _without_validity(function: Any, *arguments: Any, **options: Any) -> Any:
 
 _STAGES = partial(_without_validity, finite_horizon.stages)
 _ACTION_VALUES = partial(_without_validity, finite_horizon.action_values)
+_LOG_PROBABILITIES = partial(_without_validity, log_probabilities)
+
+
+def _log_probabilities(
+    problem: Problem[MDP], values: Vectors, probabilities: PairNumbers | None
+) -> PairNumbers | None:
+    if probabilities is None:
+        return None
+    if isinstance(probabilities, np.ndarray) and probabilities.all():
+        return np.log(probabilities)
+    job = Job(_LOG_PROBABILITIES, log_probabilities, takes_factors=True)
+    pairs = Batched(probabilities, len(problem.model._pair_shape))
+    return run_job(job, problem, Batched(values, 1), pairs)
 
 
 def stages(problem: Problem[MDP], terminal: Batched, horizon: int) -> finite_horizon.Stages:

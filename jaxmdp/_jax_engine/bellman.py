@@ -178,6 +178,19 @@ class Bellman:
         """The soft policy in the user's arrangement; None without a temperature."""
         return None if self.temperature is None else self.mdp._to_user(self.softmax(q))
 
+    def log_probabilities(self, q: Float[Array, "*pairs"]) -> Float[Array, "..."] | None:
+        """Finite for every action that exists, and so are their derivatives."""
+        if self.temperature is None:
+            return None
+        top = lax.stop_gradient(self.max_over_actions(q))
+        loss = q - self.table.broadcast_to_pairs(top)
+        lowest = jnp.finfo(q.dtype).min / 2
+        fits = loss > lowest * self.temperature
+        exponent = jnp.where(fits, jnp.where(fits, loss, 0) / self.temperature, lowest)
+        log_total = jnp.log(self.sum_over_actions(self._odds(q, top)))
+        logarithms = exponent - self.table.broadcast_to_pairs(log_total)
+        return self.mdp._to_user(jnp.where(self.exists, logarithms, -jnp.inf))
+
     def one_hot(self, policy: Int[Array, " S"]) -> Bool[Array, "*pairs"]:
         return self.exists & (self.table.actions() == self.table.broadcast_to_pairs(policy))
 

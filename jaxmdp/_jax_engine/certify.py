@@ -9,6 +9,7 @@ from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.bounds import gain_bounds, sharp_bounds
 from jaxmdp._jax_engine.invalid import blank_unless
+from jaxmdp._jax_engine.log_probabilities import log_probabilities
 from jaxmdp._jax_engine.members import map_members
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem
@@ -16,7 +17,8 @@ from jaxmdp._problem import Problem
 
 def certify(problem: Problem[MDP], values: Float[Array, "*#batch S"]) -> VectorBounds:
     task = Task(_certify, proves=True)
-    return map_members(task, problem, Batched(values, 1))
+    found = map_members(task, problem, Batched(values, 1))
+    return found._replace(log_probabilities=log_probabilities(problem, values, found.probabilities))
 
 
 def _certify(problem: Problem[MDP], values: Float[Array, " S"]) -> VectorBounds:

@@ -7,6 +7,7 @@ from jaxmdp._answers import Answer, SearchResult
 from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.host import on_host_or_jitted
 from jaxmdp._jax.tasks import Task
+from jaxmdp._jax_engine.log_probabilities import log_probabilities
 from jaxmdp._jax_engine.members import map_members
 from jaxmdp._jax_engine.progress import search_with_progress
 from jaxmdp._jax_engine.search import search
@@ -23,7 +24,9 @@ def solve(
     else:
         task = Task(search, (("method", method),), proves=True)
         found = map_members(task, problem, settings.marked())
-    return _as_answer(found, np.bool(problem.model.minimize))
+    answer = _as_answer(found, np.bool(problem.model.minimize))
+    logarithms = log_probabilities(problem, answer.values, answer.probabilities)
+    return answer._replace(log_probabilities=logarithms)
 
 
 @on_host_or_jitted

@@ -163,6 +163,14 @@ class Bellman:
         q = self.criterion.scale(self.transitions.expect(v))
         return np.add(q, self.rewards, out=q)
 
+    def log_probabilities(self, q: PairVector) -> Float[np.ndarray, "..."]:
+        """Of the soft policy, in the user's arrangement. Finite for every action that exists."""
+        assert self.temperature is not None
+        loss = q - self.actions.spread(self.actions.max(q))
+        exponent = np.fmax(loss / self.temperature, np.finfo(self.dtype).min / 2)
+        logarithms = exponent - self.actions.spread(np.log(self.actions.sum(np.exp(exponent))))
+        return self.model.to_user(np.where(self.exists, logarithms, -np.inf), missing=-np.inf)
+
     def __call__(self, v: Vector) -> Backup:
         if self._parts:
             return self._in_parts(v)

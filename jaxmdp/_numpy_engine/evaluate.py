@@ -4,14 +4,22 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmdp._answers import PolicyAnswer
-from jaxmdp._numpy_engine.bellman import Bellman, Vector
+from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import long_run
-from jaxmdp._numpy_engine.chains.policy import pair_weights, policy_chain
+from jaxmdp._numpy_engine.chains.policy import (
+    discounted_sum,
+    pair_weights,
+    policy_chain,
+    transition_matrix,
+    visits,
+)
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._numpy_engine.zero_durations import refuse_stopped_time
 from jaxmdp._problem import Policy, Problem
 from jaxmdp._proof.validity import sums_to_one
 from jaxmdp._views.host import HostModel
+
+_Earnings = tuple[Vector, Vector | None, Vector]  # the estimate, any bias, each state's occupancy
 
 
 def evaluate(
@@ -24,7 +32,9 @@ def evaluate(
     model, bellman = problem.model, Bellman(problem)
     size = model.num_states
     nan, invalid = np.full(size, np.nan, model.dtype), np.zeros(size, bool)
-    blank = PolicyAnswer(nan, nan, np.full(model.pair_shape, nan[0]), invalid, np.False_)
+    is_discounted = problem.criterion.restarts
+    no_pairs = np.full(model.pair_shape, nan[0])
+    blank = PolicyAnswer(nan, None if is_discounted else nan, no_pairs, invalid, np.False_)
     start = np.full(size, 1 / size) if initial is None else initial.astype(float)
     if not (bellman.is_valid() and sums_to_one(start.sum(dtype=model.dtype), size)):
         return blank
@@ -41,14 +51,32 @@ def evaluate(
 
     weights /= bellman.actions.spread(sums)
     rewards = bellman.actions.sum(weights * model.rewards)
+    earnings = _discounted if is_discounted else _long_run
+    if (found := earnings(bellman, weights, rewards, start / start.sum())) is not None:
+        estimate, bias, frequencies = found
+        estimate = estimate.astype(model.dtype)
+        occupancy = model.to_user(weights * bellman.actions.spread(frequencies))
+        if np.isfinite(estimate).all() and np.isfinite(occupancy).all():
+            return PolicyAnswer(estimate, bias, occupancy, invalid, np.False_)
+    return blank._replace(failed=np.True_)
+
+
+def _discounted(bellman: Bellman, weights: PairVector, rewards: Vector, start: Vector) -> _Earnings:
+    chain = transition_matrix(bellman, weights)
+    values = discounted_sum(bellman, chain, rewards, left=False)
+    return values, None, visits(bellman, chain, start, None)
+
+
+def _long_run(
+    bellman: Bellman, weights: PairVector, rewards: Vector, start: Vector
+) -> _Earnings | None:
     chain, sojourns = policy_chain(bellman, weights)
     if sojourns is not None:
         instant = np.flatnonzero(sojourns == 0)
         refuse_stopped_time(instant, sparse_rows(chain)[instant], "the policy stops")
-    if (found := long_run(chain, rewards, start / start.sum(), sojourns)) is not None:
-        gain, bias = found.gain.astype(model.dtype), found.bias.astype(model.dtype)
-        occupancy = model.to_user(weights * bellman.actions.spread(found.frequencies))
-        if np.isfinite(gain).all() and np.isfinite(occupancy).all():
-            bias = bias if np.isfinite(bias).all() else nan
-            return PolicyAnswer(gain, bias, occupancy, invalid, np.False_)
-    return blank._replace(failed=np.True_)
+    if (found := long_run(chain, rewards, start, sojourns)) is None:
+        return None
+    bias = found.bias.astype(bellman.dtype)
+    if not np.isfinite(bias).all():
+        bias[:] = np.nan
+    return found.gain, bias, found.frequencies

@@ -92,7 +92,7 @@ def test_auto_follows_the_arguments_alone(monkeypatch):
     assert not on_host(lambda: certify(shard(mdp), zeros))
     assert not on_host(lambda: jax.jit(lambda: certify(mdp, zeros))())
     assert not on_host(lambda: jax.lax.map(lambda v: certify(mdp, v), zeros[None]))
-    monkeypatch.setattr("jaxmdp._api.engines._HUGE_SWEEP", 2000)
+    monkeypatch.setattr("jaxmdp._api.engines._COMPILING", 2000)
     monkeypatch.setattr("jaxmdp._api.engines.LISTED_EVENTS", 100)
     assert on_host(lambda: certify(mdp, zeros[None]))
     assert not on_host(lambda: certify(mdp, np.zeros((2, 6))))

@@ -1,11 +1,12 @@
-"""The long run of each member's policy, where its chain has one class and is well conditioned."""
+"""What each member's policy earns, where its chain is well conditioned: in the long run, that takes
+a single closed class."""
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxmdp._answers import PolicyAnswer
 from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
-from jaxmdp._numpy_engine.blocks.linear import bordered_matrices, solve_each
+from jaxmdp._numpy_engine.blocks.linear import bordered_matrices, ending_matrices, solve_each
 from jaxmdp._numpy_engine.blocks.search import Flags
 from jaxmdp._numpy_engine.chains.policy import pair_weights
 from jaxmdp._problem import Policy, Problem
@@ -19,7 +20,7 @@ _LARGEST_GROWTH = 1e6  # of a probe by a solve. The results then have about nine
 _LEAK = 2.0**-60  # below rounding, but it keeps most singular matrices from an exact zero pivot
 
 
-class _Chains:
+class _Policies:
     """`accurate` says for which members the policy fits and all solves so far can be trusted."""
 
     def __init__(self, problem: Problem[HostModel], policy: Policy) -> None:
@@ -30,19 +31,28 @@ class _Chains:
         self.accurate = bellman.is_valid() & fits & ~(weights.astype(bool) > bellman.exists).any(0)
         if policy.probabilities is None:
             self.weights = weights
-            chains = bellman.transitions.chain(bellman.actions.argmax(weights, sums), members)
+            self.chains = bellman.transitions.chain(bellman.actions.argmax(weights, sums), members)
         else:
             self.weights = np.where(self.accurate, weights / bellman.actions.spread(sums), 0)
-            chains = bellman.mixed_chain(self.weights, members)
-        self.durations = (
-            np.ones_like(sums) if bellman.durations is None else self.mean(bellman.durations)
-        )
-        self._unit = self.durations.mean(0)
-        column = self.durations / self._unit
-        self._matrices = bordered_matrices(chains, bellman.criterion, _LEAK, column)
+            self.chains = bellman.mixed_chain(self.weights, members)
 
     def mean(self, pairs: PairVector) -> Vector:
         return self.bellman.actions.sum(self.weights * np.where(self.bellman.exists, pairs, 0))
+
+    def by_pair(self, occupancy: Vector) -> Float[np.ndarray, "..."]:
+        return self.bellman.model.to_user(self.weights * self.bellman.actions.spread(occupancy))
+
+
+class _Chains(_Policies):
+    def __init__(self, problem: Problem[HostModel], policy: Policy) -> None:
+        super().__init__(problem, policy)
+        bellman = self.bellman
+        self.durations = np.ones((bellman.num_states, len(self.accurate)))
+        if bellman.durations is not None:
+            self.durations = self.mean(bellman.durations)
+        self._unit = self.durations.mean(0)
+        column = self.durations / self._unit
+        self._matrices = bordered_matrices(self.chains, bellman.criterion, _LEAK, column)
 
     def solve(self, b: Vector, *, left: bool) -> Vector:
         """Random right-hand sides beside b estimate the norm of the inverse."""
@@ -97,7 +107,29 @@ def evaluate(
     gain, bias = (np.broadcast_to(x, law.shape).astype(model.dtype) for x in (gain, bias))
     done = chains.accurate & np.isfinite(gain + bias).all(0)
     if initial is not None:
-        done &= sums_to_one(initial.sum(0, dtype=float).astype(model.dtype), len(law))
-        done &= initial.min(0) >= 0
-    pairs = model.to_user(chains.weights * chains.bellman.actions.spread(law))
-    return PolicyAnswer(gain, bias, pairs, np.zeros(law.shape, bool), np.zeros_like(done)), done
+        done &= _is_distribution(initial, model.dtype)
+    invalid_states, failed = np.zeros(law.shape, bool), np.zeros_like(done)
+    return PolicyAnswer(gain, bias, chains.by_pair(law), invalid_states, failed), done
+
+
+def evaluate_discounted(
+    problem: Problem[HostModel], policy: Policy, initial: Vector | None, _: object
+) -> tuple[PolicyAnswer, Flags]:
+    model, policies = problem.model, _Policies(problem, policy)
+    criterion, rewards = policies.bellman.criterion, policies.mean(model.rewards)
+    start = np.full_like(rewards, 1 / len(rewards)) if initial is None else initial.astype(float)
+    # The transpose of a diagonally dominant matrix is factorised without pivoting. So no entry of
+    # its inverse cancels, and small values keep their digits beside large ones.
+    transposed = ending_matrices(policies.chains, criterion, 0.0, len(rewards)).swapaxes(1, 2)
+    counts = solve_each(transposed, np.broadcast_to(np.eye(len(rewards)), transposed.shape))
+    values = np.einsum("bji,jb->ib", counts, rewards).astype(model.dtype)
+    visits = np.einsum("bji,ib->jb", counts, start / start.sum(0))
+    done = policies.accurate & _is_distribution(start, model.dtype) & np.isfinite(values).all(0)
+    done &= criterion.ending * _LARGEST_GROWTH >= 1
+    invalid_states, failed = np.zeros(values.shape, bool), np.zeros_like(done)
+    return PolicyAnswer(values, None, policies.by_pair(visits), invalid_states, failed), done
+
+
+def _is_distribution(initial: Vector, dtype: np.dtype) -> Flags:
+    total = initial.sum(0, dtype=float).astype(dtype)
+    return sums_to_one(total, len(initial)) & (initial.min(0) >= 0)

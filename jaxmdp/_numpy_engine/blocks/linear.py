@@ -18,19 +18,26 @@ Matrices = Float[np.ndarray, "n S S"]
 def bordered_matrices(
     chains: Rows, criterion: Criterion, leak: Vector | Scalar | float, durations: Vector
 ) -> Matrices:
-    """From stacked chains `[n * S, S]`, which it overwrites. `leak` is added to the diagonal."""
-    size = len(durations)
-    matrices = (chains if isinstance(chains, np.ndarray) else chains.toarray()).reshape(
-        -1, size, size
-    )
+    """`ending_matrices`, with the durations in column 0."""
+    matrices = ending_matrices(chains, criterion, leak, len(durations))
+    matrices[:, :, 0] = durations.T
+    return matrices
+
+
+def ending_matrices(
+    chains: Rows, criterion: Criterion, leak: Vector | Scalar | float, size: int
+) -> Matrices:
+    """I - P, with the criterion's discount, and with `leak` added to the diagonal.
+
+    The chains are stacked as `[n * S, S]`, and are overwritten.
+    """
+    rows = chains if isinstance(chains, np.ndarray) else chains.toarray()
+    matrices = rows.reshape(-1, size, size)
     diagonal = matrices.reshape(len(matrices), -1)[:, :: size + 1]
     diagonal[:] = 0
-    outflow = (
-        (matrices.reshape(-1, size) @ np.ones(size)).reshape(-1, size).T
-    )  # unlike 1 - p_ii, exact
+    outflow = matrices.reshape(-1, size) @ np.ones(size)  # unlike 1 - p_ii, it keeps rare moves
     matrices *= -criterion.scale(np.ones(len(matrices)))[:, None, None]
-    diagonal[:] = (criterion.scale(outflow) + criterion.ending + leak).T
-    matrices[:, :, 0] = durations.T
+    diagonal[:] = (criterion.scale(outflow.reshape(-1, size).T) + criterion.ending + leak).T
     return matrices
 
 

@@ -95,7 +95,8 @@ def until_exit(
     It is NaN if no method is accurate.
     """
     moves, states, x = without_diagonal(chain)[0], np.flatnonzero(inside), b.astype(float)
-    within, exits = moves[states][:, states], (moves @ (1.0 - inside))[states] + ending
+    within = moves if inside.all() else _among(moves, states)
+    exits = (moves @ (1.0 - inside))[states] + ending
     for method in _methods(within) if len(states) else ():
         with suppress(Unsolvable):
             if not (solver := method(within, exits)).trapped.any():

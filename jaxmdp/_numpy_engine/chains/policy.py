@@ -30,10 +30,9 @@ def pair_weights(model: HostModel, policy: Policy) -> PairVector:
     return 1.0 * (model.actions == policy.actions[model.states].T).T
 
 
-def policy_chain(bellman: Bellman, weights: PairVector) -> tuple[Rows, Vector | None]:
-    """The transition matrix, with the criterion's restarts, and each state's mean duration."""
-    size, durations = bellman.num_states, bellman.durations
-    if len(taken := np.flatnonzero(weights)) == size:
+def transition_matrix(bellman: Bellman, weights: PairVector) -> Rows:
+    """Of the policy that takes each pair with these probabilities."""
+    if len(taken := np.flatnonzero(weights)) == bellman.num_states:
         chain = bellman.transitions.chain(taken)
     else:
         chain = bellman.mixed_chain(weights)
@@ -42,7 +41,14 @@ def policy_chain(bellman: Bellman, weights: PairVector) -> tuple[Rows, Vector | 
     if isinstance(chain, FactoredRows) and (
         chain.can_be_factorised or chain.is_quicker_written_out
     ):
-        chain = chain.written_out()
+        return chain.written_out()
+    return chain
+
+
+def policy_chain(bellman: Bellman, weights: PairVector) -> tuple[Rows, Vector | None]:
+    """The transition matrix, with the criterion's restarts, and each state's mean duration."""
+    size, durations = bellman.num_states, bellman.durations
+    chain = transition_matrix(bellman, weights)
 
     def restarts() -> Rows:
         rows = sp.csr_array((np.ones(size), np.zeros(size, "i4"), np.arange(size + 1)), chain.shape)
@@ -72,10 +78,16 @@ def visits(bellman: Bellman, chain: Rows, initial: Vector, sojourns: Vector | No
 
     The `chain` is without the criterion's restarts.
     """
-    if not (criterion := bellman.criterion).restarts:
+    if not bellman.criterion.restarts:
         return _long_run_visits(chain, sojourns, initial)
-    given = criterion.scale(chain), np.ones(len(initial), bool), initial
-    return np.maximum(until_exit(*given, left=True, ending=float(criterion.ending)), 0)
+    return np.maximum(discounted_sum(bellman, chain, initial, left=True), 0)
+
+
+def discounted_sum(bellman: Bellman, chain: Rows, b: Vector, *, left: bool) -> Vector:
+    """N b or b N, for N = (I - discount * chain)^-1. NaN if no method is accurate."""
+    criterion, everywhere = bellman.criterion, np.ones(len(b), bool)
+    ending = float(criterion.ending)
+    return until_exit(criterion.scale(chain), everywhere, b, left=left, ending=ending)
 
 
 def _long_run_visits(chain: Rows, sojourns: Vector | None, initial: Vector) -> Vector:

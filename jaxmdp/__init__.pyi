@@ -1,0 +1,55 @@
+# The public names. `__init__.py` reads this file, and imports each name on its first use.
+
+from . import compare as compare
+from . import examples as examples
+from . import interop as interop
+from . import schedules as schedules
+from ._api.action_values import action_values as action_values
+from ._api.build import build as build
+from ._api.certify import certify as certify
+from ._api.enable_cache import enable_cache as enable_cache
+from ._api.evaluate import evaluate as evaluate
+from ._api.fit_rewards import Fit as Fit
+from ._api.fit_rewards import fit_rewards as fit_rewards
+from ._api.iterate import iterate as iterate
+from ._api.simulate import simulate as simulate
+from ._api.solve import solve as solve
+from ._api.solve_bias_optimal import solve_bias_optimal as solve_bias_optimal
+from ._api.solve_constrained import pareto_front as pareto_front
+from ._api.solve_constrained import solve_constrained as solve_constrained
+from ._api.solve_discounted import solve_discounted as solve_discounted
+from ._api.solve_finite_horizon import solve_finite_horizon as solve_finite_horizon
+from ._api.solve_multichain import solve_multichain as solve_multichain
+from ._api.solve_total import solve_reachability as solve_reachability
+from ._api.solve_total import solve_total as solve_total
+from ._api.whittle_indices import whittle_indices as whittle_indices
+from ._building.labels import Labels as Labels
+from ._errors import ConvergenceWarning as ConvergenceWarning
+from ._errors import ModelError as ModelError
+from ._files import load as load
+from ._files import load_labels as load_labels
+from ._files import save as save
+from ._iteration.trace import Trace as Trace
+from ._models.base import MDP as MDP
+from ._models.dense import DenseMDP as DenseMDP
+from ._models.function import FunctionMDP as FunctionMDP
+from ._models.post_decision import PostDecisionMDP as PostDecisionMDP
+from ._models.sharded import shard as shard
+from ._models.sparse import SparseMDP as SparseMDP
+from ._models.uncertain import UncertainMDP as UncertainMDP
+from ._proof.status import Status as Status
+from ._results import BiasOptimalSolution as BiasOptimalSolution
+from ._results import Certificate as Certificate
+from ._results import ConstrainedSolution as ConstrainedSolution
+from ._results import DiscountedEvaluation as DiscountedEvaluation
+from ._results import DiscountedSolution as DiscountedSolution
+from ._results import Evaluation as Evaluation
+from ._results import FiniteHorizonSolution as FiniteHorizonSolution
+from ._results import Front as Front
+from ._results import Indices as Indices
+from ._results import MultichainSolution as MultichainSolution
+from ._results import Rollout as Rollout
+from ._results import Solution as Solution
+from ._results import TotalSolution as TotalSolution
+
+__version__: str
