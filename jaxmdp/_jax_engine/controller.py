@@ -38,8 +38,8 @@ Scalar = Float[Array, ""]
 Count = Int[Array, ""]
 
 _ANCHOR_PROGRESS = 0.1  # of the anchor's gap: a solution that leaves less becomes the anchor
-_DAMPING_CUT = 1e-2
-_LEAST_DAMPING = 1e-30
+_DAMPING_CUT = 1e-2  # after any other solution, as where moves are rarer than the damping
+_LEAST_DAMPING = 1e-30  # below it, the search counts as stuck
 _IDLE_SWEEPS = 2  # rounds without progress; nature's first reply may widen the gap
 _PATIENCE = 16  # policy steps or rounds without progress; doubles with each failed attempt
 _PATIENCE_AT_ROUNDING = 6  # rounds; further ones would be random

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._jax_engine.chains.chain import Chain
 
-_LAPACK_CALL = 3000
+_LAPACK_CALL = 3000  # the overhead of one, whatever its size
 _KRYLOV_STEP = 200  # products with the chain, in a typical policy step
 _KRYLOV_SOLVE = 1000  # and in all policy steps of a solve
 

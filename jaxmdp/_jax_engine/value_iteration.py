@@ -21,6 +21,7 @@ Count = Int[Array, ""]
 
 _QUICK = 0.85  # sweeps go on for as long as each cuts the gap to this fraction
 # Unless they are about to end, quick and slow sweeps use only one part in so many of `max_steps`.
+# So a low limit leads to policy steps sooner.
 _QUICK_SHARE, _SLOW_SHARE = 4, 32
 _TWO_LEVELS = 0.1  # of the gap: the mean distance of the residuals from their nearer extreme
 _UNSTEADY = 0.1  # of the gap: the least by which the residual changes while values spread

@@ -17,7 +17,8 @@ from jaxmdp._jax_engine.precision import precision
 
 _BLOCK = 32  # states that are eliminated before one matrix product updates the others
 _BALANCED, _WORST_IMBALANCE = 1e-7, 1e-3  # the sum of |x P - x| that is aimed at, and accepted
-_STRIDE, _MOST_STEPS = 64, 2**18
+_STRIDE = 64  # lazy steps between tests
+_MOST_STEPS = 2**18  # shares that are not accepted by then are NaN
 
 
 def by_elimination(chain: Chain) -> Vector:

@@ -1,6 +1,7 @@
 """Solve with a matrix whose entries lie near its diagonal, as those of a queue do.
 
-A Krylov method breaks down on a long chain that drifts one way. Elimination does not.
+A Krylov method breaks down on a long chain that drifts one way. Elimination does not. A CPU takes
+the blocks in order. An accelerator uses cyclic reduction, which takes every other block at once.
 """
 
 from collections.abc import Callable

@@ -23,7 +23,7 @@ from jaxmdp._jax_engine.linear.bicgstab import iteration_limit
 from jaxmdp._jax_engine.linear.poisson import solve_poisson
 from jaxmdp._jax_engine.precision import precision
 
-_PASSES = 12
+_PASSES = 12  # of iterative refinement, at most
 
 Flag = Bool[Array, ""]
 Product = Callable[[Vector], Vector]

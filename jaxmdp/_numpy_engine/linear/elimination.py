@@ -19,7 +19,9 @@ from jaxmdp._views.host import Rows
 
 _LEAST_PIVOT = 1e-300
 _LONGEST_TIME = 1e280  # to an exit; beyond it, underflow in the factors could affect the result
-_ROOM = 2**25  # the entries that a matrix on the way may have, beyond twice the given ones
+# The entries that a matrix on the way may have, beyond twice the given ones. That is a dense
+# remainder of about 5,800 states.
+_ROOM = 2**25
 _UNBLOCKED = 32
 _SPARSE_COST = 1024  # of an entry in one sparse round, in multiplications of a dense product
 

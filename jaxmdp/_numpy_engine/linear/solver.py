@@ -31,6 +31,7 @@ _MOST_ITERATIONS = 2000
 _ITERATIONS_ON_FACTORS = 200  # of a post-decision model, before its chain is written out
 _USEFUL = 0.9  # an x that leaves more of the residual is no better than none
 _LONGEST_FACTORISATION = 16 * _MOST_ITERATIONS  # Ctrl-C has to wait for it
+_MEMORY_SHARE = 0.5  # factors that might need more are left to BiCGStab
 _ENTRY_BYTES = 24  # a number and its index, and room for SuperLU's arrays to grow
 
 
@@ -153,7 +154,7 @@ class LinearSolver:
         if isinstance(self._matrix, np.ndarray):
             return size / 16
         plan = self._plan = self._plan or SparseLU(self._matrix)
-        if _ENTRY_BYTES * plan.entries > _memory.available_bytes() / 2:
+        if _ENTRY_BYTES * plan.entries > _memory.available_bytes() * _MEMORY_SHARE:
             return np.inf
         return plan.work / (2 * self._matrix.nnz + 16 * size)
 

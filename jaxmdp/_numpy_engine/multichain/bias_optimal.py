@@ -22,7 +22,7 @@ from jaxmdp._views.host import HostModel
 
 _NOISE = 256 * float(np.finfo(float).eps)  # of the numbers that an advantage is computed from
 _TIE_CUT = 1e-3  # where near ties add up to a loss of gain, or make the policies cycle
-_TIE_CUTS = 4
+_TIE_CUTS = 4  # after more, the status is PRECISION_LIMIT
 _JUMP = 0.01  # of the bias; ties within the tolerance move it by far less
 _TIED_POLICIES = 8
 _PLAIN_WORK = 256  # steps times states, before which many steps at once would not pay

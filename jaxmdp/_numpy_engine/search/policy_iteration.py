@@ -1,8 +1,8 @@
 """Policy iteration on a damped problem, so that every policy has a value.
 
 The problem is T v - v - damping (v - anchor) = constant. Its solution leaves a gap of the damping
-times the span of v - anchor. So the anchor moves to each solution, and the damping falls where
-that gains too little. Within one such problem, a poor policy has no effect on later values.
+times the span of v - anchor. So the anchor moves to a solution that has cut the gap enough, and
+otherwise the damping falls. Within one such problem, a poor policy has no effect on later values.
 """
 
 import numpy as np

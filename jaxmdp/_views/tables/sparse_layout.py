@@ -20,7 +20,7 @@ from jaxmdp._models.inputs import constant
 
 _PADDING = 1.5  # the most by which one rectangle for everything may exceed its contents
 _BLOCK_COST = 2**17  # entries of padding that cost as much as one more block to compile and run
-BAND_UNIT = 16
+BAND_UNIT = 16  # a bandwidth is a multiple of it, so that like models share their code
 _BAND_ENTRIES = 2**24  # elimination stores four times as many numbers
 
 
@@ -108,7 +108,7 @@ def _bandwidth(
     indices: Int[np.ndarray, " nnz"],
     num_states: int,
 ) -> int | None:
-    """The longest move, if it is short. Rounded up, so that like models share their code."""
+    """The longest move, rounded up, if it is short."""
     filled = np.diff(indptr) > 0
     if not filled.any():
         return None
