@@ -160,7 +160,7 @@ def test_the_other_functions_agree_with_the_code_for_one_model(
     assert not alone and not compilations
     request.getfixturevalue("one_by_one")
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), in_blocks, results())
-    assert len(alone) == 7 * COUNT
+    assert len(alone) == 8 * COUNT  # a soft certificate has a second job, for `log_probabilities`
 
 
 @pytest.mark.parametrize("rate", [0, 1e-3, 1e-6, 1e-9, 1e-12, 1e-15, 1e-18, 1e-30])
