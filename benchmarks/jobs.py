@@ -1,4 +1,4 @@
-"""Six jobs inside `jit`, each by jaxmdp and by the short loop that a researcher would write."""
+"""Seven jobs inside `jit`, each by jaxmdp and by the short loop that a researcher would write."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -215,8 +215,36 @@ def network(rng: Generator, side: int = 40) -> Job:
     return Job((np.array([0.6, 0.6, 2, 2, 1]) + 0.02 * rng.random(5),), ours, by_hand)
 
 
+def cohort(rng: Generator, draws: int = 10_000, stages: int = 75, size: int = 5) -> Job:
+    """When to treat a disease that worsens by grades until death, for each draw of its rates.
+
+    Mortality grows with age, so each stage has its own rows. By hand: a scan over the same arrays.
+    """
+    grades = np.arange(size)
+    worsens = rng.beta(4, 16, (draws, 1, size, 1)) * [1, 0.5]
+    dies = 0.002 * np.exp(0.05 * np.arange(stages))[:, None, None] * (1 + grades[:, None])
+    stay, worse = np.eye(size)[:, None], np.eye(size)[np.minimum(grades + 1, size - 1), None]
+    if_alive = stay + worsens[..., None] * (worse - stay)
+    transitions = if_alive + dies[..., None] * (np.eye(size)[-1] - if_alive)
+    quality = np.linspace(1, 0, size)[:, None] - rng.gamma(4, 0.02, (draws, 1, 1, 1)) * [0, 1]
+    rewards = quality * (grades < size - 1)[:, None] * (1 - dies)
+
+    def ours(P: Array, R: Array) -> tuple[Array, Array]:
+        plan = jaxmdp.solve_finite_horizon(jaxmdp.DenseMDP(P, R), discount=0.97, by_stage=True)
+        return (plan.values[:, :-1], plan.policy), jnp.isfinite(plan.values[:, 0, 0])
+
+    def by_hand(P: Array, R: Array) -> tuple[Array, Array]:
+        def stage(v: Array, model: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            q = model[1] + 0.97 * (model[0] @ v)
+            return q.max(1), (q.max(1), q.argmax(1))
+
+        return lax.scan(stage, jnp.zeros(size), (P, R), reverse=True)[1]
+
+    return Job((transitions, rewards), ours, jax.vmap(by_hand))
+
+
 JOBS: dict[str, Callable[..., Job]] = {
     job.__name__: job
-    for job in (posterior, bus_engine, inverse_learning, mazes, shortest_paths, network)
+    for job in (posterior, bus_engine, inverse_learning, mazes, shortest_paths, network, cohort)
 }
 IN_FLOAT64 = {"bus_engine", "network"}

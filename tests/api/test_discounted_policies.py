@@ -120,7 +120,7 @@ def corridor(length=6):
     return P, features
 
 
-def episodes(mdp, probabilities, count=4000):
+def episodes(mdp, probabilities, count=40_000):
     """How often each pair was taken before the end."""
     paths = jaxmdp.simulate(mdp, probabilities, 80, jax.random.split(jax.random.key(0), count))
     assert (paths.states[:, -1] == mdp.num_states - 1).all()
@@ -130,7 +130,9 @@ def episodes(mdp, probabilities, count=4000):
     return counts
 
 
-@pytest.mark.parametrize(("dtype", "discount"), [("f4", 0.95), ("f8", 0.99)])
+@pytest.mark.parametrize(
+    ("dtype", "discount"), [("f4", 0.95), pytest.param("f8", 0.99, marks=pytest.mark.slow)]
+)
 def test_a_fit_recovers_a_soft_policy_from_episodes_that_end(dtype, discount):
     (P, features), weights = corridor(), np.array([0.8, 1.0])
     mdp = DenseMDP(P.astype(dtype), (features @ weights).astype(dtype))
@@ -143,8 +145,10 @@ def test_a_fit_recovers_a_soft_policy_from_episodes_that_end(dtype, discount):
     assert free.occupancy.sum() == pytest.approx(1 / (1 - discount), rel=1e-5)
 
     linear = {"reward_fn": lambda x: features.astype(dtype) @ x, "params": np.zeros(2, dtype)}
-    fit = fit_rewards(mdp, counts, discount=discount, initial=0, **linear)
-    np.testing.assert_allclose(fit.params, weights, atol=0.05)
+    # From these episodes the second weight has a standard error of about 0.025.
+    for observed, error in (counts, 0.08), (policy, 0.002):
+        fit = fit_rewards(mdp, observed, discount=discount, initial=0, **linear)
+        np.testing.assert_allclose(fit.params, weights, atol=error)
 
 
 def test_counts_that_a_fit_ignores_are_named_with_their_remedy():
