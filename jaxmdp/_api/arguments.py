@@ -105,7 +105,8 @@ def in_discrete_time(mdp: MDP, user: str, *, counts_steps: bool = False) -> None
     if counts_steps:
         remedy = (
             "a discount or a horizon in continuous time is not supported. solve and solve_total "
-            "take this model; to count decisions and not time, pass mdp.replace(durations=None)"
+            "take this model; to count decisions and not time, pass mdp.replace(durations=None). "
+            "To discount time, end the run with that chance and use solve_total (docs/criteria.md)"
         )
     raise ModelError(f"{user} takes a model in discrete time, and this one has durations; {remedy}")
 
