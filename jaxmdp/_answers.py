@@ -21,9 +21,7 @@ class Answer(NamedTuple):
     """Of a solve, in the user's terms: rewards or costs.
 
     `estimate`, `lower` and `upper` are for what the criterion optimises: the gain, or each state's
-    value. One backup of `lower_values` proves `lower`, and one of `upper_values` proves `upper`.
-    Where rounding allows it, both are `values`. Otherwise they may have been proved with more
-    digits, and are rounded here.
+    value.
     """
 
     estimate: Float[AnyArray, "..."]
@@ -37,8 +35,6 @@ class Answer(NamedTuple):
     probabilities: PairNumbers | None
     gain: Numbers  # with `values`, it solves gain + v = T v
     values: Vectors
-    lower_values: Vectors
-    upper_values: Vectors
     log_probabilities: PairNumbers | None = None
 
 
@@ -62,8 +58,6 @@ class SearchResult(NamedTuple):
     probabilities: PairNumbers | None
     gain: Numbers
     values: Vectors
-    lower_values: Vectors
-    upper_values: Vectors
 
     def as_answer(self, minimize: Bool[AnyArray, ""] | bool) -> Answer:
         """An invalid member gets NaN, and -1 for its policy."""
@@ -92,17 +86,11 @@ class SearchResult(NamedTuple):
             probabilities=None if self.probabilities is None else blank(self.probabilities),
             gain=oriented(self.gain, self.gain),
             values=oriented(self.values, self.values),
-            lower_values=oriented(self.lower_values, self.upper_values),
-            upper_values=oriented(self.upper_values, self.lower_values),
         )
 
 
 class MultichainAnswer(NamedTuple):
-    """Of `solve_multichain`, in the user's terms.
-
-    Within each maximal end component, one backup of `lower_values` and one of `upper_values`, over
-    the actions that stay in it, bound its gain. `lower` and `upper` follow from those bounds.
-    """
+    """Of `solve_multichain`, in the user's terms."""
 
     gain: Vectors
     lower: Vectors
@@ -112,9 +100,6 @@ class MultichainAnswer(NamedTuple):
     converged: Flags
     steps: Counts
     policy: Actions
-    components: Int[AnyArray, "*batch S"]  # a label for each state's end component; -1 for none
-    lower_values: Vectors  # in float64, and 0 outside the end components
-    upper_values: Vectors
 
 
 class TotalAnswer(NamedTuple):

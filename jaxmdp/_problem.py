@@ -1,6 +1,7 @@
 """What goes into an engine. Each type holds the arrays of a batch, or those of one member."""
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, Literal, NamedTuple, TypeVar, get_args
 
 from jaxtyping import Bool, Float, Int
 
@@ -10,6 +11,11 @@ from jaxmdp._criteria.gain import Gain
 from jaxmdp._proof.arrays import AnyArray
 
 Model = TypeVar("Model")  # an `MDP`; in the NumPy engine, a `HostModel`
+
+Method = Literal["auto", "anchored"]
+METHODS = get_args(Method)
+
+Report = Callable[[int, int, float], None]  # takes the members that are done, the steps and the gap
 
 
 class Problem(NamedTuple, Generic[Model]):

@@ -73,8 +73,8 @@ class Solution:
         converged: whether the status is `CONVERGED`.
         steps: the number of vectors that were backed up.
         policy: an action for each state; with a temperature, the likeliest.
-        values: relative values, 0 in state 0. If converged, `certify` gives the bounds from them,
-            unless rounding called for a vector for each bound.
+        values: relative values, 0 in state 0. `certify` finds true bounds from them, which are
+            wider than these where rounding called for a vector for each bound.
         probabilities: with a temperature, the policy to which the promise refers; else `None`.
         log_probabilities: their logarithms, for likelihoods. They are finite, with two
             derivatives, however unlikely an action is, and -inf where it does not exist.

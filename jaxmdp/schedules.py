@@ -17,8 +17,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmdp._jax.arrays import pytree_dataclass
-from jaxmdp._jax.promotion import with_implicit_promotion
+from jaxmdp._jax.arrays import pytree_dataclass, with_implicit_promotion
 
 __all__ = ["Schedule", "constant", "power"]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxmdp._building.exploration import NO_ACTION, Actions, Exploration, Outcomes, called
-from jaxmdp._building.labels import Labels, StateNumber
+from jaxmdp._building.labels import Labels, labels_of_built_model
 from jaxmdp._building.outcomes import Rows
 from jaxmdp._building.variables import name_of, names_of
 from jaxmdp._models import inputs
@@ -72,12 +72,10 @@ def build(
     found.run(start, rows.add)
     numbers, names = _numbered(list(found.action_numbers))
     mdp = rows.model(numbers[found.choices], _reward_rates(found, reward_rate) if rates else [])
-    labels = Labels(_distinct(names_of(found.states)), names, initial=[0])
-    vars(labels)["_numbers"] = found.numbers
     if (renumbered := _renumbered(found.states)) is not None:
         mdp = mdp._with(_given=mdp._given, _renumbered=renumbered)
-        vars(labels).update(_number_type=StateNumber, initial=(StateNumber(0),))
-    return mdp, labels
+    state_names = _distinct(names_of(found.states))
+    return mdp, labels_of_built_model(state_names, names, found.numbers, renumbered is not None)
 
 
 def _reward_rates(found: Exploration, reward_rate: Callable[[Any, Any], Any] | None) -> list[Any]:

@@ -37,7 +37,7 @@ def certify(
         )
     values = arguments.state_vector("values", values, mdp)
     problem = Problem(mdp, temperature=arguments.temperature(temperature, mdp))
-    engines.require_memory(problem, Batched(values, 1), tables=0 if temperature is None else 1)
+    engines.require_memory(problem, Batched(values, 1), tables=0 if temperature is None else 2)
     on_host = engines.uses_numpy(engines.checked(engine, mdp), problem, Batched(values, 1))
     compute = numpy_engine.certify if on_host else jax_engine.certify
     answer = with_derivative_of(plain_bounds, compute, problem, values)

@@ -11,7 +11,6 @@ from jaxtyping import PyTree
 from jaxmdp._derivatives import host_chains, rule
 from jaxmdp._errors import ModelError
 from jaxmdp._host import engine as numpy_engine
-from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.arrays import require_room
 from jaxmdp._jax.host import platform_of, to_jax
 from jaxmdp._jax.internals import is_tracer, mapped_size
@@ -21,7 +20,7 @@ from jaxmdp._jax_engine import solve as jax_engine
 from jaxmdp._jax_engine.chains import long_run, stationary
 from jaxmdp._models.base import MDP
 from jaxmdp._models.function import LISTED_EVENTS, FunctionMDP
-from jaxmdp._problem import Problem, Settings
+from jaxmdp._problem import Method, Problem, Report, Settings
 
 T = TypeVar("T")
 Engine = Literal["auto", "numpy", "jax"]

@@ -18,9 +18,8 @@ from jaxmdp._api.evaluate import policy_answer
 from jaxmdp._api.solve import answer_of
 from jaxmdp._batched import Batched
 from jaxmdp._errors import ConvergenceWarning
-from jaxmdp._jax.arrays import pytree_dataclass
+from jaxmdp._jax.arrays import pytree_dataclass, with_implicit_promotion
 from jaxmdp._jax.host import to_jax
-from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.snapshot import Snapshot, take_snapshot
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import hashable, is_traced

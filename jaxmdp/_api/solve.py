@@ -13,9 +13,8 @@ from jaxmdp._api.progress import progress_bar
 from jaxmdp._api.warnings import warn_unless_converged
 from jaxmdp._criteria.gain import Gain
 from jaxmdp._derivatives.rule import solve_differentiably
-from jaxmdp._iteration.methods import METHODS, Method
 from jaxmdp._models.base import MDP
-from jaxmdp._problem import Problem, Settings
+from jaxmdp._problem import METHODS, Method, Problem, Settings
 from jaxmdp._results import Solution
 
 
@@ -80,8 +79,8 @@ def answer_of(
     engines.require_memory(
         problem,
         settings.marked(),
-        vectors=6 if has_bounds_by_state else 3,
-        tables=0 if problem.temperature is None else 1,
+        vectors=4 if has_bounds_by_state else 1,
+        tables=0 if problem.temperature is None else 2,
         vectors_under_jit=1 if has_bounds_by_state else 0,
     )
     display = (

@@ -153,3 +153,15 @@ def by_state(labels: Labels) -> bool:
 def _name(names: Sequence[str], number: SupportsIndex) -> str:
     index = int(number)
     return names[index] if names and index >= 0 else str(index)
+
+
+def labels_of_built_model(
+    states: Sequence[str], actions: Sequence[str], numbers: dict[Any, int], is_renumbered: bool
+) -> Labels:
+    """They also find a state's number from the state itself, by `numbers`."""
+    labels = Labels(states, actions, initial=[0])
+    object.__setattr__(labels, "_numbers", numbers)
+    if is_renumbered:
+        object.__setattr__(labels, "_number_type", StateNumber)
+        object.__setattr__(labels, "initial", (FIRST_STATE,))
+    return labels

@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 
 from jaxmdp._building.exploration import COPIES, PLAIN, Exploration, Part, rounded_zero, shown
 from jaxmdp._errors import ModelError
+from jaxmdp._jax.arrays import with_implicit_promotion
 from jaxmdp._jax.internals import is_tracer, known_value
-from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.means import Means, concatenated, has_float32, joined, means_of, with_errors

@@ -11,12 +11,11 @@ from typing import Any, ClassVar
 from jaxtyping import Bool, Float, Int
 
 from jaxmdp._answers import Bound, Counts, Numbers, SearchResult, Vectors
-from jaxmdp._proof.arrays import AnyArray, namespace
+from jaxmdp._proof.arrays import AnyArray, Pairs, namespace
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance, midpoint
 
 Scalar = Float[AnyArray, ""]
-Pairs = Float[AnyArray, "*pairs"]
 Vector = Float[AnyArray, " S"]
 Final = Float[AnyArray, "..."]  # a bound on what the criterion optimises
 Flag = Bool[AnyArray, ""]
@@ -130,6 +129,4 @@ class Criterion:
             *policy,
             gain=midpoint(below.residual, above.residual),
             values=values,
-            lower_values=below.values,
-            upper_values=above.values,
         )

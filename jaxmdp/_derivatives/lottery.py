@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxmdp._answers import ConstrainedAnswer, Numbers, PairNumbers, Vectors
 from jaxmdp._derivatives.host_chains import earnings_and_occupancy
-from jaxmdp._jax.promotion import with_implicit_promotion
+from jaxmdp._jax.arrays import with_implicit_promotion
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Policy, Problem
 

@@ -13,13 +13,12 @@ from jaxtyping import Array, PyTree, Shaped
 
 from jaxmdp import _memory
 from jaxmdp._host.jobs import Job, Run
-from jaxmdp._iteration.methods import Report
 from jaxmdp._jax.internals import cpu_callback, setting
 from jaxmdp._jax.operands import Leaves, Operands
 from jaxmdp._jax.platform import by_platform
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models.base import MDP
-from jaxmdp._problem import Problem
+from jaxmdp._problem import Problem, Report
 from jaxmdp._threads import start_own_thread, with_subnormals
 from jaxmdp._views.host_batch import HostArrays
 

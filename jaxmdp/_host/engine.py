@@ -26,7 +26,6 @@ from jaxmdp._budgets import arms, constrained, whittle
 from jaxmdp._criteria.total import States
 from jaxmdp._host.callback import run_job
 from jaxmdp._host.jobs import Job
-from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.operands import Operands
 from jaxmdp._models.base import MDP
 from jaxmdp._models.inputs import broadcast_batch, namespace_for
@@ -44,7 +43,7 @@ from jaxmdp._numpy_engine.log_probabilities import log_probabilities
 from jaxmdp._numpy_engine.multichain import bias_optimal
 from jaxmdp._numpy_engine.multichain import solve as multichain
 from jaxmdp._numpy_engine.totals import solve as totals
-from jaxmdp._problem import Policy, Problem, Settings
+from jaxmdp._problem import Method, Policy, Problem, Report, Settings
 from jaxmdp._proof.arrays import AnyArray
 
 

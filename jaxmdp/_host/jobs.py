@@ -12,11 +12,10 @@ from jaxtyping import PyTree
 from jaxmdp import _memory
 from jaxmdp._blas import blas_threads_for, one_blas_thread
 from jaxmdp._errors import ModelError
-from jaxmdp._iteration.methods import Report
 from jaxmdp._jax.host import aligned_empty
 from jaxmdp._jax.operands import Operands
 from jaxmdp._models.inputs import member_prefix
-from jaxmdp._problem import Problem
+from jaxmdp._problem import Problem, Report
 from jaxmdp._threads import cores, in_parallel
 from jaxmdp._views.host import HostModel
 from jaxmdp._views.host_batch import FlatBatch, HostArrays, HostBatch

@@ -1,6 +1,8 @@
 """Small array tools that know nothing of decision processes."""
 
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar, dataclass_transform
 
 import chex
 import jax
@@ -10,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxmdp import _memory
 
+P = ParamSpec("P")
 T = TypeVar("T")
 Vector = Float[Array, " S"]
 
@@ -18,6 +21,17 @@ Vector = Float[Array, " S"]
 def pytree_dataclass(cls: type[T]) -> type[T]:
     """A frozen chex dataclass, as type checkers can see it."""
     return chex.dataclass(frozen=True, mappable_dataclass=False)(cls)
+
+
+def with_implicit_promotion(function: Callable[P, T]) -> Callable[P, T]:
+    """Let `function` mix ranks and types as formulas do, whatever the caller has forbidden."""
+
+    @wraps(function)
+    def wrapped(*arguments: P.args, **options: P.kwargs) -> T:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **options)
+
+    return wrapped
 
 
 def matvec(matrix: Float[Array, "*m n"], vector: Float[Array, " n"]) -> Float[Array, "*m"]:

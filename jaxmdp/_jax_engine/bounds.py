@@ -14,9 +14,8 @@ from jaxmdp._jax.reductions import maxima
 from jaxmdp._jax.rounding import operation_by_operation
 from jaxmdp._jax_engine.bellman import Bellman
 from jaxmdp._proof import margins, overflow
+from jaxmdp._proof.arrays import Pairs
 from jaxmdp._proof.tolerance import Tolerance
-
-Pairs = Float[Array, "*pairs"]
 
 _NEGLIGIBLE = 1e-6  # of the tolerance: a solve's bounds are that close to those of `certify`
 

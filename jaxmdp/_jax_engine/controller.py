@@ -24,7 +24,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmdp._iteration.methods import Method
 from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax.control_flow import choose
 from jaxmdp._jax_engine.bellman import Bellman
@@ -32,6 +31,7 @@ from jaxmdp._jax_engine.best_so_far import Iterate
 from jaxmdp._jax_engine.each_bound import Turn
 from jaxmdp._jax_engine.policy_iteration import PROGRESS, SOLVED, Damping, is_lost_in_rounding
 from jaxmdp._jax_engine.precision import precision
+from jaxmdp._problem import Method
 
 Flag = Bool[Array, ""]
 Scalar = Float[Array, ""]

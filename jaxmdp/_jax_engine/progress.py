@@ -9,12 +9,11 @@ from jaxtyping import Array
 
 from jaxmdp._answers import SearchResult
 from jaxmdp._batched import Batched
-from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.members import map_members
 from jaxmdp._jax_engine.search import RUNNING, Search, begin, end, resume
 from jaxmdp._models.base import MDP
-from jaxmdp._problem import Problem, Settings
+from jaxmdp._problem import Method, Problem, Report, Settings
 
 
 def search_with_progress(

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Int
 
 from jaxmdp._answers import SearchResult
 from jaxmdp._criteria.base import Criterion
-from jaxmdp._iteration.methods import Method
 from jaxmdp._jax.arrays import Vector
 from jaxmdp._jax.control_flow import choose, cond_if_any
 from jaxmdp._jax.packing import while_packed
@@ -29,7 +28,7 @@ from jaxmdp._jax_engine.tolerance import tolerance_of
 from jaxmdp._jax_engine.value_iteration import for_sweeps, plain_sweeps, restarted_iteration
 from jaxmdp._jax_engine.varying_gain import gain_varies
 from jaxmdp._models.base import MDP
-from jaxmdp._problem import Problem, Settings
+from jaxmdp._problem import Method, Problem, Settings
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
 

@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmdp._answers import Answer, SearchResult
-from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.host import on_host_or_jitted
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax_engine.log_probabilities import log_probabilities
@@ -12,7 +11,7 @@ from jaxmdp._jax_engine.members import map_members
 from jaxmdp._jax_engine.progress import search_with_progress
 from jaxmdp._jax_engine.search import search
 from jaxmdp._models.base import MDP
-from jaxmdp._problem import Problem, Settings
+from jaxmdp._problem import Method, Problem, Report, Settings
 from jaxmdp._proof.arrays import AnyArray
 
 

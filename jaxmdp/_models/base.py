@@ -10,9 +10,8 @@ import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmdp._errors import ModelError
-from jaxmdp._jax.arrays import convert
+from jaxmdp._jax.arrays import convert, with_implicit_promotion
 from jaxmdp._jax.internals import known_value
-from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.interface import ModelInterface

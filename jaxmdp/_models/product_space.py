@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
 from jaxmdp._errors import ModelError
-from jaxmdp._jax.promotion import with_implicit_promotion
+from jaxmdp._jax.arrays import with_implicit_promotion
 from jaxmdp._models.inputs import count
 
 _MAX_SIZE = 2**31 - 1  # states are numbered in int32

@@ -10,9 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from jaxmdp._batched import Batched
 from jaxmdp._errors import ModelError
-from jaxmdp._jax.arrays import take
+from jaxmdp._jax.arrays import take, with_implicit_promotion
 from jaxmdp._jax.internals import known_value
-from jaxmdp._jax.promotion import with_implicit_promotion
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models import inputs, misreadings, uncertain_inputs

@@ -5,14 +5,13 @@ from functools import partial
 import numpy as np
 
 from jaxmdp._answers import Bound, SearchResult
-from jaxmdp._iteration.methods import Method
 from jaxmdp._numpy_engine.bellman import Backup, Bellman, Vector
 from jaxmdp._numpy_engine.certify import Proof, invalid_bounds, prove
 from jaxmdp._numpy_engine.search import controller
 from jaxmdp._numpy_engine.search.each_bound import proofs_for_each_bound
 from jaxmdp._numpy_engine.search.steps import Report, Search, first_vector
 from jaxmdp._numpy_engine.zero_durations import with_positive_durations
-from jaxmdp._problem import Problem, Settings
+from jaxmdp._problem import Method, Problem, Settings
 from jaxmdp._proof.status import Status
 from jaxmdp._proof.tolerance import Tolerance
 from jaxmdp._views.host import HostModel
@@ -37,7 +36,6 @@ def solve(
     found = _search(bellman, settings, start, method, report, after)
     if moved_time is None:
         return found
-    # `lower_values` and `upper_values` remain those of the model with positive durations.
     values = found.values - found.gain * moved_time
     return found._replace(values=(values - values[0]).astype(model.dtype))
 
@@ -47,7 +45,7 @@ def _invalid(problem: Problem[HostModel]) -> SearchResult:
     v = np.full(problem.model.num_states, nan)
     bound = problem.criterion.bound(v, nan, 1).final
     progress = nan, np.int32(Status.INVALID), np.int32(0)
-    return SearchResult(bound, bound, *progress, policy[0], policy[1], nan, v, v, v)
+    return SearchResult(bound, bound, *progress, policy[0], policy[1], nan, v)
 
 
 def _try_proof(bellman: Bellman, tolerance: Tolerance, backup: Backup) -> tuple[Proof, float]:

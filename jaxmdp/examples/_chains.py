@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Float, Int
 
-from jaxmdp._jax.promotion import with_implicit_promotion
+from jaxmdp._jax.arrays import with_implicit_promotion
 from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.inputs import count

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxmdp._errors import ModelError
-from jaxmdp._jax.promotion import with_implicit_promotion
+from jaxmdp._jax.arrays import with_implicit_promotion
 from jaxmdp._models import misreadings
 from jaxmdp._models.dense import DenseMDP
 from jaxmdp._models.inputs import count

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, ScalarLike
 
 from jaxmdp._errors import ModelError
-from jaxmdp._jax.promotion import with_implicit_promotion
+from jaxmdp._jax.arrays import with_implicit_promotion
 from jaxmdp._models.function import FunctionMDP
 from jaxmdp._models.inputs import count
 from jaxmdp._models.product_space import ProductSpace

@@ -1,4 +1,4 @@
-"""A problem goes into either engine, and an answer comes out with the vectors that prove it."""
+"""A problem goes into either engine, and an answer comes out whose bounds a vector proves."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,11 @@ from jaxmdp._answers import Bound
 from jaxmdp._api import arguments
 from jaxmdp._api.solve import answer_of
 from jaxmdp._criteria.base import Criterion
-from jaxmdp._host import engine as host
 from jaxmdp._problem import Problem
 from jaxmdp._proof.arrays import namespace
 from tests.oracles import Exact, finite_difference, fractions, within
 from tests.problems import PROBLEMS, awkward_models, build, random_model
+from tests.proof.shapes import revealed
 
 
 def exact_residual(exact, v, discount=1):
@@ -30,44 +30,14 @@ def test_each_bound_comes_with_its_vector(engine, minimize, one_by_one):
     sign, differ = -1 if minimize else 1, 0
     mdp = DenseMDP(P, sign * R, minimize=minimize)
     for max_steps in 2, 3, 4, 6, 7, 9, 12, 1000:
-        answer = answer_of(Problem(mdp), arguments.settings(mdp, None, max_steps), engine=engine)
-        answer = jax.tree.map(np.asarray, answer)
+        low, high = (revealed(mdp, engine, max_steps, side * sign) for side in (-1, 1))
         for k in range(len(P)):
             exact = Exact(P[k], R[k])
-            below, above = (
-                sign * exact_residual(exact, sign * v[k])
-                for v in (answer.lower_values, answer.upper_values)
-            )
-            assert answer.lower[k] <= below.min() and above.max() <= answer.upper[k]
-            same = (answer.lower_values[k] == answer.upper_values[k]).all()
-            assert not answer.converged[k] or (
-                same and (answer.values == answer.lower_values)[k].all()
-            )
-            differ += not same
+            below, above = (sign * exact_residual(exact, sign * x.values[k]) for x in (low, high))
+            assert low.lower[k] <= below.min() and above.max() <= high.upper[k]
+            assert low.gain[k] or not low.converged[k]  # one vector gives both
+            differ += (low.values[k] != high.values[k]).any()
     assert differ
-
-
-@pytest.mark.parametrize("minimize", [False, True])
-def test_a_multichain_answer_has_the_vectors_of_its_end_components(minimize):
-    P, R = awkward_models(40, seed=3)
-    sign, checked = -1 if minimize else 1, 0
-    mdp = DenseMDP(P, sign * R, minimize=minimize)
-    answer = host.solve_multichain(Problem(mdp), arguments.settings(mdp, None, 10_000))
-    for k, labels in enumerate(answer.components):
-        for label in set(labels.tolist()) - {-1}:
-            inside = labels == label
-            leaves = P[k][..., ~inside].any(-1)
-            exact = Exact(P[k], np.where(leaves & inside[:, None], -np.inf, R[k]))
-            if (leaves & (R[k] > -np.inf))[inside].any():
-                continue  # it may be better to leave, so its own gain is not the answer
-            below, above = (
-                sign * exact_residual(exact, sign * v[k])[inside]
-                for v in (answer.lower_values, answer.upper_values)
-            )
-            assert (answer.lower[k, inside] <= below.min()).all()
-            assert (above.max() <= answer.upper[k, inside]).all()
-            checked += inside.sum() > 1
-    assert checked > 10
 
 
 class _TotalFields(NamedTuple):

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from jaxmdp import ConvergenceWarning, DenseMDP, Status, certify, solve
-from jaxmdp._iteration.methods import METHODS
 from jaxmdp._jax_engine import policy_iteration
 from jaxmdp._jax_engine.policy_step import PolicyStep
+from jaxmdp._problem import METHODS
 from tests.families import corridor
 from tests.oracles import Exact, soft_gain, within
 from tests.problems import (

@@ -3,14 +3,13 @@
 import numpy as np
 
 from jaxmdp._answers import SearchResult
-from jaxmdp._iteration.methods import Method
 from jaxmdp._numpy_engine.bellman import Bellman
 from jaxmdp._numpy_engine.blocks.policy_iteration import policy_steps
 from jaxmdp._numpy_engine.blocks.search import BlockSearch, Flags
 from jaxmdp._numpy_engine.blocks.value_iteration import plain_sweeps, restarted_iteration
 from jaxmdp._numpy_engine.certify import prove
 from jaxmdp._numpy_engine.search.steps import Report
-from jaxmdp._problem import Problem, Settings
+from jaxmdp._problem import Method, Problem, Settings
 from jaxmdp._proof.status import Status
 from jaxmdp._views.host import HostModel
 

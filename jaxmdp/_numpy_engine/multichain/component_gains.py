@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from jaxmdp._numpy_engine.bellman import Backup, Bellman
 from jaxmdp._numpy_engine.bounds import Bounds, bounds
@@ -44,7 +44,7 @@ class ComponentGains:
         self._members = Membership.of_states(model).of(self.states)
         self._components = components = Segments.of(labels[self.states])
         self.labels = labels[self.states[components.first]]
-        self._vectors = np.zeros((2, len(self.states)))
+        self._values = np.zeros(len(self.states))  # behind `lower`; a later search starts there
         self.steps: Counts | int = 0
 
         # The bounds from zero values, which are all that a state by itself needs.
@@ -86,7 +86,7 @@ class ComponentGains:
         bellman = Bellman(Problem(self._part(part)))
         record = partial(self._record, bellman, components, pending, part, tol)
         search = Search(bellman, components, Tolerance.absolute(tol), max_steps, record)
-        status = controller.run(search, self._vectors[0, part], method="auto")
+        status = controller.run(search, self._values[part], method="auto")
         if status != Status.CONVERGED:
             for v in search.best_vectors():
                 excess = record(bellman(v))[1]
@@ -123,23 +123,15 @@ class ComponentGains:
         tol: float,
         backup: Backup,
     ) -> tuple[Bounds, float]:
-        """Keep each of this backup's bounds that is the best so far, and the vector behind it."""
+        """Keep each of this backup's bounds that is the best so far."""
         found = bounds(bellman, backup, components, self._members.of(part))
         lower, upper = components.min(found.low), components.max(found.high)
         higher = (lower >= self.lower[pending])[components.owners]
-        tighter = (upper <= self.upper[pending])[components.owners]
         self.choice[part[higher]] = bellman.model.places[found.choice[higher]]
-        self._vectors[0, part[higher]] = backup.v[higher]
-        self._vectors[1, part[tighter]] = backup.v[tighter]
+        self._values[part[higher]] = backup.v[higher]
         self.lower[pending] = lower = np.maximum(lower, self.lower[pending])
         self.upper[pending] = upper = np.minimum(upper, self.upper[pending])
         return found, float((upper - lower).max() - tol)
-
-    def vectors(self) -> Float[np.ndarray, "2 S"]:
-        """Those that prove `lower` and `upper`, with 0 outside the components."""
-        vectors = np.zeros((2, self._model.num_states))
-        vectors[:, self.states] = self._vectors
-        return vectors
 
     def _part(self, chosen: Int[np.ndarray, " k"]) -> HostModel:
         """The model of these of `states`. Its `places` number its pairs in the whole model."""

@@ -6,7 +6,7 @@ It takes one model, or a block that it joins into one.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jaxmdp._answers import MultichainAnswer
 from jaxmdp._numpy_engine.bellman import Bellman, Scalar, Vector
@@ -35,7 +35,6 @@ class _Round(NamedTuple):
     gap: Scalar
     staying: Int[np.ndarray, " m"]  # a pair for each state of an end component
     exits: Int[np.ndarray, " k"]  # one for each component that is left, and each other state
-    vectors: Float[np.ndarray, "2 S"]  # behind the lower and the upper bounds of the components
 
     @property
     def is_met(self) -> Flags:
@@ -76,7 +75,7 @@ def solve_multichain(problem: Problem[HostModel], settings: Settings) -> Multich
         lower, upper = round_down(low, dtype)[labels], round_up(high, dtype)[labels]
         applied = _applied(tolerance, lower, upper)
         gap = members.max(upper - lower)
-        best = _Round(lower, upper, applied, gap, gains.choice.copy(), exits, gains.vectors())
+        best = _Round(lower, upper, applied, gap, gains.choice.copy(), exits)
         rounds.append(best)
         steps = gains.steps + settling.taken
         if members.are_joined or best.is_met or steps >= max_steps or aim <= applied:
@@ -87,10 +86,6 @@ def solve_multichain(problem: Problem[HostModel], settings: Settings) -> Multich
         best = min(rounds, key=lambda outcome: outcome.gap)
     stopped = np.where(steps >= max_steps, Status.STEP_LIMIT, Status.PRECISION_LIMIT)
     lower, upper = (0 - best.upper, 0 - best.lower) if minimize else (best.lower, best.upper)
-    lower_values, upper_values = 0 - best.vectors[::-1] if minimize else best.vectors
-    components = np.full(model.num_states, -1, np.int32)
-    by_member = labels.reshape(*valid.shape, -1)
-    components[gains.states] = (by_member - by_member.min(-1, keepdims=True)).ravel()[gains.states]
     return MultichainAnswer(
         midpoint(lower, upper),
         lower,
@@ -100,9 +95,6 @@ def solve_multichain(problem: Problem[HostModel], settings: Settings) -> Multich
         best.is_met,
         np.asarray(steps, np.int32)[()],
         _policy(model, inner, labels, best).astype(np.int32),
-        components,
-        lower_values,
-        upper_values,
     )
 
 
@@ -115,8 +107,7 @@ def _invalid(model: HostModel) -> MultichainAnswer:
     nan = np.full(model.num_states, np.nan, model.dtype)
     none = np.full(model.num_states, -1, np.int32)
     progress = np.int32(Status.INVALID), np.False_, np.int32(0)
-    v = nan.astype(float)
-    return MultichainAnswer(nan, nan, nan, nan[0], *progress, none, none, v, v)
+    return MultichainAnswer(nan, nan, nan, nan[0], *progress, none)
 
 
 def _applied(tolerance: Tolerance, lower: Vector, upper: Vector) -> Scalar:

@@ -10,12 +10,12 @@ from typing import NoReturn
 
 import numpy as np
 
-from jaxmdp._iteration.methods import Method
 from jaxmdp._numpy_engine.bellman import Vector
 from jaxmdp._numpy_engine.linear.solver import LinearSolver
 from jaxmdp._numpy_engine.search.policy_iteration import PolicyIteration
 from jaxmdp._numpy_engine.search.steps import Search, Stopped
 from jaxmdp._numpy_engine.search.value_iteration import plain_sweeps, restarted_iteration
+from jaxmdp._problem import Method
 from jaxmdp._proof.status import Status
 
 _PATIENCE = 16  # policy steps without progress; doubled with every attempt
