@@ -1,26 +1,35 @@
-"""Show a solve's progress on stderr."""
+"""The progress bar on stderr, of `solve` and of the commands."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from jaxmdp._iteration.methods import Report
+
 
 @contextmanager
-def progress_bar(members: int) -> Iterator[Callable[[int, int, float], None]]:
-    """Yields a function of the members that are done, the steps taken and the gap."""
+def bar(total: int | None = None, *, stays: bool = False) -> Iterator[Callable[[int, str], None]]:
+    """Yields a function of the count and a remark.
+
+    Unless it `stays`, the bar shows only on a terminal, and is removed at the end.
+    """
     from rich.console import Console  # slow to import
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    columns = (
-        TextColumn("solving"),
-        BarColumn(),
-        TextColumn("{task.description}"),
-        TimeElapsedColumn(),
-    )
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as display:
-        line = display.add_task("first sweeps", total=None)
+    console = Console(stderr=True)
+    if not (stays or console.is_terminal):  # an older Rich prints a blank line for a disabled bar
+        yield lambda count, remark: None
+        return
+    columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=console, transient=not stays, redirect_stdout=False) as shown:
+        console.show_cursor()  # Ctrl-C may leave no chance to bring it back
+        task = shown.add_task("starting", total=total)
+        yield lambda count, remark: shown.update(task, completed=count, description=remark)
 
-        def report(done: int, step: int, gap: float) -> None:
-            text = f"gap {gap:.2e}, {done:,}/{members:,} done, step {step:,}"
-            display.update(line, total=members, completed=done, description=text)
 
-        yield report
+@contextmanager
+def progress_bar(members: int) -> Iterator[Report]:
+    """The bar of `solve(..., progress=True)`."""
+    with bar(members, stays=True) as update:
+        yield lambda done, step, gap: update(
+            done, f"gap {gap:.2e}, {done:,}/{members:,} done, step {step:,}"
+        )

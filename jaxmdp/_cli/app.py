@@ -1,11 +1,14 @@
-"""The commands' arguments, help and exit statuses. Their work is imported only when they run."""
+"""The commands' arguments, help and exit statuses. Their work is imported only when they run.
+
+An option that has the name of a key of a config reaches that key through `context.params`.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 import jaxmdp
 from jaxmdp._cli.terminal import InputError, note
@@ -62,10 +65,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _joined(options: list[str] | None) -> str | None:
-    return ",".join(options) if options else None
-
-
 def _show_version(wanted: bool) -> None:
     if wanted:
         print(f"jaxmdp {jaxmdp.__version__}")  # type: ignore[attr-defined]
@@ -86,6 +85,7 @@ def _root(
 
 @app.command()
 def solve(
+    context: Context,
     file: Model,
     rewards: Rewards = None,
     minimize: Minimize = None,
@@ -138,26 +138,13 @@ def solve(
     """Print the gain or the values of one model, their bounds and an optimal policy."""
     from jaxmdp._cli import commands, config
 
-    source = dict(
-        rewards=rewards,
-        minimize=minimize,
-        normalize=normalize,
-        episodic=episodic,
-        constants=_joined(constants),
-        float32=float32,
-    )
-    criterion = dict(discount=discount, horizon=horizon, bias_optimal=bias_optimal)
-    ends = dict(total=total, reach=reach, target=target, avoid=avoid, must_arrive=must_arrive)
-    settings: dict[str, object] = dict(
-        criterion | ends, policy=policy, tol=tol, max_steps=max_steps
-    )
-    settings["budget"] = config.named_budgets(budget) if budget else None
-    job = config.from_arguments(file, source, config.Solve, settings)
+    job = config.from_arguments(file, context.params, config.Solve)
     raise Exit(commands.solve(job, as_json, out))
 
 
 @app.command()
 def run(
+    context: Context,
     file: Annotated[Path, Argument(metavar="CONFIG", help="A .toml config, or a model file.")],
     out: Annotated[
         Path | None, Option(metavar="FOLDER", help="By default, results/ and the config's name.")
@@ -171,12 +158,13 @@ def run(
     from jaxmdp._cli import commands, config
 
     folder = out or Path("results", file.stem)
-    job = config.from_arguments(file, {"constants": _joined(constants)})
+    job = config.from_arguments(file, context.params)
     raise Exit(commands.run(job, folder, checkpoint_every))
 
 
 @app.command()
 def simulate(
+    context: Context,
     file: Model,
     rewards: Rewards = None,
     minimize: Minimize = None,
@@ -199,21 +187,13 @@ def simulate(
     """Write one random path of a policy, by default one with the optimal gain."""
     from jaxmdp._cli import commands, config
 
-    source = dict(
-        rewards=rewards,
-        minimize=minimize,
-        normalize=normalize,
-        episodic=episodic,
-        constants=_joined(constants),
-        float32=float32,
-    )
-    settings = dict(policy=policy, num_steps=num_steps, seed=seed, initial_state=initial_state)
-    job = config.from_arguments(file, source, config.Simulate, settings)
+    job = config.from_arguments(file, context.params, config.Simulate)
     raise Exit(commands.simulate(job, out or Path("results", file.stem, "path.csv")))
 
 
 @app.command()
 def compare(
+    context: Context,
     file: Model,
     rewards: Rewards = None,
     minimize: Minimize = None,
@@ -231,20 +211,13 @@ def compare(
     """Compare classic value iteration with the modified iteration."""
     from jaxmdp._cli import commands, config
 
-    source = dict(
-        rewards=rewards,
-        minimize=minimize,
-        normalize=normalize,
-        episodic=episodic,
-        constants=_joined(constants),
-        float32=float32,
-    )
-    job = config.from_arguments(file, source, config.Compare, dict(tol=tol, num_steps=num_steps))
+    job = config.from_arguments(file, context.params, config.Compare)
     commands.compare(job, plot or Path("results", file.stem, "comparison.png"))
 
 
 @app.command()
 def convert(
+    context: Context,
     file: Model,
     out: Annotated[Path, Argument(metavar="OUT", help="An .npz, .csv or .drn file to write.")],
     rewards: Rewards = None,
@@ -256,11 +229,4 @@ def convert(
     """Write a model in another format, with its names."""
     from jaxmdp._cli import commands, config
 
-    source = dict(
-        rewards=rewards,
-        minimize=minimize,
-        normalize=normalize,
-        episodic=episodic,
-        constants=_joined(constants),
-    )
-    commands.convert(config.from_arguments(file, source), out)
+    commands.convert(config.from_arguments(file, context.params), out)

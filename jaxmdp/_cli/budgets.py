@@ -33,7 +33,7 @@ class Solved(NamedTuple):
 
     @property
     def quantity(self) -> str:
-        return "gain" if self.problem.config.criterion == "average" else "value"
+        return self.problem.config.criterion.quantity
 
 
 @interruptible()
@@ -43,7 +43,7 @@ def compute(problem: Problem) -> Solved:
     pairs = model._on_host()
     for name, costs in zip(task.budget, problem.costs, strict=True):
         if len(faulty := np.flatnonzero(~np.isfinite(np.ravel(costs)[pairs.places]))):
-            state, action = _names(problem, pairs.states[faulty[0]], pairs.actions[faulty[0]])
+            state, action = problem.pair_names(pairs.states[faulty[0]], pairs.actions[faulty[0]])
             raise InputError(
                 f"{problem.config.path}: {name} is infinite for state {state!r}, action "
                 f"{action!r}; to remove an action, give it an infinite reward or cost"
@@ -55,16 +55,12 @@ def compute(problem: Problem) -> Solved:
     return Solved(problem, task.budget, jax.tree.map(np.asarray, answer))
 
 
-def _names(problem: Problem, state: int, action: int) -> tuple[str, str]:
-    return problem.labels.state_name(state), problem.labels.action_name(state, action)
-
-
 def _table(solved: Solved) -> tuple[list[str], list[list[Any]]]:
     """The stationary policy; or where there is none, the lottery's policies with their weights."""
     problem, answer = solved.problem, solved.answer
     if np.isnan(answer.probabilities).any():
         rows = [
-            [number, float(weight), *_names(problem, *pair)]
+            [number, float(weight), *problem.pair_names(*pair)]
             for number, (weight, policy) in enumerate(
                 zip(answer.weights, answer.policies, strict=True)
             )
@@ -75,7 +71,7 @@ def _table(solved: Solved) -> tuple[list[str], list[list[Any]]]:
     pairs = problem.model._on_host()
     numbers = (np.ravel(x)[pairs.places].tolist() for x in (answer.probabilities, answer.occupancy))
     rows = [
-        [*_names(problem, state, action), probability, occupancy]
+        [*problem.pair_names(state, action), probability, occupancy]
         for state, action, probability, occupancy in zip(
             pairs.states, pairs.actions, *numbers, strict=True
         )
@@ -139,4 +135,6 @@ def complaint(solved: Solved) -> str:
         numbers = np.asarray(answer.least), np.asarray(answer.multipliers)
         cause = infeasibility([*solved.budgets], [*solved.budgets.values()], *numbers)
         return f"infeasible: {cause}"
-    return f"not converged: {status.name}: {report.REMEDIES[status]}" if status else ""
+    return (
+        f"not converged: {status.name}: {report.remedies(solved.problem)[status]}" if status else ""
+    )

@@ -14,6 +14,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from jaxmdp._cli.criteria import AVERAGE, CRITERIA, Criterion
 from jaxmdp._cli.terminal import InputError
 from jaxmdp._files.model_checkers.prism import named_constants
 from jaxmdp._files.text.lines import read_text
@@ -25,34 +26,21 @@ _MOST_CHOICES = 30  # that a message lists
 # No-break spaces come with text copied from a web page. Those in quotes are part of a name.
 _ODD_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[^\S \t\n]""")
 
-_CRITERIA = "horizon", "discount", "bias_optimal", "total", "reach"
 # Keys of [solve] that make no sense together, and why.
 _CLASHES = {
-    ("bias_optimal", "discount"): "the bias is a total without a discount",
-    ("bias_optimal", "horizon"): "the bias is a total without an end",
-    **{
-        (key, other): "each says what to optimise"
-        for at, key in enumerate(_CRITERIA)
-        for other in _CRITERIA[max(at + 1, 3) :]
-    },
-    **{
-        (key, "budget"): "a budget goes with the average reward or a discount"
-        for key in ("horizon", "bias_optimal", "total", "reach")
-    },
+    **{(own.key, other): why for own in CRITERIA for other, why in own.excludes.items()},
     ("budget", "policy"): "a budget is a limit on the search for a policy",
     ("budget", "method"): "budgets have one method",
-    ("horizon", "tol"): "backward induction has no tolerance",
-    ("horizon", "max_steps"): "backward induction takes one step for each decision",
-    **{(key, "method"): '"anchored" is for the average reward' for key in _CRITERIA},
 }
 
-# Keys of [solve] that mean something only beside one of some others.
+# Keys of [solve] that mean something only to some criteria.
+_DETAILS = "target", "avoid", "must_arrive"
+
+# Keys of [solve] that need one of some others beside them.
 _NEEDS = (
-    ("reach", ("target",)),
-    ("target", ("total", "reach")),
-    ("avoid", ("reach",)),
-    ("must_arrive", ("total",)),
-    ("must_arrive", ("target",)),
+    *((own.key, [other]) for own in CRITERIA for other in own.needs),
+    *((key, [own.key for own in CRITERIA if key in own.arguments]) for key in _DETAILS),
+    ("must_arrive", ["target"]),
 )
 
 StateNames = str | int | list[str | int]
@@ -212,14 +200,16 @@ class Config:
     grid: dict[str, list[Any]] = field(default_factory=dict)
 
     @property
-    def criterion(self) -> str:
-        """The key of [solve] that says what to optimise, or else "average"."""
-        return next((key for key in _CRITERIA if _is_set(self.task, key)), "average")
+    def criterion(self) -> Criterion:
+        return _criterion(self.task)
 
     @property
-    def ends(self) -> bool:
-        """Whether the criterion is about a run until it ends."""
-        return self.criterion in ("total", "reach")
+    def budgets(self) -> dict[str, float]:
+        return getattr(self.task, "budget", None) or {}
+
+    @property
+    def policy_file(self) -> str | None:
+        return getattr(self.task, "policy", None)
 
     def grid_point(self, member: int) -> dict[str, Any]:
         """The parameters of a member. The grid's last parameter changes fastest."""
@@ -240,42 +230,48 @@ _TABLES = ("parameters", "grid", *_TASKS)
 
 
 def from_arguments(
-    path: Path,
-    source: Mapping[str, Any] | None = None,
-    task: type[Task] | None = None,
-    settings: Mapping[str, Any] | None = None,
+    path: Path, options: Mapping[str, Any] | None = None, task: type[Task] | None = None
 ) -> Config:
     """The config in a .toml file, or a plain one for a model file, changed by a command's options.
 
-    Options that are None were not given. A `task` replaces a config's task of another kind, and
-    a criterion replaces the keys that clash with it.
+    Options that are None were not given, and those that are no key are passed over. A `task`
+    replaces a config's task of another kind, and a criterion replaces the keys that clash with it.
     """
+    given = _as_keys(options or {})
     is_config = path.suffix.lower() == ".toml"
     config = _read(path) if is_config else Config(path, Source(file=str(path)), Solve())
     if task and not isinstance(config.task, task):
         config = replace(config, task=task())
-    if source and source.get("constants") and config.source.constants:
-        both = map(named_constants, (config.source.constants, source["constants"]))
-        source = {**source, "constants": next(both) | next(both)}
-    config = replace(
-        config,
-        source=_with_options(config.source, source),
-        task=_with_options(config.task, settings),
-    )
+    if given.get("constants") and config.source.constants:
+        earlier = named_constants(config.source.constants)
+        given["constants"] = earlier | named_constants(given["constants"])
+    source = _with_options(config.source, given)
+    config = replace(config, source=source, task=_with_options(config.task, given))
     _check_criterion(config.task, _option, "")
-    for name in (
-        "rewards",
-        "normalize",
-        "episodic",
-        "constants",
-        *["minimize"] * (config.criterion != "reach"),
-    ):
-        if config.source.example and getattr(config.source, name) != getattr(Source, name):
+    file_keys = ["rewards", "normalize", "episodic", "constants"]
+    if not config.criterion.is_chance:
+        file_keys.append("minimize")
+    for name in file_keys:
+        if source.example and is_set(source, name):
             raise InputError(f"{path}: {name} applies to a file, not to an example; remove it")
     return config
 
 
-def named_budgets(options: list[str]) -> dict[str, float]:
+def _as_keys(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that were given, as a config would hold them. Repeated ones come as tuples."""
+    given = {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in options.items()
+        if name != "file" and value not in (None, (), [])
+    }
+    if "constants" in given:
+        given["constants"] = ",".join(given["constants"])
+    if "budget" in given:
+        given["budget"] = _named_budgets(given["budget"])
+    return given
+
+
+def _named_budgets(options: list[str]) -> dict[str, float]:
     budgets: dict[str, float] = {}
     for option in options:
         name, _, number = (part.strip() for part in option.rpartition("="))
@@ -290,34 +286,39 @@ def named_budgets(options: list[str]) -> dict[str, float]:
     return budgets
 
 
-def _with_options(table: _Table, options: Mapping[str, Any] | None) -> _Table:
-    given = {name: value for name, value in (options or {}).items() if value is not None}
+def _with_options(table: _Table, options: Mapping[str, Any]) -> _Table:
+    keys = _keys(type(table))
+    given = {name: options[name] for name in keys if name in options}
     for name, value in given.items():
-        _value(_keys(type(table))[name], value, _option(name))
-    defaults = {}
-    if isinstance(table, Solve):
-        _check_clashes(given, _option, "")
-        for pair in _CLASHES:
-            for key, other in pair, pair[::-1]:
-                if key in given and key in _CRITERIA:
-                    defaults[other] = getattr(Solve, other)
-        if given.keys() & set(_CRITERIA):  # and the keys that only served the old one
-            kept = replace(table, **defaults | given)
-            served = {
-                "target": kept.total or kept.reach,
-                "avoid": kept.reach,
-                "must_arrive": kept.total,
-            }
-            defaults |= {key: getattr(Solve, key) for key, is_used in served.items() if not is_used}
-    return replace(table, **defaults | given)
+        _value(keys[name], value, _option(name))
+    changed = replace(table, **given)
+    if not isinstance(changed, Solve):
+        return changed
+    _check_clashes(given, _option, "")
+    chosen = {own.key for own in CRITERIA} & given.keys()
+    if not chosen:
+        return changed
+    clashing = {key for pair in _CLASHES if chosen.intersection(pair) for key in pair}
+    changed = _with_defaults(changed, clashing - given.keys())
+    unused = set(_DETAILS).difference(_criterion(changed).arguments)
+    return _with_defaults(changed, unused - given.keys())
+
+
+def _with_defaults(table: Any, keys: Collection[str]) -> Any:
+    return replace(table, **{key: getattr(type(table), key) for key in keys})
 
 
 def _option(key: str) -> str:
     return "--" + key.replace("_", "-")
 
 
-def _is_set(task: Task, key: str) -> bool:
-    return getattr(task, key, None) != getattr(type(task), key, None)
+def is_set(table: Task | Source, key: str) -> bool:
+    """Whether it has this key, with another value than the default."""
+    return getattr(table, key, None) != getattr(type(table), key, None)
+
+
+def _criterion(task: Task) -> Criterion:
+    return next((own for own in CRITERIA if is_set(task, own.key)), AVERAGE)
 
 
 def _check_clashes(keys: Collection[str], spell: Callable[[str], str], place: str) -> None:
@@ -331,9 +332,9 @@ def _check_clashes(keys: Collection[str], spell: Callable[[str], str], place: st
 def _check_criterion(task: Task, spell: Callable[[str], str], place: str) -> None:
     if not isinstance(task, Solve):
         return
-    _check_clashes([key for key in _keys(Solve) if _is_set(task, key)], spell, place)
+    _check_clashes([key for key in _keys(Solve) if is_set(task, key)], spell, place)
     for key, others in _NEEDS:
-        if _is_set(task, key) and not any(_is_set(task, other) for other in others):
+        if is_set(task, key) and not any(is_set(task, other) for other in others):
             raise InputError(
                 f"{spell(key)}{place} needs {' or '.join(map(spell, others))}; add that"
             )

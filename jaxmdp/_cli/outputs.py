@@ -12,9 +12,8 @@ import numpy as np
 
 from jaxmdp._building.solution_table import table_of
 from jaxmdp._building.variables import flattened
-from jaxmdp._cli import columns
 from jaxmdp._cli.problem import Problem
-from jaxmdp._cli.results import NO_STATUS, Results
+from jaxmdp._cli.results import NO_STATUS, Results, without_bounds
 from jaxmdp._cli.terminal import InputError
 from jaxmdp._files.atomic import atomic_write, check_output
 from jaxmdp._files.labels import byte_order_mark
@@ -55,9 +54,9 @@ def write_table(
 
 def write_members(path: Path, problem: Problem, results: Results) -> None:
     """A row for each model. Where the gain differs by state, the bounds hold for all states."""
-    table = {name: x.tolist() for name, x in columns.by_member(problem, results).items()}
+    table = {name: x.tolist() for name, x in results.by_member(problem).items()}
     opening = ""
-    if problem.config.criterion != "average":
+    if problem.config.criterion.is_by_state:
         start = spreadsheet_safe(problem.labels.state_name(problem.start))
         table = {"state": [start] * problem.num_members} | table
         opening = byte_order_mark(problem.labels)
@@ -74,7 +73,7 @@ def write_members(path: Path, problem: Problem, results: Results) -> None:
 
 def write_policies(path: Path, problem: Problem, results: Results) -> None:
     """A row for each state of each model, at each stage of a horizon, in the user's names."""
-    table = columns.by_state(problem, results)
+    table = results.by_state(problem)
     skipped = 0 if problem.is_batch else 1  # a single model needs no member column
 
     def rows() -> Iterator[Sequence[object]]:
@@ -89,7 +88,7 @@ def write_policies(path: Path, problem: Problem, results: Results) -> None:
 
 def write_path(path: Path, problem: Problem, rollout: Rollout) -> None:
     """A row for each decision."""
-    table = {"cost" if problem.model.minimize else "reward": rollout.rewards}
+    table = {problem.paid: rollout.rewards}
     if rollout.durations is not None:
         table["duration"] = rollout.durations
     arrays = rollout.states[:-1], rollout.actions, rollout.states[1:], *table.values()
@@ -108,8 +107,7 @@ def write_path(path: Path, problem: Problem, rollout: Rollout) -> None:
 
 
 def _names(problem: Problem, state: int, action: int) -> Iterator[str]:
-    labels = problem.labels
-    return map(spreadsheet_safe, (labels.state_name(state), labels.action_name(state, action)))
+    return map(spreadsheet_safe, problem.pair_names(state, action))
 
 
 @contextmanager
@@ -127,30 +125,21 @@ def write_plot(path: Path, problem: Problem, results: Results) -> None:
     """The gains or values of a batch, or those of one model with its (first) decisions."""
     from jaxmdp import _plots
 
-    config, quantity = problem.config, problem.quantity
+    name = problem.quantity if results.is_by_state else "relative value"
+    numbers = {name: (results.gain if results.is_by_state else results.values)[0]}
+    labels = problem.labels
     with image(path) as figure:
         if problem.is_batch:
-            grid = config.grid or {"member": list(range(problem.num_members))}
-            if results.is_by_state:
-                quantity += f" from state {problem.start}"
-            first, *_ = columns.by_member(problem, results).values()
-            _plots.draw_gains(figure, first, grid, quantity)
-            return
-        labels = problem.labels
-        if 1 <= len(variables := flattened(labels.variables)) <= 2:
+            grid = problem.config.grid or {"member": list(range(problem.num_members))}
+            start = f" from state {problem.start}" if results.is_by_state else ""
+            optimised = results.by_member(problem)[problem.config.criterion.quantity]
+            _plots.draw_gains(figure, optimised, grid, problem.quantity + start)
+        elif 1 <= len(variables := flattened(labels.variables)) <= 2:
             answer = SimpleNamespace(policy=results.first_policy)
             table = table_of(labels.states, labels.action_name, answer, {})
-            name = quantity if results.is_by_state else "relative value"
-            numbers = {name: (results.gain if results.is_by_state else results.values)[0]}
-            _plots.draw_variables(
-                figure, table.columns | numbers, [*variables], [*table.answer, name]
-            )
-            return
-        curves = {"action": results.first_policy}
-        if results.is_by_state:
-            curves[quantity] = results.gain[0]
+            shown = [*table.answer, name]
+            _plots.draw_variables(figure, table.columns | numbers, [*variables], shown)
         else:
-            curves["relative value"] = results.values[0]
-        if config.criterion == "bias_optimal":
-            curves["bias"] = results.values[0]
-        _plots.draw_states(figure, curves)
+            further = without_bounds(problem.config.criterion.columns)[1:]
+            numbers |= {column: results.column(column)[0] for column in further}
+            _plots.draw_states(figure, {"action": results.first_policy, **numbers})

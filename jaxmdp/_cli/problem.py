@@ -16,7 +16,7 @@ from jaxtyping import Bool, Int, Shaped
 
 from jaxmdp import _files, examples
 from jaxmdp._building.labels import Labels
-from jaxmdp._cli.config import Compare, Config, Iterate, Simulate, check_name
+from jaxmdp._cli.config import Compare, Config, Iterate, Simulate, Solve, check_name
 from jaxmdp._cli.policy_file import read_policy, state_set
 from jaxmdp._cli.terminal import InputError, interruptible
 from jaxmdp._errors import ModelError
@@ -50,7 +50,7 @@ class Problem:
     @property
     def inputs(self) -> tuple[Path, ...]:
         """The files that no output may replace."""
-        policy = getattr(self.config.task, "policy", None)
+        policy = self.config.policy_file
         return (self.config.path, *self.model_files, *([Path(policy)] if policy else []))
 
     @property
@@ -68,16 +68,19 @@ class Problem:
 
     @property
     def quantity(self) -> str:
-        if self.config.criterion == "reach":
-            return "chance of reaching the target"
-        kinds = {"discount": "discounted", "horizon": "total", "total": "total"}
-        kind = kinds.get(self.config.criterion, "average")
-        return f"{kind} {'cost' if self.model.minimize else 'reward'}{self.unit}"
+        return self.config.criterion.title.format(paid=self.paid) + self.unit
+
+    @property
+    def paid(self) -> str:
+        return "cost" if self.model.minimize else "reward"
 
     @property
     def unit(self) -> str:
-        is_rate = self.model._has_durations and not self.config.ends
+        is_rate = self.model._has_durations and not self.config.criterion.ends
         return " per unit of time" if is_rate else ""
+
+    def pair_names(self, state: int, action: int) -> tuple[str, str]:
+        return self.labels.state_name(state), self.labels.action_name(state, action)
 
 
 @interruptible()
@@ -105,53 +108,66 @@ def build(config: Config, *, batch: bool = False) -> Problem:
 @interruptible()
 def build_for_task(config: Config, *, batch: bool = False) -> Problem:
     """The same, for a command that carries out the config's task, which must suit the model."""
-    problem, task = build(config, batch=batch), config.task
+    problem = build(config, batch=batch)
     if problem.model._has_durations:
-        if isinstance(task, Iterate | Compare):
-            raise InputError(
-                f"{config.path}: the model has durations, and {type(task).__name__.lower()} takes "
-                "only discrete time; `jaxmdp solve` gives its gain per unit of time"
-            )
-        if config.criterion != "average" and not config.ends:
-            raise InputError(
-                f"{config.path}: the model has durations, and {config.criterion} takes only "
-                "discrete time; leave that out to get the gain per unit of time"
-            )
-    for key in "target", "avoid":
-        if (names := getattr(task, key, None)) is not None:
-            try:
-                mask = state_set(names, problem.model, problem.labels, problem.state_labels or {})
-            except InputError as error:
-                raise InputError(f"{config.path}: {key}: {error}") from None
-            if key == "target" and not mask.any():
-                raise InputError(
-                    f"{config.path}: no state has the label {names}; choose another target"
-                )
-            problem = replace(problem, **{key: mask})  # type: ignore[arg-type]
-    if path := getattr(task, "policy", None):
-        problem = replace(
-            problem, policy=(policy := read_policy(Path(path), problem.model, problem.labels))
+        _refuse_counting_steps(config)
+    target = _states_under("target", problem)
+    if target is not None and not target.any():
+        assert isinstance(config.task, Solve)
+        raise InputError(
+            f"{config.path}: no state has the label {config.task.target}; choose another target"
         )
-        if policy.ndim > 1 and not isinstance(task, Simulate):
-            raise InputError(
-                f"{path}: is a plan with {len(policy)} stages, which only `jaxmdp simulate` "
-                "follows; give one action for each state"
-            )
-    return problem
+    avoid = _states_under("avoid", problem)
+    return replace(problem, target=target, avoid=avoid, policy=_given_policy(problem))
+
+
+def _refuse_counting_steps(config: Config) -> None:
+    opening = f"{config.path}: the model has durations, and"
+    if isinstance(config.task, Iterate | Compare):
+        raise InputError(
+            f"{opening} {type(config.task).__name__.lower()} takes only discrete time; "
+            "`jaxmdp solve` gives its gain per unit of time"
+        )
+    if config.criterion.counts_steps:
+        raise InputError(
+            f"{opening} {config.criterion.key} takes only discrete time; "
+            "leave that out to get the gain per unit of time"
+        )
+
+
+def _states_under(key: str, problem: Problem) -> Bool[np.ndarray, " S"] | None:
+    if (names := getattr(problem.config.task, key, None)) is None:
+        return None
+    try:
+        return state_set(names, problem.model, problem.labels, problem.state_labels or {})
+    except InputError as error:
+        raise InputError(f"{problem.config.path}: {key}: {error}") from None
+
+
+def _given_policy(problem: Problem) -> Int[np.ndarray, "*N S"] | None:
+    if not (path := problem.config.policy_file):
+        return None
+    policy = read_policy(Path(path), problem.model, problem.labels)
+    if policy.ndim > 1 and not isinstance(problem.config.task, Simulate):
+        raise InputError(
+            f"{path}: is a plan with {len(policy)} stages, which only `jaxmdp simulate` "
+            "follows; give one action for each state"
+        )
+    return policy
 
 
 def _file(config: Config) -> Problem:
     source = config.source
-    is_reach = config.criterion == "reach"  # then `minimize` is about the chance
+    is_chance = config.criterion.is_chance
     found = _files.read_in_full(
         str(source.file),
         rewards=source.rewards,
-        minimize=None if is_reach else source.minimize,
+        minimize=None if is_chance else source.minimize,
         normalize=source.normalize,
         episodic=source.episodic,
         constants=source.constants,
-        needs_rewards=not is_reach,
-        costs=tuple(getattr(config.task, "budget", None) or ()),
+        needs_rewards=not is_chance,
+        costs=tuple(config.budgets),
     )
     model, labels, paths = found.loaded
     return Problem(
@@ -165,7 +181,7 @@ def _file(config: Config) -> Problem:
 
 
 def _example(config: Config) -> Problem:
-    if getattr(config.task, "budget", None):
+    if config.budgets:
         raise InputError("a budget takes its costs from a file, and an example has none")
     name = str(config.source.example)
     check_name(name, _EXAMPLES, "example")

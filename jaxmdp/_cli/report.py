@@ -9,10 +9,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxmdp._cli import columns
-from jaxmdp._cli.config import Solve, StateNames
+from jaxmdp._cli.config import Solve, StateNames, is_set
 from jaxmdp._cli.problem import Problem
-from jaxmdp._cli.results import NO_STATUS, Results
+from jaxmdp._cli.results import NO_STATUS, Columns, Results, without_bounds
 from jaxmdp._models.function import FunctionMDP
 from jaxmdp._proof.status import Status
 from jaxmdp._results import Rollout, gaps
@@ -21,14 +20,6 @@ _MAX_ROWS = 20
 _DIGITS = 10
 _NEAR_ZERO = 1e-20  # printed for a bound that only the margin for underflow keeps from zero
 _INTEGER = re.compile("0|-?[1-9][0-9]{0,14}")  # short enough for any reader of JSON
-REMEDIES = {
-    Status.STEP_LIMIT: "raise max_steps or tol",
-    Status.PRECISION_LIMIT: "rounding blocks further progress; raise tol",
-    Status.GAIN_VARIES: "the gain differs by state; solve such a model on its own",
-    Status.INVALID: "the model is not valid; check its parameters",
-}
-
-Answer = dict[str, Float[np.ndarray, "..."]]
 
 
 def describe_model(problem: Problem) -> str:
@@ -38,28 +29,28 @@ def describe_model(problem: Problem) -> str:
     if problem.is_batch:
         sizes.insert(0, counted(problem.num_members, "model"))
     goal = "minimising costs" if model.minimize else "maximising rewards"
-    if problem.config.criterion == "reach":
+    if problem.config.criterion.is_chance:
         goal = f"{'minimising' if source.minimize else 'maximising'} the chance of reaching"
     return f"{source.example or source.file}: {', '.join(sizes)}, {goal}{problem.unit}"
 
 
 def describe(problem: Problem) -> str:
     """The same, with what is asked of it."""
-    line, task = describe_model(problem), problem.config.task
+    task, criterion = problem.config.task, problem.config.criterion
+    line = describe_model(problem)
     if isinstance(task, Solve):
-        line += f" over {counted(task.horizon, 'decision')}" if task.horizon else ""
-        line += " in total" * task.total + " until" * (task.total and task.target is not None)
-        line += "" if task.target is None else f" {_names(task.target)}"
-        line += "" if task.avoid is None else f", avoiding {_names(task.avoid)}"
-        line += ", which must be reached" * task.must_arrive
-        line += "" if task.discount is None else f", discounted by {task.discount}"
-        line += ", with the best bias" if task.bias_optimal and not task.policy else ""
-    if policy := getattr(task, "policy", None):
-        line += f", following {policy}"
-    return line
+        phrases = "".join(text for key, text in criterion.phrases.items() if is_set(task, key))
+        line += phrases.format(
+            horizon=counted(task.horizon or 0, "decision"),
+            discount=task.discount,
+            target=_names(task.target),
+            avoid=_names(task.avoid),
+        )
+    policy = problem.config.policy_file
+    return line + (f", following {policy}" if policy else criterion.tie_break)
 
 
-def _names(names: StateNames) -> str:
+def _names(names: StateNames | None) -> str:
     return " or ".join(map(str, names if isinstance(names, list) else [names]))
 
 
@@ -72,10 +63,12 @@ def summary(problem: Problem, results: Results) -> list[str]:
 def path_summary(problem: Problem, path: Rollout) -> list[str]:
     """The lines that sum up a simulated path."""
     first, last = map(problem.labels.state_name, np.asarray(path.states)[[0, -1]])
-    total, steps = np.sum(path.rewards, dtype=float), len(path.rewards)
+    total = np.sum(path.rewards, dtype=float)
+    steps = len(path.rewards)
     time = steps if path.durations is None else np.sum(path.durations, dtype=float)
-    word = "cost" if problem.model.minimize else "reward"
-    note = f"note     each step shows its action's expected {word}, not that of the move made"
+    note = (
+        f"note     each step shows its action's expected {problem.paid}, not that of the move made"
+    )
     average = f"{number(total / time)}{problem.unit}" if time else "none, as no time passed"
     return [
         describe(problem) + ", following a policy with the optimal gain" * (problem.policy is None),
@@ -88,27 +81,31 @@ def path_summary(problem: Problem, path: Rollout) -> list[str]:
 
 def complaints(problem: Problem, results: Results) -> Iterator[str]:
     """What to do about the members that did not converge."""
-    for status, remedy in REMEDIES.items():
+    for status, remedy in remedies(problem).items():
         if count := int((results.status == status).sum()):
             who = f" in {counted(count, 'model')}" if problem.is_batch else ""
-            if status == Status.INVALID and problem.config.criterion == "horizon":
-                remedy = "the totals overflow; use smaller rewards or a shorter horizon"
-            if status == Status.PRECISION_LIMIT and problem.config.source.float32:
-                remedy += ", or leave out float32"
-            if (
-                status == Status.STEP_LIMIT
-                and getattr(problem.config.task, "method", "") == "anchored"
-            ):
-                remedy += ', or use the method "auto"'
             yield f"not converged: {status.name}{who}: {remedy}"
+
+
+def remedies(problem: Problem) -> dict[Status, str]:
+    config = problem.config
+    other_method = ', or use the method "auto"' if is_set(config.task, "method") else ""
+    more_digits = ", or leave out float32" if config.source.float32 else ""
+    return {
+        Status.STEP_LIMIT: f"raise max_steps or tol{other_method}",
+        Status.PRECISION_LIMIT: f"rounding blocks further progress; raise tol{more_digits}",
+        Status.GAIN_VARIES: "the gain differs by state; solve such a model on its own",
+        Status.INVALID: config.criterion.invalid_remedy,
+    }
 
 
 def as_json(problem: Problem, results: Results) -> str:
     """One model's solution. Lists are in the order of the states."""
-    labels, status = problem.labels, results.status[0]
+    labels = problem.labels
+    status = results.status[0]
     document: dict[str, object] = {
-        name: _json_numbers(numbers[0], with_infinities=problem.config.ends)
-        for name, numbers in columns.answer(problem, results).items()
+        name: _json_numbers(numbers[0], with_infinities=problem.config.criterion.ends)
+        for name, numbers in results.answer(problem).items()
     }
     document["status"] = None if status == NO_STATUS else Status(status).name
     if "gain" in document:
@@ -137,33 +134,39 @@ def _typed(names: Sequence[str]) -> Sequence[str | int]:
 
 
 def _single(problem: Problem, results: Results) -> Iterator[str]:
-    answer = _readable(problem, columns.answer(problem, results))
+    answer = _readable(problem, results.answer(problem))
     answer = {name: numbers[0] for name, numbers in answer.items()}
     yield from _headlines(problem, answer)
     status, steps = results.status[0], counted(results.steps[0], "step")
-    if problem.config.criterion == "horizon":
+    if problem.config.criterion.has_stages:
         yield "policy   the first decision; later ones may differ"
     else:
         yield f"status   {'stopped' if status == NO_STATUS else Status(status).name} after {steps}"
     yield ""
-    labels, policy = problem.labels, results.first_policy
-    names = _without_bounds(answer) if results.is_by_state else []
+    yield from _policy_table(problem, results, answer)
+
+
+def _policy_table(problem: Problem, results: Results, answer: Columns) -> list[str]:
+    policy = results.first_policy
+    names = without_bounds(answer) if results.is_by_state else []
     bounded = results.is_by_state and "lower" in answer
     rows = [["state", "action", *names, *["bounds"] * bounded]]
     for state in _shown(len(policy)):
-        rows.append([labels.state_name(state), labels.action_name(state, policy[state])])
+        rows.append([*problem.pair_names(state, policy[state])])
         rows[-1] += [number(answer[name][state]) for name in names]
         if bounded:
             rows[-1].append(bounds(answer["lower"][state], answer["upper"][state]))
     lines = aligned(rows)
     if hidden := len(policy) - len(rows) + 1:
         lines.insert(1 + _MAX_ROWS // 2, f"... {counted(hidden, 'more state')}")
-    yield from lines
+    return lines
 
 
-def _headlines(problem: Problem, answer: Answer) -> Iterator[str]:
+def _headlines(problem: Problem, answer: Columns) -> Iterator[str]:
     """One model's numbers in brief: first those of the initial states, if a file names any."""
-    names, unit, initial = _without_bounds(answer), problem.unit, list(problem.labels.initial)
+    names = without_bounds(answer)
+    unit = problem.unit
+    initial = list(problem.labels.initial)
     lower, upper = answer.get("lower"), answer.get("upper")
     if not np.ndim(answer[names[0]]):
         yield f"gain     {_range(answer['gain'])}{unit}"
@@ -190,14 +193,14 @@ def _batch(problem: Problem, results: Results) -> Iterator[str]:
     if NO_STATUS not in codes:
         tally = (f"{n:,} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
         yield f"status   {', '.join(tally)}"
-    if "lower" in (answer := _readable(problem, columns.answer(problem, results))):
+    if "lower" in (answer := _readable(problem, results.answer(problem))):
         yield f"bounds   at most {gaps(answer['lower'], answer['upper']).max():.1e} apart"
     yield f"steps    at most {results.steps.max():,}"
     if results.is_by_state:
         yield f"from     state {problem.labels.state_name(problem.start)}"
     yield ""
-    answer = _readable(problem, columns.by_member(problem, results))
-    names = _without_bounds(answer)
+    answer = _readable(problem, results.by_member(problem))
+    names = without_bounds(answer)
     keys = [answer[name] for name in reversed(names)]
     order = np.lexsort(keys)[: max(1, np.count_nonzero(~np.isnan(keys[-1])))]
     picks = {"lowest": order[0], "median": order[len(order) // 2], "highest": order[-1]}
@@ -208,7 +211,7 @@ def _batch(problem: Problem, results: Results) -> Iterator[str]:
     yield from aligned(rows)
 
 
-def _readable(problem: Problem, answer: Answer) -> Answer:
+def _readable(problem: Problem, answer: Columns) -> Columns:
     """With numbers such as 2.2e-308 rounded: the bounds outwards."""
     limit = float(np.finfo(problem.model.dtype).tiny) ** 0.75
     outwards = {"lower": -1, "upper": 1}
@@ -217,10 +220,6 @@ def _readable(problem: Problem, answer: Answer) -> Answer:
         return np.where(abs(x) < limit, sign * _NEAR_ZERO * (sign * np.sign(x) > 0), x)
 
     return {name: rounded(x, outwards.get(name, 0)) for name, x in answer.items()}
-
-
-def _without_bounds(answer: Answer) -> list[str]:
-    return [name for name in answer if name not in ("lower", "upper")]
 
 
 def _spread(numbers: Float[np.ndarray, " S"], unit: str = "") -> str:

@@ -1,6 +1,7 @@
 """The results of a run, which fill in member by member."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,9 +11,13 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmdp import _memory
 from jaxmdp._cli.config import Config
+from jaxmdp._cli.problem import Problem
 from jaxmdp._proof.status import Status
 
 NO_STATUS = -1  # the plain iteration and backward induction have no tolerance to meet
+_FIELDS = {"value": "gain", "bias": "values"}  # those that hold the columns of other names
+
+Columns = dict[str, Float[np.ndarray, "..."]]
 
 
 @dataclass
@@ -38,7 +43,7 @@ class Results:
     @classmethod
     def empty(cls, config: Config, num_members: int, num_states: int) -> Self:
         horizon = getattr(config.task, "horizon", None)
-        answers = (num_members,) if config.criterion == "average" else (num_members, num_states)
+        answers = (num_members, num_states) if config.criterion.is_by_state else (num_members,)
         decisions = (num_members, horizon, num_states) if horizon else (num_members, num_states)
         _memory.require(
             12 * math.prod(decisions) + 24 * math.prod(answers) + 26 * num_members,
@@ -70,6 +75,25 @@ class Results:
     def solved(self) -> bool:
         return bool(np.isin(self.status, (Status.CONVERGED, NO_STATUS)).all())
 
+    def column(self, name: str) -> Float[np.ndarray, "M ..."]:
+        """The array that tables and JSON give this name."""
+        return getattr(self, _FIELDS.get(name, name))
+
+    def answer(self, problem: Problem) -> Columns:
+        """What was optimised, first, and what goes with it: all [M], or all [M, S]."""
+        return {name: self.column(name) for name in problem.config.criterion.columns}
+
+    def by_member(self, problem: Problem) -> Columns:
+        """The answer, from the start state if it depends on the state: all [M]."""
+        columns = self.answer(problem)
+        return {name: x[:, problem.start] if x.ndim > 1 else x for name, x in columns.items()}
+
+    def by_state(self, problem: Problem) -> Columns:
+        """The numbers that stand beside each action of the policy: all [M, ..., S]."""
+        if self.gain.shape == self.policy.shape:
+            return self.answer(problem)
+        return {"value": self.values}
+
     def progress(self) -> str:
         """How far the run has come, in a few words."""
         words = []
@@ -80,3 +104,7 @@ class Results:
             gap = (self.upper - self.lower)[running].max()
             words.append(f"step {self.steps[running].max():,}, gap {gap:.1e}")
         return ", ".join(words) or "done"
+
+
+def without_bounds(columns: Iterable[str]) -> list[str]:
+    return [name for name in columns if name not in ("lower", "upper")]

@@ -1,9 +1,9 @@
-"""What the user sees: results on stdout, messages and progress on stderr."""
+"""What the user sees: results on stdout, and messages on stderr."""
 
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
@@ -49,20 +49,3 @@ def interruptible() -> Iterator[None]:
     finally:
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-@contextmanager
-def progress(total: int | None = None) -> Iterator[Callable[[int, str], None]]:
-    """A bar on a terminal, and nothing elsewhere. Yields a function of the count and a remark."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    console = Console(stderr=True)
-    if not console.is_terminal:  # an older Rich prints a blank line even for a disabled bar
-        yield lambda count, remark: None
-        return
-    columns = BarColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-        console.show_cursor()  # Ctrl-C may leave no chance to bring it back
-        task = bar.add_task("starting", total=total)
-        yield lambda count, remark: bar.update(task, completed=count, description=remark)

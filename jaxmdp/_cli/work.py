@@ -6,9 +6,8 @@ clock, so a resumed run ends with the same numbers as one that was never interru
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,11 +15,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jaxmdp
+from jaxmdp._api.progress import bar
 from jaxmdp._cli.checkpoint import Checkpoint
 from jaxmdp._cli.config import Iterate, Solve
 from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.results import Results
-from jaxmdp._cli.terminal import interruptible, progress
+from jaxmdp._cli.terminal import interruptible
 from jaxmdp._jax.arrays import ceil_div
 from jaxmdp._models.base import MDP
 from jaxmdp._proof.status import Status
@@ -44,20 +44,16 @@ def compute(problem: Problem, checkpoint: Checkpoint | None = None) -> Results:
     if checkpoint:
         results = checkpoint.resume(results)
     total = problem.num_members if problem.is_batch else None
-    with progress(total) as update, ignored(jaxmdp.ConvergenceWarning):  # the statuses are reported
+    with bar(total) as update, ignored(jaxmdp.ConvergenceWarning):  # the statuses are reported
         for rows, group in _groups(problem, results):
             results.leg[rows] = np.maximum(results.leg[rows], _first_leg(group, len(rows)))
             while not results.finished[rows].all():
                 if isinstance(task, Iterate):
                     _iterate_leg(group, task, results, rows)
-                elif task.horizon:
-                    _solve_horizon(group, task, results, rows)
-                elif problem.config.ends:
-                    _solve_total(problem, group, results, rows)
-                elif task.bias_optimal:
-                    _solve_bias(group, task, results, rows)
+                elif problem.config.criterion.resumes:
+                    _solve_leg(problem, group, results, rows)
                 else:
-                    _solve_leg(group, task, results, rows)
+                    _solve_at_once(problem, group, results, rows)
                 update(int(results.finished.sum()), results.progress())
                 if checkpoint:
                     checkpoint.save_if_due(results)
@@ -102,15 +98,31 @@ def _first_leg(group: MDP, members: int) -> int:
     return int(np.clip(_LEG_ENTRIES // entries, *_LEG_STEPS))
 
 
+def _solution(problem: Problem, group: MDP, **overrides: Any) -> Any:
+    """Call the criterion's solver. Keys that are None leave it its defaults."""
+    config = problem.config
+    known = vars(config.task) | {
+        "target": problem.target,
+        "avoid": problem.avoid,
+        "minimize": config.source.minimize,
+    }
+    given = {key: known[key] for key in config.criterion.arguments if known[key] is not None}
+    return getattr(jaxmdp, config.criterion.solver)(group, **given | overrides)
+
+
+def _column(solution: Any, name: str) -> Any:
+    return solution.values if name == "value" else getattr(solution, name)
+
+
 @interruptible()
-def _solve_leg(group: MDP, task: Solve, results: Results, rows: Rows) -> None:
-    going, left = ~results.finished[rows], task.max_steps - results.steps[rows]
-    solver: Callable[..., Any] = partial(jaxmdp.solve, method=task.method)
-    if task.discount is not None:
-        solver = partial(jaxmdp.solve_discounted, discount=task.discount)
-    solution = solver(
+def _solve_leg(problem: Problem, group: MDP, results: Results, rows: Rows) -> None:
+    task = problem.config.task
+    assert isinstance(task, Solve)
+    going = ~results.finished[rows]
+    left = task.max_steps - results.steps[rows]
+    solution = _solution(
+        problem,
         group,
-        tol=task.tol,
         max_steps=(going * np.minimum(results.leg[rows], left)).reshape(group.batch_shape),
         init=results.values[rows].reshape(*group.batch_shape, -1),
     )
@@ -119,13 +131,13 @@ def _solve_leg(group: MDP, task: Solve, results: Results, rows: Rows) -> None:
     gap, earlier_gap = _gap(new.lower, new.upper), _gap(results.lower[rows], results.upper[rows])
     # A new leg forgets the solver's history, and slow models need a long one.
     results.leg[rows] *= np.where(gap < earlier_gap / 2, 1, 2)
-    results.values[rows], results.status[rows] = new.values, new.status
+    results.values[rows] = new.values
+    results.status[rows] = new.status
     results.steps[rows] += new.steps
     results.finished[rows] = (new.status != Status.STEP_LIMIT) | (new.steps >= left[going])
     better = new.converged | ~(gap > earlier_gap)
-    results.gain[rows[better]] = (new.gain if task.discount is None else new.values)[better]
-    for name in ("lower", "upper", "policy"):
-        getattr(results, name)[rows[better]] = getattr(new, name)[better]
+    for name in (*problem.config.criterion.columns, "policy"):
+        results.column(name)[rows[better]] = _column(new, name)[better]
 
 
 def _gap(
@@ -135,45 +147,31 @@ def _gap(
 
 
 @interruptible()
-def _solve_horizon(group: MDP, task: Solve, results: Results, rows: Rows) -> None:
-    assert task.horizon
-    discount = 1.0 if task.discount is None else task.discount
-    solution = jaxmdp.solve_finite_horizon(group, task.horizon, discount=discount)
-    values = _by_row(solution.values, group)
-    results.gain[rows], results.values[rows] = values[:, 0], values[:, :-1]
+def _solve_at_once(problem: Problem, group: MDP, results: Results, rows: Rows) -> None:
+    criterion = problem.config.criterion
+    solution = _solution(problem, group)
+    if criterion.has_stages:
+        values = _by_row(solution.values, group)
+        results.gain[rows] = values[:, 0]
+        results.values[rows] = values[:, :-1]
+        results.status[rows[~np.isfinite(values).all((1, 2))]] = Status.INVALID
+        results.steps[rows] = values.shape[1] - 1
+    else:
+        for name in (*criterion.columns, "status", "steps"):
+            results.column(name)[rows] = _by_row(_column(solution, name), group)
     results.policy[rows] = _by_row(solution.policy, group)
-    results.status[rows[~np.isfinite(values).all((1, 2))]] = Status.INVALID
-    results.steps[rows], results.finished[rows] = task.horizon, True
-
-
-@interruptible()
-def _solve_bias(group: MDP, task: Solve, results: Results, rows: Rows) -> None:
-    solution = jaxmdp.solve_bias_optimal(group, tol=task.tol, max_steps=task.max_steps)
-    for name in ("gain", "policy", "status", "steps"):
-        getattr(results, name)[rows] = _by_row(getattr(solution, name), group)
-    results.values[rows], results.finished[rows] = _by_row(solution.bias, group), True
-
-
-@interruptible()
-def _solve_total(problem: Problem, group: MDP, results: Results, rows: Rows) -> None:
-    task = problem.config.task
-    assert isinstance(task, Solve)
-    solver: Callable[..., Any] = partial(jaxmdp.solve_total, must_arrive=task.must_arrive)
-    if task.reach:
-        minimize = bool(problem.config.source.minimize)
-        solver = partial(jaxmdp.solve_reachability, avoid=problem.avoid, minimize=minimize)
-    solution = solver(group, problem.target, tol=task.tol, max_steps=task.max_steps)
-    for name in ("lower", "upper", "policy", "status", "steps"):
-        getattr(results, name)[rows] = _by_row(getattr(solution, name), group)
-    results.gain[rows], results.finished[rows] = _by_row(solution.values, group), True
+    results.finished[rows] = True
 
 
 def difference_from_storm(problem: Problem, results: Results) -> str:
     """A remark, if the file is PRISM's or Storm's and their rule gives other totals."""
     task = problem.config.task
-    if not (isinstance(task, Solve) and task.total and task.target is not None) or task.must_arrive:
+    if "must_arrive" not in problem.config.criterion.arguments or problem.target is None:
         return ""
-    if problem.state_labels is None or problem.model._on_host().rewards.min() < 0:
+    assert isinstance(task, Solve)
+    if task.must_arrive or problem.state_labels is None:
+        return ""
+    if problem.model._on_host().rewards.min() < 0:
         return ""
     config = replace(problem.config, task=replace(task, must_arrive=True))
     theirs = compute(replace(problem, config=config))
@@ -189,7 +187,8 @@ def difference_from_storm(problem: Problem, results: Results) -> str:
 
 @interruptible()
 def _iterate_leg(group: MDP, task: Iterate, results: Results, rows: Rows) -> None:
-    done, power = int(results.steps[rows[0]]), jaxmdp.schedules.power(task.b)
+    done = int(results.steps[rows[0]])
+    power = jaxmdp.schedules.power(task.b)
     steps = min(int(results.leg[rows[0]]), task.num_steps - done)
     trace = jaxmdp.iterate(
         group,
@@ -211,7 +210,8 @@ def _solve_each_state(model: MDP, task: Solve, results: Results) -> None:
     solution = jaxmdp.solve_multichain(model, tol=task.tol, max_steps=left)
     for name in ("gain", "lower", "upper"):
         setattr(results, name, np.asarray(getattr(solution, name), float)[None])
-    results.policy[0], results.status[0] = solution.policy, solution.status
+    results.policy[0] = solution.policy
+    results.status[0] = solution.status
     results.steps[0] += int(solution.steps)
 
 
