@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -178,11 +178,10 @@ def _draw_map(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, name
     distinct, counts = np.unique(cell * len(levels) + codes, return_counts=True)
     style: dict[str, Any] = {}
     if is_discrete:
-        shown, order = np.zeros(len(cells)), np.argsort(counts, kind="stable")
+        shown = np.zeros(len(cells))
+        order = np.argsort(counts, kind="stable")
         shown[distinct[order] // len(levels)] = distinct[order] % len(levels)  # the last one counts
-        colors = colormaps["viridis" if is_number else "tab10" if len(levels) <= 10 else "turbo"]
-        colors = colors if colors.N == 10 else colors.resampled(len(levels))
-        palette = ListedColormap(colors(np.arange(len(levels))))
+        palette = _palette(len(levels), is_number)
         style = {"cmap": palette, "vmin": -0.5, "vmax": len(levels) - 0.5}
     else:
         shown = np.bincount(cell, values) / np.bincount(cell)
@@ -200,6 +199,12 @@ def _draw_map(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, name
         ticks = range(0, len(levels), math.ceil(len(levels) / _MAX_LEVELS))
         texts = [f"{levels[k]:g}" if is_number else _literal(str(levels[k])) for k in ticks]
         bar.set_ticks(list(ticks), labels=texts)
+
+
+def _palette(count: int, is_ordered: bool) -> Colormap:
+    if not is_ordered and count <= colormaps["tab10"].N:
+        return ListedColormap(colormaps["tab10"](np.arange(count)))
+    return colormaps["viridis" if is_ordered else "turbo"].resampled(count)
 
 
 def _edges(centres: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n+1"]:

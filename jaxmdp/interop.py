@@ -1,10 +1,10 @@
 """Models from pymdptoolbox, QuantEcon, Gymnasium and stormpy. None of those is imported here."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
 from jaxmdp._errors import ModelError
@@ -65,38 +65,31 @@ def from_gymnasium(env: Any, *, episodic: bool | None = None) -> SparseMDP:
         )
     if getattr(env, "fickle_passenger", False):
         raise ModelError("Taxi's table P leaves out the fickle passenger; turn that option off")
-    pairs, outcomes = _gymnasium_table(env.P)
-    pair, successor = outcomes[:, 0].astype(int), outcomes[:, 2].astype(int)
-    probability, reward, ends = outcomes[:, 1], outcomes[:, 3], outcomes[:, 4] != 0
-    shape = (len(pairs), len(env.P))
-    if (outside := ~ends & ((successor < 0) | (successor >= shape[1]))).any():
-        state, action = pairs[pair[outside][0]]
-        raise ModelError(f"P[{state}][{action}] leads to {successor[outside][0]}, which P lacks")
-    if episodic is None and (ends & (probability > 0)).any():
+    table = _gymnasium_table(env.P)
+    if episodic is None and (table.ends & (table.probability > 0)).any():
         misreadings.warn(
             f"{type(env).__name__} starts again when an episode ends, so a discounted or total "
             "reward counts all later episodes too. Pass episodic=True for the reward of one "
             "episode, or episodic=False to keep the restarts, as for the gain"
         )
+    size = len(env.P)
     if episodic:
-        end = shape[1]
-        pair, pairs = np.append(pair, [len(pairs)]), np.vstack([pairs, [end, 0]])
-        successor = np.append(np.where(ends, end, successor), [end])
-        probability, reward = np.append(probability, [1]), np.append(reward, [0])
-        ends, shape = np.zeros(len(pair), bool), (len(pairs), end + 1)
-    matrix = sparse.coo_array((probability[~ends], (pair[~ends], successor[~ends])), shape=shape)
-    matrix = canonical(matrix)
+        table = table.with_end_state(size)
+        size += 1
+    states, actions, pair, probability, successor, reward, ends = table
+    entries = probability[~ends], (pair[~ends], successor[~ends])
+    matrix = canonical(sparse.coo_array(entries, shape=(len(states), size)))
     if ends.any():
         start = getattr(env, "initial_state_distrib", ())
-        if np.shape(start) != (shape[1],):
+        if np.shape(start) != (size,):
             raise ModelError(
                 f"episodes end, so {type(env).__name__} needs an initial_state_distrib "
-                f"with a probability for each of its {shape[1]} states"
+                f"with a probability for each of its {size} states"
             )
-        ending = np.bincount(pair, probability * ends, len(pairs))
+        ending = np.bincount(pair, probability * ends, len(states))
         matrix += sparse.csr_array(ending[:, None]) @ sparse.csr_array(np.atleast_2d(start))
-    paid = means_of(probability, reward, pair, np.where(ends, -1, successor), len(pairs))
-    return with_errors(SparseMDP(pairs[:, 0], pairs[:, 1], matrix, paid.values), paid)
+    paid = means_of(probability, reward, pair, np.where(ends, -1, successor), len(states))
+    return with_errors(SparseMDP(states, actions, matrix, paid.values), paid)
 
 
 def from_stormpy(model: Any, *, rewards: str | None = None, minimize: bool = False) -> SparseMDP:
@@ -114,9 +107,31 @@ def from_stormpy(model: Any, *, rewards: str | None = None, minimize: bool = Fal
     return convert(model, Options(rewards, minimize, False))
 
 
-def _gymnasium_table(table: Any) -> tuple[np.ndarray, Float[np.ndarray, "outcomes 5"]]:
-    """Each pair's state and action, and each outcome behind the index of its pair."""
+class _GymnasiumTable(NamedTuple):
+    """The state and action of each of L pairs, and the n outcomes of them all."""
 
+    states: Int[np.ndarray, " L"]
+    actions: Int[np.ndarray, " L"]
+    pair: Int[np.ndarray, " n"]
+    probability: Float[np.ndarray, " n"]
+    successor: Int[np.ndarray, " n"]
+    reward: Float[np.ndarray, " n"]
+    ends: Bool[np.ndarray, " n"]
+
+    def with_end_state(self, end: int) -> "_GymnasiumTable":
+        """The moves that end an episode lead to it, and its one action stays there."""
+        return _GymnasiumTable(
+            states=np.append(self.states, [end]),
+            actions=np.append(self.actions, [0]),
+            pair=np.append(self.pair, [len(self.states)]),
+            probability=np.append(self.probability, [1]),
+            successor=np.append(np.where(self.ends, end, self.successor), [end]),
+            reward=np.append(self.reward, [0]),
+            ends=np.zeros(len(self.ends) + 1, bool),
+        )
+
+
+def _gymnasium_table(table: Any) -> _GymnasiumTable:
     def items(entries: Any) -> Any:
         return entries.items() if isinstance(entries, Mapping) else enumerate(entries)
 
@@ -127,9 +142,17 @@ def _gymnasium_table(table: Any) -> tuple[np.ndarray, Float[np.ndarray, "outcome
             for pair, (state, action) in enumerate(pairs)
             for probability, successor, reward, terminated in table[state][action]
         ]
-        return np.array(pairs, int).reshape(-1, 2), np.array(outcomes, float).reshape(-1, 5)
+        states, actions = np.array(pairs, int).reshape(-1, 2).T
+        pair, probability, successor, reward, ends = np.array(outcomes, float).reshape(-1, 5).T
     except (TypeError, ValueError) as error:
         raise ModelError(
             "P[state][action] must list (probability, next state, reward, terminated), "
             "with states and actions as integers"
         ) from error
+    pair, successor = pair.astype(int), successor.astype(int)
+    if (outside := (ends == 0) & ((successor < 0) | (successor >= len(table)))).any():
+        at = pair[outside][0]
+        raise ModelError(
+            f"P[{states[at]}][{actions[at]}] leads to {successor[outside][0]}, which P lacks"
+        )
+    return _GymnasiumTable(states, actions, pair, probability, successor, reward, ends != 0)

@@ -15,8 +15,7 @@ from jaxmdp._cli import outputs, report
 from jaxmdp._cli.config import Solve
 from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.terminal import InputError, interruptible
-from jaxmdp._files.labels import byte_order_mark
-from jaxmdp._files.text.lines import spreadsheet_safe
+from jaxmdp._files.text.lines import byte_order_mark, spreadsheet_safe
 from jaxmdp._proof.status import Status
 
 _MOST_ROWS = 20
@@ -87,7 +86,9 @@ def write(path: Path, solved: Solved) -> None:
 
 
 def summary(solved: Solved) -> Iterator[str]:
-    problem, answer, number = solved.problem, solved.answer, report.number
+    problem = solved.problem
+    answer = solved.answer
+    number = report.number
     yield report.describe(problem)
     if solved.status != Status.INFEASIBLE:
         start = f"from state {problem.labels.state_name(problem.start)}"
@@ -103,7 +104,8 @@ def summary(solved: Solved) -> Iterator[str]:
     if "weight" in header:
         yield "no stationary policy was found; draw one of these policies by its weight, once"
     else:  # the states that randomise come first, so that they are shown
-        table.sort(key=lambda row: row[2] == 1 and len(table) > _MOST_ROWS)
+        at = header.index("probability")
+        table.sort(key=lambda row: row[at] == 1 and len(table) > _MOST_ROWS)
     shown = [
         [f"{x:.6g}" if isinstance(x, float) else str(x) for x in row] for row in table[:_MOST_ROWS]
     ]
@@ -113,7 +115,8 @@ def summary(solved: Solved) -> Iterator[str]:
 
 
 def as_json(solved: Solved) -> str:
-    answer, (header, rows) = solved.answer, _table(solved)
+    answer = solved.answer
+    header, rows = _table(solved)
     numbers = {solved.quantity: answer.value, "lower": answer.lower, "upper": answer.upper}
     document: dict[str, Any] = {
         name: np.ma.masked_invalid(x).tolist() for name, x in numbers.items()

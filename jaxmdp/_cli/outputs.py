@@ -16,8 +16,7 @@ from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.results import NO_STATUS, Results, without_bounds
 from jaxmdp._cli.terminal import InputError
 from jaxmdp._files.atomic import atomic_write, check_output
-from jaxmdp._files.labels import byte_order_mark
-from jaxmdp._files.text.lines import spreadsheet_safe
+from jaxmdp._files.text.lines import byte_order_mark, spreadsheet_safe
 from jaxmdp._proof.status import Status
 from jaxmdp._results import Rollout
 

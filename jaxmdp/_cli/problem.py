@@ -159,7 +159,7 @@ def _given_policy(problem: Problem) -> Int[np.ndarray, "*N S"] | None:
 def _file(config: Config) -> Problem:
     source = config.source
     is_chance = config.criterion.is_chance
-    found = _files.read_in_full(
+    found = _files.read(
         str(source.file),
         rewards=source.rewards,
         minimize=None if is_chance else source.minimize,
@@ -169,12 +169,11 @@ def _file(config: Config) -> Problem:
         needs_rewards=not is_chance,
         costs=tuple(config.budgets),
     )
-    model, labels, paths = found.loaded
     return Problem(
         config,
-        model,
-        labels,
-        tuple(map(Path, paths)),
+        found.model,
+        found.labels,
+        found.paths,
         state_labels=found.state_labels,
         costs=found.costs,
     )

@@ -137,7 +137,8 @@ def _single(problem: Problem, results: Results) -> Iterator[str]:
     answer = _readable(problem, results.answer(problem))
     answer = {name: numbers[0] for name, numbers in answer.items()}
     yield from _headlines(problem, answer)
-    status, steps = results.status[0], counted(results.steps[0], "step")
+    status = results.status[0]
+    steps = counted(results.steps[0], "step")
     if problem.config.criterion.has_stages:
         yield "policy   the first decision; later ones may differ"
     else:
@@ -173,7 +174,8 @@ def _headlines(problem: Problem, answer: Columns) -> Iterator[str]:
         lower, upper = answer["lower"], answer["upper"]
         yield f"bounds   {bounds(float(lower), float(upper))}, {upper - lower:.1e} apart"
     elif initial:
-        state, count = problem.labels.state_name(initial[0]), len(initial)
+        state = problem.labels.state_name(initial[0])
+        count = len(initial)
         start = f"the initial state {state}" if count == 1 else f"the {count:,} initial states"
         for name in names:
             yield f"{name:9}{_range(answer[name][initial])}{unit} from {start}"

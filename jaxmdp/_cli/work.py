@@ -67,7 +67,8 @@ def compute(problem: Problem, checkpoint: Checkpoint | None = None) -> Results:
 
 def _groups(problem: Problem, results: Results) -> Iterator[tuple[Rows, MDP]]:
     """The unfinished groups. The last is filled up with repeats, so that all compile as one."""
-    model, count = problem.model, problem.num_members
+    model = problem.model
+    count = problem.num_members
     size = ceil_div(count, ceil_div(count, _group_size(model)))
     for first in range(0, count, size):
         rows = np.minimum(first + np.arange(size), count - 1)

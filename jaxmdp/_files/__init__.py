@@ -4,14 +4,6 @@
 two build on `text/`, which turns lines into columns, numbers and names, and those into a model.
 """
 
-from jaxmdp._files.formats import (
-    Loaded,
-    load,
-    load_labels,
-    read,
-    read_in_full,
-    save,
-    write,
-)
+from jaxmdp._files.formats import load, load_labels, read, save
 
-__all__ = ["Loaded", "load", "load_labels", "read", "read_in_full", "save", "write"]
+__all__ = ["load", "load_labels", "read", "save"]

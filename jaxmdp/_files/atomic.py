@@ -45,14 +45,12 @@ def _remove_leftovers(folder: Path) -> None:
 
 
 @contextmanager
-def atomic_write(
-    path: PathLike, mode: str = "w", *, inputs: Iterable[PathLike] = ()
-) -> Iterator[IO[Any]]:
+def atomic_write(path: PathLike, mode: str = "w") -> Iterator[IO[Any]]:
     """Open a temporary file that takes the place of `path` if the block ends without an error.
 
     `mode` is "w" (UTF-8, line ends as written) or "wb".
     """
-    check_output(path, inputs)
+    check_output(path)
     target = Path(os.path.realpath(path))
     _remove_leftovers(target.parent)
     temporary = target.with_name(f"{_prefix()}{os.getpid()}-{secrets.token_hex(8)}.tmp")

@@ -64,9 +64,8 @@ def tar_files(path: Path, data: bytes, growth: int) -> dict[str, bytes]:
         with tarfile.open(fileobj=BytesIO(data), mode="r:") as archive:
             members = [m for m in archive if m.isfile() and not Path(m.name).name.startswith("._")]
             check_fits(path, growth * sum(member.size for member in members))
-            if data[archive.offset : archive.offset + tarfile.BLOCKSIZE] != bytes(
-                tarfile.BLOCKSIZE
-            ):
+            end = data[archive.offset : archive.offset + tarfile.BLOCKSIZE]
+            if end != bytes(tarfile.BLOCKSIZE):
                 raise tarfile.ReadError("no end mark")  # tarfile stops quietly at a broken header
             return {
                 posixpath.normpath(member.name).lstrip("/"): file.read()

@@ -1,7 +1,7 @@
 """Loading and saving, in the format that a file's extension names."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -55,6 +55,8 @@ class Loaded(NamedTuple):
     model: MDP
     labels: Labels
     paths: tuple[Path, ...]
+    state_labels: Mapping[str, Any] | None  # the states of each, if the file is PRISM's or Storm's
+    costs: tuple[Any, ...]  # those that were asked for, in the shape of the rewards
 
 
 def load(
@@ -100,38 +102,23 @@ def load_labels(
     if not episodic:
         return _open(path, False, constants).labels
     with misreadings.silenced():
-        return read_in_full(path, None, None, True, True, constants, False).loaded.labels
+        return read(
+            path, normalize=True, episodic=True, constants=constants, needs_rewards=False
+        ).labels
 
 
 def read(
-    path: PathLike,
+    path: Source,
     *,
     rewards: PathLike | None = None,
     minimize: bool | None = None,
     normalize: bool = False,
     episodic: bool = False,
-) -> Loaded:
-    """`load` and `load_labels` in one pass."""
-    return read_in_full(path, rewards, minimize, normalize, episodic).loaded
-
-
-class InFull(NamedTuple):
-    loaded: Loaded
-    state_labels: Mapping[str, Any] | None  # the states of each, if the file is PRISM's or Storm's
-    costs: tuple[Any, ...]
-
-
-def read_in_full(
-    path: Source,
-    rewards: PathLike | None,
-    minimize: bool | None,
-    normalize: bool,
-    episodic: bool,
     constants: Constants | None = None,
     needs_rewards: bool = True,
     costs: tuple[str, ...] = (),
-) -> InFull:
-    """`costs` name further reward models, whose numbers for the pairs are read too."""
+) -> Loaded:
+    """`load` and `load_labels` in one pass. `costs` name further reward models to read."""
     reader = _open(path, episodic, constants)
     options = _options(reader, rewards, minimize, normalize)._replace(needs_rewards=needs_rewards)
     if costs and isinstance(reader, NpzReader):
@@ -140,9 +127,9 @@ def read_in_full(
     with misreadings.silenced():
         others = [reader.model(Options(name, model.minimize, normalize)) for name in costs]
     labels = named_endings(reader.labels, model.num_states) if episodic else reader.labels
-    loaded = Loaded(model, labels, tuple(reader.paths))
     numbers = tuple(other._pair_rewards() for other in others)
-    return InFull(loaded, getattr(reader, "state_labels", None), numbers)
+    state_labels = getattr(reader, "state_labels", None)
+    return Loaded(model, labels, tuple(reader.paths), state_labels, numbers)
 
 
 def _options(
@@ -195,15 +182,9 @@ def save(path: PathLike, mdp: MDP, *, labels: Labels | None = None) -> None:
         ModelError: The format cannot hold the model, the labels do not fit it, or the file cannot
             be written.
     """
-    write(path, mdp, labels=labels)
-
-
-def write(
-    path: PathLike, mdp: MDP, *, labels: Labels | None = None, inputs: Iterable[PathLike] = ()
-) -> None:
-    """`save`, refusing to replace any of `inputs`."""
     refuse_uncertain(mdp, "save")
-    suffix, labels = Path(path).suffix.lower(), labels or Labels()
+    suffix = Path(path).suffix.lower()
+    labels = labels or Labels()
     if suffix not in _WRITERS:
         raise ModelError(f"{path}: a file to write must end in one of {', '.join(_WRITERS)}")
     if mdp.batch_shape and suffix != ".npz":
@@ -214,7 +195,7 @@ def write(
         raise ModelError(f"{path}: a written DRN file cannot hold durations; use .npz or .csv")
     mdp = mdp._whole()
     _check_labels(path, labels, mdp)
-    with atomic_write(path, "wb" if suffix == ".npz" else "w", inputs=inputs) as file:
+    with atomic_write(path, "wb" if suffix == ".npz" else "w") as file:
         _WRITERS[suffix](file, mdp, labels)
 
 

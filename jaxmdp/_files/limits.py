@@ -41,7 +41,8 @@ def check_unpacked(path: Path, file: IO[bytes], chunks: Iterable[bytes], growth:
 
     One whose beginning promises four times the limit is refused without reading the rest.
     """
-    size, total = path.stat().st_size, 0
+    size = path.stat().st_size
+    total = 0
     for chunk in chunks:
         total += len(chunk)
         guess = growth * total * size // file.tell()

@@ -12,13 +12,13 @@ from scipy import sparse
 
 from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
-from jaxmdp._files.endings import padded, with_endings
-from jaxmdp._files.labels import numerals
+from jaxmdp._files.endings import with_endings
 from jaxmdp._files.limits import check_fits, check_unpacked
 from jaxmdp._files.matlab_structure import checked, unpacked, variables
 from jaxmdp._files.reader import Options, choose_rewards
 from jaxmdp._files.tables.titles import positions_of, sense_of_title, warn_of_unused_arrays
 from jaxmdp._files.text.columns import listed
+from jaxmdp._files.text.names import numerals
 from jaxmdp._files.text.transitions import is_rounded, with_option_hint
 from jaxmdp._models import misreadings, toolbox
 from jaxmdp._models.base import MDP
@@ -32,7 +32,9 @@ class MatReader:
     """Reads the transitions at once, and the variable of rewards when it is chosen."""
 
     def __init__(self, path: Path, episodic: bool = False) -> None:
-        self.path, self.paths, self._episodic = path, [path], episodic
+        self.path = path
+        self.paths = [path]
+        self._episodic = episodic
         with self._reading(), path.open("rb") as file:
             check_unpacked(path, file, unpacked(file), _GROWTH)
             self._found = variables(path)
@@ -52,17 +54,9 @@ class MatReader:
 
     def model(self, options: Options) -> MDP:
         size, count = self._matrices[0].shape[0], len(self._matrices)
-        names = [  # a saved workspace has parameters such as r1 too
-            name
-            for name, (shape, kind, _) in self._found.items()
-            if name == options.rewards
-            or (
-                sense_of_title(name)
-                and kind != "other"
-                and (shape != (1, 1) or size == 1 or kind == "cell")
-            )
-        ]
-        names = options.candidates(names)
+        names = options.candidates(
+            [name for name in self._found if name == options.rewards or self._may_be_rewards(name)]
+        )
         if len(names) != 1 and options.rewards is None and not options.needs_rewards:
             return self._model(np.zeros(size), options, False)
         if not names and options.rewards is None:
@@ -89,6 +83,12 @@ class MatReader:
             )
         return self._model(rewards, options, options.sense(sense_of_title(name) == "cost"))
 
+    def _may_be_rewards(self, name: str) -> bool:
+        """A saved workspace has parameters such as r1 too."""
+        shape, kind, _ = self._found[name]
+        is_parameter = shape == (1, 1) and kind != "cell" and len(self.labels.states) > 1
+        return bool(sense_of_title(name)) and kind != "other" and not is_parameter
+
     def _model(self, rewards: Any, options: Options, minimize: bool) -> MDP:
         matrices = self._matrices
         if options.normalize:
@@ -100,7 +100,7 @@ class MatReader:
                 if self._episodic and any((abs(x).sum(axis=1) == 0).any() for x in matrices):
                     states, actions, rows, paid = toolbox.pairs_of(matrices, rewards)
                     pairs = with_endings(states, actions, rows, add_end=True)
-                    paid = paid.map(lambda x: padded(x, pairs, 0))
+                    paid = paid.map(pairs.padded)
                     return with_errors(SparseMDP(*pairs, paid.values, minimize=minimize), paid)
                 return toolbox.model_of(matrices, rewards, minimize)
         except ModelError as error:

@@ -16,7 +16,11 @@ from jaxmdp._files.limits import CHUNK
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15  # types of elements
-_CELL, _SPARSE, _OPAQUE, _NUMERIC = 1, 5, 17, range(6, 16)  # classes of arrays
+# Classes of arrays:
+_CELL = 1
+_SPARSE = 5
+_OPAQUE = 17
+_NUMERIC = range(6, 16)
 _NUMBER_TYPES = {
     1: "i1",
     2: "u1",
@@ -37,6 +41,11 @@ class Variable(NamedTuple):
     shape: tuple[int, ...]
     kind: str  # "cell", "sparse", "numbers" or "other"
     start: int = 0  # in the file
+
+
+class _Element(NamedTuple):
+    code: int  # of its type
+    content: memoryview
 
 
 def _byte_order(file: IO[bytes]) -> str | None:
@@ -75,27 +84,28 @@ def unpacked(file: IO[bytes]) -> Iterator[bytes]:
             yield from _pieces(file, order)
 
 
-def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    """The type and the content of each. One of up to 4 bytes shares its 8 with its tag."""
+def _elements(data: memoryview, order: str) -> Iterator[_Element]:
+    """One of up to 4 bytes shares its 8 with its tag."""
     while len(data):
         kind, size = struct.unpack_from(f"{order}II", data)
         kind, size, start = (kind & 0xFFFF, kind >> 16, 4) if kind >> 16 else (kind, size, 8)
         if start + size > (len(data) if start == 8 else 8):
             raise EOFError
-        yield kind, data[start : start + size]
+        yield _Element(kind, data[start : start + size])
         data = data[-(-(start + size) // 8) * 8 :]
 
 
-def _opening(parts: Iterator[tuple[int, memoryview]], order: str) -> tuple[str, Variable]:
+def _opening(parts: Iterator[_Element], order: str) -> tuple[str, Variable]:
     """Reads the name and the description of an array from its first elements."""
-    if len(flags := next(parts)[1]) != 8:  # SciPy reads 8 bytes, whatever their tag says
+    if len(flags := next(parts).content) != 8:  # SciPy reads 8 bytes, whatever their tag says
         raise EOFError
-    code = (word := struct.unpack_from(f"{order}I", flags)[0]) & 0xFF
-    sizes = b"" if code == _OPAQUE else next(parts)[1]
+    (word,) = struct.unpack(f"{order}I", flags[:4])
+    code = word & 0xFF
+    sizes = b"" if code == _OPAQUE else next(parts).content
     shape = struct.unpack(f"{order}{len(sizes) // 4}i", sizes)
     kind = "numbers" if code in _NUMERIC else {_CELL: "cell", _SPARSE: "sparse"}.get(code, "other")
     kind = "other" if word & _COMPLEX else kind
-    return bytes(next(parts)[1]).decode("latin-1"), Variable(shape, kind)
+    return bytes(next(parts).content).decode("latin-1"), Variable(shape, kind)
 
 
 def variables(path: Path) -> dict[str, Variable]:
@@ -115,36 +125,41 @@ def variables(path: Path) -> dict[str, Variable]:
     return found
 
 
-def _holds(
-    kind: str, shape: tuple[int, ...], parts: list[tuple[int, memoryview]], order: str
-) -> bool:
+def _holds(kind: str, shape: tuple[int, ...], parts: list[_Element], order: str) -> bool:
     """Whether these elements are exactly the content of such an array."""
     if kind == "cell":
         return len(parts) == math.prod(shape)
-    if len(parts) != (3 if kind == "sparse" else 1) or any(
-        t not in _NUMBER_TYPES for t, _ in parts
-    ):
+    if any(part.code not in _NUMBER_TYPES for part in parts):
         return False
-    types = [np.dtype(order + _NUMBER_TYPES[code]) for code, _ in parts]
     if kind != "sparse":
-        count = len(parts[0][1]) // types[0].itemsize
+        if len(parts) != 1:
+            return False
+        count = _count(parts[0])
         return count == math.prod(shape) and (count > 0 or max(shape) <= _PACKED_CHUNK)
-    starts = np.frombuffer(parts[1][1], types[1]).astype(float)
-    is_sorted = (
-        len(starts) > shape[1] and starts[0] == 0 and (np.diff(starts[: shape[1] + 1]) >= 0).all()
-    )
-    return bool(is_sorted and starts[shape[1]] <= len(parts[0][1]) // types[0].itemsize)
+    if len(parts) != 3:
+        return False
+    rows, pointers, _ = parts
+    num_columns = shape[1]
+    starts = np.frombuffer(pointers.content, order + _NUMBER_TYPES[pointers.code]).astype(float)
+    if len(starts) <= num_columns or starts[0] != 0:
+        return False
+    is_sorted = (np.diff(starts[: num_columns + 1]) >= 0).all()
+    return bool(is_sorted and starts[num_columns] <= _count(rows))
+
+
+def _count(numbers: _Element) -> int:
+    return len(numbers.content) // np.dtype(_NUMBER_TYPES[numbers.code]).itemsize
 
 
 def checked(path: Path, name: str, variable: Variable) -> Path | BytesIO:
     """A file from which SciPy can safely read this variable."""
 
-    def check(element: tuple[int, memoryview], may_be_cell: bool) -> None:
-        if element[0] != _MATRIX:
+    def check(element: _Element, may_be_cell: bool) -> None:
+        if element.code != _MATRIX:
             raise EOFError
-        if not len(element[1]):  # an empty cell
+        if not len(element.content):  # an empty cell
             return
-        _, (shape, kind, _) = _opening(parts := _elements(element[1], order), order)
+        _, (shape, kind, _) = _opening(parts := _elements(element.content, order), order)
         if kind == "other" or (kind == "cell" and not may_be_cell):
             inner = "; its cells are nested" * (kind == "cell")
             raise ModelError(
@@ -163,7 +178,8 @@ def checked(path: Path, name: str, variable: Variable) -> Path | BytesIO:
             if variable.kind != "sparse" and math.prod(variable.shape) > path.stat().st_size:
                 raise EOFError
             return path
-        order, copy = found, BytesIO()
+        order = found
+        copy = BytesIO()
         file.seek(0)
         copy.write(file.read(_HEADER_BYTES))
         file.seek(variable.start)

@@ -5,6 +5,7 @@ import sys
 import zipfile
 from contextlib import nullcontext
 from io import BytesIO
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,12 +15,12 @@ from scipy import sparse
 
 from jaxmdp._building.labels import Labels, by_state
 from jaxmdp._errors import ModelError
-from jaxmdp._files.endings import OPTION, padded, with_endings
-from jaxmdp._files.labels import numerals
+from jaxmdp._files.endings import OPTION, PairRows, with_endings
 from jaxmdp._files.limits import check_fits
 from jaxmdp._files.reader import Options
 from jaxmdp._files.tables.titles import warn_of_unused_arrays
 from jaxmdp._files.text.columns import listed, quoted
+from jaxmdp._files.text.names import numerals
 from jaxmdp._files.text.transitions import with_option_hint
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.base import MDP
@@ -36,7 +37,9 @@ _TIMES = {  # the model's field for each key
     "duration_errors": "_duration_errors",
     "reward_errors": "_reward_errors",
 }
-_NUMBERS, _WHOLE, _TEXT = ("biuf", "real numbers"), ("iu", "integers"), ("US", "text")
+_NUMBERS = ("biuf", "real numbers")
+_WHOLE = ("iu", "integers")
+_TEXT = ("US", "text")
 _KINDS = {
     **dict.fromkeys(("transitions", "rewards", "mask", "data", *_TIMES), _NUMBERS),
     **dict.fromkeys(("states", "actions", "indptr", "indices", "num_states"), _WHOLE),
@@ -56,7 +59,9 @@ class NpzReader:
     """Reads a dense or a sparse archive, and ignores the keys that it does not know."""
 
     def __init__(self, path: Path, episodic: bool = False) -> None:
-        self.path, self.paths, self._episodic = path, [path], episodic
+        self.path = path
+        self.paths = [path]
+        self._episodic = episodic
         try:
             with zipfile.ZipFile(path) as archive:
                 self.arrays = self._read(archive)
@@ -125,10 +130,12 @@ class NpzReader:
             self._ignore("durations", "a number for each reward")
             return mdp
         mdp = mdp.replace(durations=durations)
-        rewards, eps = np.asarray(self.arrays["rewards"], float), float(np.finfo(mdp.dtype).eps)
+        rewards = np.asarray(self.arrays["rewards"], float)
+        eps = float(np.finfo(mdp.dtype).eps)
         scales = {"duration_errors": 1, "reward_errors": np.nan_to_num(abs(rewards), posinf=0)}
         for key in scales.keys() & self.arrays.keys():
-            errors, whole = self.arrays[key], (*mdp.batch_shape, *shape)
+            errors = self.arrays[key]
+            whole = (*mdp.batch_shape, *shape)
             axes = zip(errors.shape[::-1], whole[::-1], strict=False)
             fits = errors.shape[-len(shape) :] == shape and errors.ndim <= len(whole)
             if not fits or any(own not in (1, size) for own, size in axes) or (errors < 0).any():
@@ -243,8 +250,8 @@ class NpzReader:
         if (counts := self.arrays.get("action_name_counts")) is not None:
             if counts.shape != (num_states,) or not self._names_cover(counts, len(actions)):
                 raise self._fault("action_name_counts does not fit the actions and action_names")
-            ends = np.cumsum(counts).tolist()
-            actions = [actions[start:end] for start, end in zip([0, *ends], ends, strict=False)]
+            spans = pairwise([0, *np.cumsum(counts).tolist()])
+            actions = [actions[start:end] for start, end in spans]
         elif 0 < len(actions) < num_actions:
             raise self._fault(f"has {len(actions)} action_names for {num_actions} actions")
         elif not actions and num_actions <= self.arrays["rewards"].size:
@@ -261,33 +268,37 @@ class NpzReader:
 
     def _episodic_model(self, minimize: bool, normalize: bool) -> MDP | None:
         """None if nothing ends the run."""
-        arrays, size, missing = self.arrays, self._num_states, inputs.missing_reward(minimize)
-        data, rewards = arrays["transitions" if self.dense else "data"], arrays["rewards"]
-        if (data.ndim, rewards.ndim) != ((3, 2) if self.dense else (1, 1)):
+        states, actions, rows = self._pair_rows()
+        shape = self.arrays["rewards"].shape
+        rewards, mask, durations = (
+            self.arrays.get(key, np.ones(shape)).ravel() for key in ("rewards", "mask", "durations")
+        )
+        sizes_fit = len(states) == len(rewards) == len(mask) == len(durations)
+        if not (sizes_fit and 0 <= states.min() <= states.max() < self._num_states):
+            return None  # the model says what is wrong
+        kept = np.flatnonzero((rewards != inputs.missing_reward(minimize)) & (mask != 0))
+        rows = rows[kept]
+        sums = abs(rows).sum(1)
+        if normalize:
+            rows = sparse.csr_array(sparse.diags_array(1 / _divisors(sums)) @ rows)
+        pairs = with_endings(states[kept], actions[kept], rows, add_end=not sums.all())
+        if len(pairs.states) == len(kept):
+            return None
+        stays = pairs.padded(durations[kept], 1) if "durations" in self.arrays else None
+        return SparseMDP(*pairs, pairs.padded(rewards[kept]), minimize=minimize, durations=stays)
+
+    def _pair_rows(self) -> PairRows:
+        arrays = self.arrays
+        data = arrays["transitions" if self.dense else "data"]
+        if (data.ndim, arrays["rewards"].ndim) != ((3, 2) if self.dense else (1, 1)):
             raise ModelError(f"{OPTION} takes one model, not a batch; give its ends a self-loop")
         if self.dense:
             states, actions = np.indices(data.shape[:2]).reshape(2, -1)
-            rows = sparse.csr_array(data.reshape(-1, size).astype(float))
-        else:
-            states, actions = arrays["states"], arrays["actions"]
-            parts = data.astype(float), arrays["indices"], arrays["indptr"]
-            rows = sparse.csr_array(parts, (len(states), size))
-        tables = [arrays.get(key, np.ones(rewards.shape)) for key in ("mask", "durations")]
-        if {x.size for x in (rewards, *tables)} != {
-            len(states)
-        } or not 0 <= states.min() <= states.max() < size:
-            return None  # the model says what is wrong
-        kept = np.flatnonzero((rewards.ravel() != missing) & (tables[0].ravel() != 0))
-        rows, sums = rows[kept], abs(rows[kept]).sum(1)
-        if normalize:
-            rows = sparse.csr_array(sparse.diags_array(1 / _divisors(sums)) @ rows)
-        pairs = with_endings(states[kept], actions[kept], rows, not sums.all())
-        if len(pairs[0]) == len(kept):
-            return None
-        durations = padded(tables[1].ravel()[kept], pairs, 1) if "durations" in arrays else None
-        return SparseMDP(
-            *pairs, padded(rewards.ravel()[kept], pairs, 0), minimize=minimize, durations=durations
-        )
+            rows = sparse.csr_array(data.reshape(-1, self._num_states).astype(float))
+            return PairRows(states, actions, rows)
+        parts = data.astype(float), arrays["indices"], arrays["indptr"]
+        rows = sparse.csr_array(parts, (len(arrays["states"]), self._num_states))
+        return PairRows(arrays["states"], arrays["actions"], rows)
 
     def _dense_model(self, minimize: bool, normalize: bool) -> MDP:
         transitions, mask = self.arrays["transitions"], self.arrays.get("mask")

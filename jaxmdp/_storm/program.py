@@ -53,7 +53,8 @@ def _build(text: str, constants: dict[str, str]) -> Built:
     wanted = [constant.name for constant in program.get_undefined_constants()]
     if set(wanted) != constants.keys() or not all(constants.values()):
         raise OtherConstants(*wanted)
-    kind, formulas = program.model_type.name, _formulas(program)
+    kind = program.model_type.name
+    formulas = _formulas(program)
     labels = "".join(f'\nlabel "{_FORMULA}{name}" = {name};' for name in formulas)
     staying = _staying_module(kind)
     program, model = _model(text + labels + (staying if kind == "CTMC" else ""), constants)

@@ -31,7 +31,7 @@ from tests.files.helpers import (
 @pytest.mark.parametrize("files", [{"m.csv": TABLE}, PRISM, STORM, MDPSOLVER])
 def test_every_file_of_a_model_may_be_compressed(tmp_path, files, ending, library):
     packed = {name + ending: library.compress(text.encode()) for name, text in files.items()}
-    mdp, _, paths = read(put(tmp_path, packed))
+    mdp, _, paths, *_ = read(put(tmp_path, packed))
     assert_model(mdp)
     assert {path.name for path in paths} == set(packed)
 

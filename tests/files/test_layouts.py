@@ -51,7 +51,7 @@ MATRICES = {
 
 @pytest.mark.parametrize("text", MATRICES.values(), ids=MATRICES)
 def test_a_column_for_each_next_state(tmp_path, text):
-    mdp, labels, _ = read(put(tmp_path, {"m.csv": text}))
+    mdp, labels, *_ = read(put(tmp_path, {"m.csv": text}))
     assert_model(mdp)
     assert labels == NAMES
 
@@ -61,7 +61,7 @@ def test_states_may_be_named_like_numbers_or_columns(tmp_path, names):
     text = WIDE.replace("run", "0").replace("repair", "1")
     for old, new in zip(NAMES.states, names, strict=True):
         text = text.replace(old, new)
-    mdp, labels, _ = read(put(tmp_path, {"m.csv": text}))
+    mdp, labels, *_ = read(put(tmp_path, {"m.csv": text}))
     assert_model(mdp)
     assert labels == Labels(names, "01")
 
@@ -102,7 +102,7 @@ def test_a_sheet_for_each_action(tmp_path):
     ]
     lists = [repair[0]] + [[a, c, p, 1 + (a == "worn")] for a, b, c, p, _ in ROWS if b == "run"]
     for sheets in ({"run": run, "repair": matrix}, {"run": lists, "repair": repair}):
-        mdp, labels, _ = read(workbook(tmp_path / "m.xlsx", About=[["A machine"]], **sheets))
+        mdp, labels, *_ = read(workbook(tmp_path / "m.xlsx", About=[["A machine"]], **sheets))
         assert_model(mdp, P, [1, 2, 3, 4])
         assert mdp.minimize and labels == NAMES
 

@@ -54,7 +54,7 @@ def test_gains_of_real_samples(shared, sample, sense):
 
 
 def test_prism_finds_its_rewards_and_names(tmp_path):
-    mdp, labels, paths = read(put(tmp_path, PRISM))
+    mdp, labels, paths, *_ = read(put(tmp_path, PRISM))
     assert_model(mdp)
     assert labels.states == ("wear=0,up=true", "wear=1,up=true", "wear=2,up=false")
     assert labels.actions == (("run",), ("run", "repair"), ("0",))
@@ -64,7 +64,7 @@ def test_prism_finds_its_rewards_and_names(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_storm_finds_its_rewards(tmp_path, encoding):
     files = {name: text.replace("\n", "\r\n").encode(encoding) for name, text in STORM.items()}
-    mdp, labels, _ = read(put(tmp_path, files))
+    mdp, labels, *_ = read(put(tmp_path, files))
     assert_model(mdp)
     assert labels == Labels("012", "01")
 
@@ -225,7 +225,7 @@ def test_a_reward_that_either_of_two_unequal_moves_may_earn_is_refused(tmp_path)
     ],
 )
 def test_labels_give_the_initial_state_and_can_be_the_reward(tmp_path, files):
-    mdp, labels, _ = read(path := put(tmp_path, files), rewards="down")
+    mdp, labels, *_ = read(path := put(tmp_path, files), rewards="down")
     assert_model(mdp, P, [0, 0, 0, 1])
     assert labels.initial == (1,)
     assert_refused(path, "'dwon'", "a label can be the reward too: 'down'", rewards="dwon")
@@ -236,7 +236,7 @@ def test_labels_give_the_initial_state_and_can_be_the_reward(tmp_path, files):
 
 def test_labels_that_do_not_fit_are_ignored_with_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="m.lab, line 2"):
-        mdp, labels, _ = read(put(tmp_path, PRISM | {"m.lab": '0="init"\n9: 0\n'}))
+        mdp, labels, *_ = read(put(tmp_path, PRISM | {"m.lab": '0="init"\n9: 0\n'}))
     assert_model(mdp)
     assert labels.initial == ()
 

@@ -54,7 +54,7 @@ def test_reference_models_load_as_they_are(shared):
 )
 def test_files_of_version_1_stay_readable(name, kind, actions):
     """Never write these two files again: they stand for the ones that users have kept."""
-    mdp, labels, _ = read(Path(__file__).with_name(f"version_1_{name}.npz"))
+    mdp, labels, *_ = read(Path(__file__).with_name(f"version_1_{name}.npz"))
     assert isinstance(mdp, kind)
     assert mdp.minimize
     assert_model(mdp)
@@ -63,7 +63,7 @@ def test_files_of_version_1_stay_readable(name, kind, actions):
 
 def test_a_file_of_version_2_stays_readable():
     """Never write this file again. It holds a model from rates, whose totals are 4, 2, 1 and 8."""
-    mdp, labels, _ = read(Path(__file__).with_name("version_2_sparse.npz"))
+    mdp, labels, *_ = read(Path(__file__).with_name("version_2_sparse.npz"))
     durations = 1 / np.array([4, 2, 1, 8])
     assert_model(mdp, P, durations * REWARDS)
     assert mdp.minimize and labels.initial == (1,)
@@ -92,7 +92,7 @@ def test_a_flag_may_give_the_sense(tmp_path, keys, minimize):
 )
 def test_keys_that_may_mean_something_else_are_ignored_with_a_warning(tmp_path, keys):
     with pytest.warns(UserWarning, match=list(keys)[-1]):
-        mdp, labels, _ = read(archive(tmp_path, DENSE | keys))
+        mdp, labels, *_ = read(archive(tmp_path, DENSE | keys))
     assert (mdp.minimize, mdp.durations, labels.initial) == (False, None, ())
 
 

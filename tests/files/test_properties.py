@@ -57,7 +57,7 @@ def test_a_chain_of_conversions_changes_nothing(tmp_path, seed):
     expected = by_name(mdp, labels), mdp.minimize
     for suffix in rng.permutation(suffixes * 2):
         jaxmdp.save(tmp_path / f"m.{suffix}", mdp, labels=labels)
-        mdp, labels, _ = read(tmp_path / f"m.{suffix}")
+        mdp, labels, *_ = read(tmp_path / f"m.{suffix}")
         assert (by_name(mdp, labels), mdp.minimize) == expected
 
 
@@ -74,7 +74,7 @@ def mutated(rng, data):
 def loads(path, **options):
     """Whether the file loads; it must give a valid model, or else a ModelError that names it."""
     try:
-        mdp, labels, _ = read(path, **options)
+        mdp, labels, *_ = read(path, **options)
     except ModelError as error:
         assert str(path.parent) in str(error)
         return False
@@ -107,7 +107,7 @@ def test_mutated_archives_load_or_are_refused(tmp_path, kind):
     elif kind == "dense.npz":
         jaxmdp.save(source, random_model(np.random.default_rng(0), PLAIN)[0])
     else:
-        mdp, labels, _ = read(put(tmp_path, PRISM))
+        mdp, labels, *_ = read(put(tmp_path, PRISM))
         jaxmdp.save(source, mdp, labels=labels)
     with zipfile.ZipFile(source) as file:
         members = {name: file.read(name) for name in file.namelist()}

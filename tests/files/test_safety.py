@@ -8,8 +8,7 @@ import pytest
 
 import jaxmdp
 from jaxmdp import Labels, ModelError
-from jaxmdp._files import write
-from jaxmdp._files.atomic import atomic_write
+from jaxmdp._files.atomic import atomic_write, check_output
 from tests.files.helpers import ROWS, TABLE, assert_refused, put, workbook
 
 
@@ -61,7 +60,7 @@ def test_an_output_never_replaces_an_input(tmp_path, mdp):
     (tmp_path / "link.csv").symlink_to(tmp_path / "m.csv")
     for name in ("m.csv", "link.csv"):
         with pytest.raises(ModelError, match="would replace the input"):
-            write(tmp_path / name, mdp, inputs=[tmp_path / "absent", tmp_path / "m.csv"])
+            check_output(tmp_path / name, [tmp_path / "absent", tmp_path / "m.csv"])
     assert (tmp_path / "m.csv").read_text() == TABLE
 
 

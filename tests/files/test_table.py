@@ -98,7 +98,7 @@ def test_files_as_people_save_them(tmp_path, content):
 def test_a_code_page_is_read_with_a_warning(tmp_path):
     path = put(tmp_path, {"m.csv": TABLE.replace("worn", "usé€").encode("cp1252")})
     with pytest.warns(UnicodeWarning, match="line 3"):
-        mdp, labels, _ = read(path)
+        mdp, labels, *_ = read(path)
     assert_model(mdp)
     assert labels.states[1] == "usé€"
 
@@ -183,7 +183,7 @@ def test_numbers_keep_their_order_and_become_names(tmp_path, numbers):
     text = joined([ROWS[0], *ROWS[:0:-1]]).replace("run", "10").replace("repair", "200")
     for name, number in zip(NAMES.states, numbers, strict=True):
         text = text.replace(f"\n{name}", f"\n{number}").replace(name, f"{number}.0")
-    mdp, labels, _ = read(put(tmp_path, {"m.csv": text}))
+    mdp, labels, *_ = read(put(tmp_path, {"m.csv": text}))
     assert_model(mdp)
     assert labels == Labels(numbers, [10, 200])
 
@@ -252,7 +252,7 @@ def test_names_that_begin_like_comments(tmp_path):
 def test_states_that_differ_in_leading_zeros_stay_apart(tmp_path):
     text = TABLE.replace("good", "1").replace("worn", "01").replace("broken", "001")
     with warnings.catch_warnings(action="error"):
-        mdp, labels, _ = read(put(tmp_path, {"m.csv": text}))
+        mdp, labels, *_ = read(put(tmp_path, {"m.csv": text}))
     assert_model(mdp)
     jaxmdp.save(tmp_path / "out.csv", mdp, labels=labels)
     assert jaxmdp.load_labels(tmp_path / "out.csv").states == ("1", "01", "001")
@@ -272,7 +272,7 @@ def test_mdpsolver_headers_may_say_anything(tmp_path, header):
     if header:
         files = {name: header + text[text.index("\n") :] for name, text in files.items()}
         files["rewards.csv"] = files["rewards.csv"].replace(header, "state,action,value", 1)
-    mdp, _, paths = read(put(tmp_path, files))
+    mdp, _, paths, *_ = read(put(tmp_path, files))
     assert_model(mdp)
     assert [path.name for path in paths] == list(files)
 

@@ -54,7 +54,7 @@ def members(system=(), arrays=(), index=()):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, lzma.compress])
 def test_rewards_names_and_labels(tmp_path, pack):
-    mdp, labels, _ = read(path := put(tmp_path, {"m.umb": pack(tar(members()))}))
+    mdp, labels, *_ = read(path := put(tmp_path, {"m.umb": pack(tar(members()))}))
     assert_model(mdp)
     assert labels.states == ("up=true,wear=0", "up=true,wear=1", "up=false,wear=2")
     assert (labels.actions[1], labels.initial) == (("run", "repair"), (1,))

@@ -18,7 +18,6 @@ from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_model_text
 from jaxmdp._files.endings import OPTION
-from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Kind,
     Rewards,
@@ -30,7 +29,7 @@ from jaxmdp._files.model_checkers.meaning import (
 from jaxmdp._files.reader import Options
 from jaxmdp._files.text.columns import SEPARATOR, Column, Places, first, quoted
 from jaxmdp._files.text.lines import lines_of
-from jaxmdp._files.text.names import distinct_names
+from jaxmdp._files.text.names import distinct_names, numerals
 from jaxmdp._files.text.numbers import is_index
 from jaxmdp._files.text.pairs import named_pairs
 from jaxmdp._files.text.transitions import Transitions, owners
@@ -75,7 +74,9 @@ class _Header:
     """The fields before @model. `lines` is left just after that line."""
 
     def __init__(self, path: Path, lines: Iterator[tuple[int, str]]) -> None:
-        self.path, self.minimize, self.is_from_prism = path, False, False
+        self.path = path
+        self.minimize = False
+        self.is_from_prism = False
         self._lines: dict[str, int] = {}
         self._values: dict[str, list[str]] = {}
         key = ""
@@ -144,7 +145,9 @@ class DrnReader:
     """Reads a DRN file, which holds its own reward models."""
 
     def __init__(self, path: Path, episodic: bool = False) -> None:
-        self.path, self.paths, self._episodic = path, [path], episodic
+        self.path = path
+        self.paths = [path]
+        self._episodic = episodic
         lines = enumerate(lines_of(read_model_text(path)), 1)
         self._header = _Header(path, lines)
         self._state_rewards, self._action_rewards = _Cells(), _Cells()
@@ -178,11 +181,8 @@ class DrnReader:
             misreadings.warn(f"{self.path}: no rewards were found, so every reward is 0")
 
         def read(index: int) -> Rewards:
-            if (
-                self._header.is_from_prism
-                and self._header.kind in (Kind.DTMC, Kind.CTMC)
-                and options.needs_rewards
-            ):
+            is_chain = self._header.kind in (Kind.DTMC, Kind.CTMC)
+            if self._header.is_from_prism and is_chain and options.needs_rewards:
                 misreadings.warn(
                     f"{self.path}: PRISM leaves the transition rewards out of a chain's DRN file; "
                     "if the model has any, export it as .umb, or load its PRISM source"
@@ -192,19 +192,14 @@ class DrnReader:
 
         models = {name: partial(read, index) for index, name in enumerate(names)}
         transitions = self._transitions
-        rewards = chosen_rewards(
-            self.path,
-            transitions,
-            models,
-            self.state_labels,
-            options,
-        )
+        rewards = chosen_rewards(self.path, transitions, models, self.state_labels, options)
         options = options._replace(minimize=options.sense(self._header.minimize))
         return exported_model(transitions, rewards, options, self._checked_exit_rates())
 
     def _checked_exit_rates(self) -> Float[np.ndarray, " S"] | None:
         """Those of a Markov automaton. A CTMC's only repeat the sums of its rates."""
-        column, kind = self._exit_rates.column(self.path, "exit rate"), self._header.kind
+        column = self._exit_rates.column(self.path, "exit rate")
+        kind = self._header.kind
         if len(column) < len(self._state_names) and kind is Kind.MA:
             line = min(set(self._state_rewards.lines) - set(self._exit_rates.lines))
             raise ModelError(
@@ -273,16 +268,12 @@ class DrnReader:
         lengths = np.diff(np.array(self._starts), append=len(self._successors))
         if not len(choices) or (self._episodic and not choices.any()):
             raise ModelError(f"{self.path}: no states follow @model")
-        for counts, cells, cause in (
-            (
-                choices + self._episodic,
-                self._state_rewards,
-                f"this state has no action; add one, or pass {OPTION}",
-            ),
-            (lengths, self._action_rewards, "this action has no successor; add one"),
-        ):
-            if (row := first(counts == 0)) is not None:
-                raise ModelError(f"{self.path}, line {cells.lines[row]}: {cause}")
+        if not self._episodic and (state := first(choices == 0)) is not None:
+            place = f"{self.path}, line {self._state_rewards.lines[state]}"
+            raise ModelError(f"{place}: this state has no action; add one, or pass {OPTION}")
+        if (pair := first(lengths == 0)) is not None:
+            place = f"{self.path}, line {self._action_rewards.lines[pair]}"
+            raise ModelError(f"{place}: this action has no successor; add one")
         kind = self._header.kind
         column = self._probabilities.column(self.path, "rate" if kind.has_rates else "probability")
         successors = np.array(self._successors)
@@ -321,7 +312,8 @@ def write_drn(file: IO[str], mdp: MDP, labels: Labels) -> None:
         f"@reward_models\n{'cost' if mdp.minimize else 'reward'}\n"
         f"@nr_states\n{mdp.num_states}\n@nr_choices\n{len(mdp._pairs()[0])}\n@model\n"
     )
-    named, initial = tuple(names) != numerals(mdp.num_states), set(labels.initial or [0])
+    named = tuple(names) != numerals(mdp.num_states)
+    initial = set(labels.initial or [0])
     for state, own in groupby(pairs, lambda pair: pair.state):
         file.write(f"state {state} [0]{' init' if state in initial else ''}\n")
         if named:

@@ -14,7 +14,6 @@ from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import COMPRESSED, plain_name, read_model_text
 from jaxmdp._files.endings import OPTION
-from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Kind,
     Rewards,
@@ -27,7 +26,7 @@ from jaxmdp._files.model_checkers.state_labels import read_state_labels, read_st
 from jaxmdp._files.reader import Options
 from jaxmdp._files.text.columns import Column, Places, blocks_of, first, gather, quoted
 from jaxmdp._files.text.lines import lines_of
-from jaxmdp._files.text.names import distinct_names
+from jaxmdp._files.text.names import distinct_names, numerals
 from jaxmdp._files.text.numbers import indices, is_index
 from jaxmdp._files.text.transitions import Transitions, is_rounded, owners, search, spread
 from jaxmdp._models import misreadings
@@ -40,7 +39,9 @@ class _Rows:
     """A file of fields between spaces: its opening comments, its first line, and the rest."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.comments, self.line = path, "", 0
+        self.path = path
+        self.comments = ""
+        self.line = 0
         self.head: list[str] = []
         text = read_model_text(path)
         if ":" in text and _ROW_FORM.search(text):
@@ -101,21 +102,19 @@ class ExplicitReader:
     """Reads a .tra file, which opens with counts in PRISM and with the model's type in Storm."""
 
     def __init__(self, path: Path, episodic: bool = False) -> None:
-        self.path, self.paths, self._episodic = path, [path], episodic
+        self.path = path
+        self.paths = [path]
+        self._episodic = episodic
         rows = _Rows(path)
         if not rows.head:
             raise ModelError(f"{path}: is empty")
-        stated = re.search(r"Transitions \((\w+)\)", rows.comments)
-        kind = Kind.named(str(path), stated[1]) if stated else None
         self.prism = not rows.head[0].isalpha()
-        if not self.prism:
-            kind = Kind.named(rows.place, rows.head[0])
-        if kind is Kind.MA:
-            raise ModelError(f"{rows.place}: export a Markov automaton as .drn or .umb instead")
-        counts = (2,) if kind is Kind.CTMC else (2, 3)
-        self.chain = (
-            len(rows.counts(*counts)) == 2 if self.prism else kind in (Kind.DTMC, Kind.CTMC)
-        )
+        kind = _stated_kind(rows, self.prism)
+        if self.prism:
+            counts = rows.counts(2) if kind is Kind.CTMC else rows.counts(2, 3)
+            self.chain = len(counts) == 2
+        else:
+            self.chain = kind in (Kind.DTMC, Kind.CTMC)
         self._may_be_rates = kind is None
         self.keys = ["state", "successor"] if self.chain else ["state", "choice", "successor"]
         what = "rate" if kind and kind.has_rates else "probability"
@@ -142,12 +141,10 @@ class ExplicitReader:
         )
 
     def model(self, options: Options) -> MDP:
-        transitions, choice = self.transitions, options.rewards
-        files = reward_files(self.path, choice)
+        transitions = self.transitions
+        files = reward_files(self.path, options.rewards)
         models = {name: partial(self._read_rewards, own) for name, own in files.items()}
-        rewards = chosen_rewards(
-            self.path, transitions, models, self.state_labels, options._replace(rewards=choice)
-        )
+        rewards = chosen_rewards(self.path, transitions, models, self.state_labels, options)
         if self._may_be_rates and options.normalize and not is_rounded(transitions.sums).all():
             misreadings.warn(f"{self.path}: rows are far from summing to 1; {transitions.advice}")
         return exported_model(transitions, rewards, options)
@@ -157,12 +154,13 @@ class ExplicitReader:
     ) -> Int[np.ndarray, " L"]:
         """Check the numbering and the header; give each pair's first row."""
         claimed = rows.counts(2, 3) if self.prism else None
+        claimed_states = claimed[0] if claimed else 0
         cut_short = claimed and claimed[-1] != len(found.states)
         dead = ~np.isin(found.successors, found.states)
         first_rows = _check_numbering(columns, found, self._episodic)
         num_states = int(found.states.max()) + 1
         if self._episodic:  # the number is bounded, since each state takes memory
-            num_states = max(num_states, int(found.successors.max()) + 1, *(claimed or [0])[:1])
+            num_states = max(num_states, int(found.successors.max()) + 1, claimed_states)
             if num_states > 2 * len(found.states) + 1:
                 raise ModelError(
                     f"{self.path}: most of its {num_states} states are in no transition"
@@ -202,7 +200,8 @@ class ExplicitReader:
         parts = dict[bool, Path]()
         for file in files:
             self.paths.append(file)
-            rows, suffix = _Rows(file), plain_name(file).suffix.lower()
+            rows = _Rows(file)
+            suffix = plain_name(file).suffix.lower()
             per_state = len(rows.head) == 2 and suffix != ".trew"
             if rows.head and parts.setdefault(per_state, file) != file:
                 raise ModelError(
@@ -218,13 +217,15 @@ class ExplicitReader:
 
     def _part(self, rows: _Rows, per_state: bool, header: bool) -> Float[np.ndarray, " n"]:
         """The rewards in one file: of each state, or else of each transition."""
-        transitions, keys = self.transitions, ["state"] if per_state else self.keys
+        transitions = self.transitions
+        keys = ["state"] if per_state else self.keys
         if header and not rows.head:
             raise ModelError(f"{rows.path}: is empty; export it again")
         size = transitions.num_states
         header |= rows.head[:1] == [str(size)]  # too large to be a state
         columns = rows.columns([*keys, "reward"], header=header)
-        values, places = exported_numbers(columns["reward"]), columns["state"].places
+        values = exported_numbers(columns["reward"])
+        places = columns["state"].places
         if header:
             sizes = {"states": size} if per_state else self.sizes
             rows.check(rows.counts(len(sizes) + 1), sizes | {"entries": len(values)})
@@ -252,7 +253,8 @@ class ExplicitReader:
         """
         listed = np.bincount(move)
         paid = np.bincount(positions, minlength=len(listed))
-        order, starts = np.argsort(move, kind="stable"), np.cumsum(listed) - listed
+        order = np.argsort(move, kind="stable")
+        starts = np.cumsum(listed) - listed
         chances = self.transitions.probabilities
         unequal = np.bincount(move, chances != chances[order[starts]][move]) > 0
         if (row := first((unequal & (paid < listed))[positions])) is not None:
@@ -266,6 +268,17 @@ class ExplicitReader:
         return order[starts[positions] + np.minimum(rank, listed[positions] - 1)]
 
 
+def _stated_kind(rows: _Rows, is_prism: bool) -> Kind | None:
+    """Storm gives it on the first line, and PRISM may in a comment."""
+    comment = re.search(r"Transitions \((\w+)\)", rows.comments)
+    kind = Kind.named(str(rows.path), comment[1]) if comment else None
+    if not is_prism:
+        kind = Kind.named(rows.place, rows.head[0])
+    if kind is Kind.MA:
+        raise ModelError(f"{rows.place}: export a Markov automaton as .drn or .umb instead")
+    return kind
+
+
 def _check_numbering(
     columns: dict[str, Column], found: _Indices, episodic: bool
 ) -> Int[np.ndarray, " L"]:
@@ -275,15 +288,13 @@ def _check_numbering(
     choice_step = np.where(
         state_step, found.choices[order] + 1, np.diff(found.choices[order], prepend=0)
     )
-    for what, step in (("state", state_step), ("choice", choice_step))[episodic:]:
-        if (at := first(step > 1)) is not None:
-            cause = f"skips a number; {what}s count from 0, and each needs a transition"
-            if what == "state":
-                skipped = found.states[order[at]] - step[at] + 1
-                cause += (
-                    f", so state {skipped} is a deadlock; give it a self-loop, or pass {OPTION}"
-                )
-            raise columns[what].fault(order[at], cause)
+    cause = "skips a number; {}s count from 0, and each needs a transition"
+    if not episodic and (at := first(state_step > 1)) is not None:
+        skipped = found.states[order[at]] - state_step[at] + 1
+        remedy = f"so state {skipped} is a deadlock; give it a self-loop, or pass {OPTION}"
+        raise columns["state"].fault(order[at], f"{cause.format('state')}, {remedy}")
+    if (at := first(choice_step > 1)) is not None:
+        raise columns["choice"].fault(order[at], cause.format("choice"))
     return order[choice_step > 0]
 
 

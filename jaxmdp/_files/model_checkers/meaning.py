@@ -106,8 +106,10 @@ def exported_model(
     exit_rates: Float[np.ndarray, " S"] | None = None,
 ) -> SparseMDP:
     """The model with these rewards. `exit_rates` make it a Markov automaton; 0 takes no time."""
-    states, minimize = transitions.states, options.sense(False)
-    of_states, durations = rewards.of_states[states], None
+    states = transitions.states
+    minimize = options.sense(False)
+    of_states = rewards.of_states[states]
+    durations = None
     with np.errstate(all="ignore"):  # what is not finite is refused by its place
         of_pairs = (rewards.of_transitions or Means(np.zeros(len(states)))).plus(rewards.of_pairs)
         if transitions.are_rates:

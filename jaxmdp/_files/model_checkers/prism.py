@@ -67,7 +67,8 @@ class PrismReader:
             misreadings.warn(
                 f"{path}: only the first reward model without a name is read; name them"
             )
-        self._arrays, self.state_labels = built.arrays, built.arrays.state_labels
+        self._arrays = built.arrays
+        self.state_labels = built.arrays.state_labels
         initial = self.state_labels["init"].tolist()
         self.labels = Labels(_state_names(built), _action_names(built), initial)
 

@@ -32,7 +32,8 @@ def _extends(stem: str, model: str) -> bool:
 
 def _beside(path: Path) -> dict[str, list[Path]]:
     """For a.tra, the files a.srew, a_name.trew, a2.srew, a.name.state.rew, ... by name."""
-    files, own = neighbours(path), plain_name(path)
+    files = neighbours(path)
+    own = plain_name(path)
     longer = [
         other.stem
         for other in map(plain_name, files)

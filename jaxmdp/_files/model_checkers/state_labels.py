@@ -6,9 +6,9 @@ from pathlib import Path
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_model_text
-from jaxmdp._files.labels import numerals
 from jaxmdp._files.text.columns import quoted
 from jaxmdp._files.text.lines import lines_of
+from jaxmdp._files.text.names import numerals
 from jaxmdp._files.text.numbers import is_index
 
 _DECLARATION = re.compile(r"#DECLARATION\s(.*?)#END", re.DOTALL)

@@ -8,7 +8,6 @@ from jaxtyping import Bool, Int
 
 from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
-from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Kind,
     Rewards,
@@ -18,6 +17,7 @@ from jaxmdp._files.model_checkers.meaning import (
 )
 from jaxmdp._files.reader import Options
 from jaxmdp._files.text.columns import Places, first
+from jaxmdp._files.text.names import numerals
 from jaxmdp._files.text.transitions import Transitions, owners
 from jaxmdp._models.sparse import SparseMDP
 from jaxmdp._storm.arrays import Matrix, RewardModel, StormArrays, arrays_of
@@ -42,13 +42,16 @@ def model_of(arrays: StormArrays, options: Options, source: str, names: Labels) 
 
     A choice whose rates are all 0 stays where it is, at the rate 1, and has no reward of its own.
     """
-    kind, starts = Kind.named(source, arrays.model_type), np.asarray(arrays.choice_starts)
+    kind = Kind.named(source, arrays.model_type)
+    starts = np.asarray(arrays.choice_starts)
     states, actions = owners(starts)
-    exit_rates, is_timed = np.zeros(len(starts) - 1), np.full(len(states), kind.has_rates)
+    exit_rates = np.zeros(len(starts) - 1)
+    is_timed = np.full(len(states), kind.has_rates)
     for timed, rate in arrays.exit_rates.items():
         exit_rates[timed] = rate or 1
         is_timed[starts[timed]] = True
-    rows, columns, values = _rows(arrays.matrix), *map(np.asarray, arrays.matrix[1:])
+    rows = _rows(arrays.matrix)
+    values = np.asarray(arrays.matrix.values)
     is_still = np.bincount(rows[values != 0], minlength=len(states)) == 0
     live = np.bincount(states, ~is_still | is_timed, len(exit_rates))
     if (state := first(live < np.maximum(np.diff(starts), 1))) is not None:
@@ -68,7 +71,7 @@ def model_of(arrays: StormArrays, options: Options, source: str, names: Labels) 
         names,
         states[rows],
         actions[rows],
-        np.append(columns, states[loops]),
+        np.append(arrays.matrix.columns, states[loops]),
         np.append(values, np.ones(len(loops))),
         kind.has_rates,
     )

@@ -15,7 +15,6 @@ from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_bytes, tar_files
 from jaxmdp._files.endings import OPTION
-from jaxmdp._files.labels import numerals
 from jaxmdp._files.model_checkers.meaning import (
     Rewards,
     chosen_rewards,
@@ -25,7 +24,7 @@ from jaxmdp._files.model_checkers.meaning import (
 from jaxmdp._files.model_checkers.state_labels import valuation_names
 from jaxmdp._files.reader import Options
 from jaxmdp._files.text.columns import Places, first, quoted
-from jaxmdp._files.text.names import distinct_names
+from jaxmdp._files.text.names import distinct_names, numerals
 from jaxmdp._files.text.transitions import Transitions, owners
 from jaxmdp._models.base import MDP
 
@@ -37,7 +36,9 @@ class UmbReader:
     """Reads the arrays in place. Every count in the index is compared with them before its use."""
 
     def __init__(self, path: Path, episodic: bool = False) -> None:
-        self.path, self.paths, self._episodic = path, [path], episodic
+        self.path = path
+        self.paths = [path]
+        self._episodic = episodic
         self._files = tar_files(path, read_bytes(path, _GROWTH), _GROWTH)
         with self._following_the_index():
             self._index = json.loads(self._files["index.json"])
@@ -55,14 +56,9 @@ class UmbReader:
                 name: np.flatnonzero(self._bits(f"{folder}/states/values.bin"))
                 for name, folder, _ in self._annotations("aps")
             }
-            transitions, exit_rates = self._transitions, None
-            rewards = chosen_rewards(
-                self.path,
-                transitions,
-                models,
-                self.state_labels,
-                options,
-            )
+            transitions = self._transitions
+            rewards = chosen_rewards(self.path, transitions, models, self.state_labels, options)
+            exit_rates = None
             if self._system["time"] == "urgent-stochastic":
                 exit_rates = np.where(self._bits("state-is-markovian.bin"), self._exit_rates(), 0)
         return exported_model(transitions, rewards, options, exit_rates)
@@ -82,7 +78,8 @@ class UmbReader:
         return ModelError(f"{self.path}: is not a whole UMB file: {cause}; export it again")
 
     def _check_kind(self) -> None:
-        place, system = str(self.path), self._system
+        place = str(self.path)
+        system = self._system
         if (version := self._index["format-version"]) != _VERSION:
             raise ModelError(
                 f"{place}: has UMB version {version}, but this jaxmdp reads version {_VERSION}; "
@@ -170,9 +167,8 @@ class UmbReader:
         if starts[0] != 0 or starts[-1] != total or (starts[1:] < starts[:-1]).any():
             raise self._damage(f"{name} does not rise from 0 to {total}")
         what = name.partition("-")[0]
-        if (empty := first(np.diff(starts) == 0)) is not None and not (
-            self._episodic and what == "state"
-        ):
+        may_be_empty = self._episodic and what == "state"
+        if not may_be_empty and (empty := first(np.diff(starts) == 0)) is not None:
             remedy = "give it a self-loop" + f", or pass {OPTION}" * (what == "state")
             raise ModelError(f"{self.path}, {what} {empty}: is a deadlock; {remedy}")
         return starts
@@ -196,7 +192,8 @@ class UmbReader:
         return Rewards(of_states, of_choices, self._transitions.expected(of_branches))
 
     def _action_names(self, starts: Int[np.ndarray, " S+1"]) -> Any:
-        folder, count = "actions/choices", self._system.get("#choice-actions", 0)
+        folder = "actions/choices"
+        count = self._system.get("#choice-actions", 0)
         if f"{folder}/string-mapping.bin" not in self._files:
             return numerals(int(np.diff(starts).max()))
         text = self._files[f"{folder}/strings.bin"]
@@ -227,11 +224,15 @@ class UmbReader:
             plain = kind in ("bool", "int", "uint") and not variable.get("is-optional")
             if not plain or not 0 <= shift <= shift + bits <= 8 * width:
                 return numerals(size)
-            values = [row >> shift & ((1 << bits) - 1) for row in rows]
-            sign, offset = (kind == "int") << bits >> 1, variable.get("offset", 0)
-            columns[variable["name"]] = [
-                ("true" if x else "false") if kind == "bool" else (x ^ sign) - sign + offset
-                for x in values
-            ]
+            fields = [row >> shift & ((1 << bits) - 1) for row in rows]
+            columns[variable["name"]] = _values(fields, kind, bits, variable.get("offset", 0))
             shift += bits
         return valuation_names(list(columns), zip(*columns.values(), strict=True), size)
+
+
+def _values(fields: list[int], kind: str, bits: int, offset: int) -> list[Any]:
+    """A variable's value in each state, from its bits."""
+    if kind == "bool":
+        return ["true" if field else "false" for field in fields]
+    sign = (1 << bits) // 2 if kind == "int" else 0  # the bit that two's complement negates
+    return [(field ^ sign) - sign + offset for field in fields]

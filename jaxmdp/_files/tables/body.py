@@ -7,19 +7,16 @@ from functools import partial
 from itertools import chain, islice
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxmdp._errors import ModelError
-from jaxmdp._files.tables.header import LAYOUT, NOTE, Header
+from jaxmdp._files.tables.comments import comment_rows
+from jaxmdp._files.tables.header import KEYS, NOTE, Header
 from jaxmdp._files.tables.sheets import unmerged
-from jaxmdp._files.text.columns import Block, Column, first, gather, quoted
+from jaxmdp._files.text.columns import Block, Column, gather
 from jaxmdp._files.text.names import clean
 from jaxmdp._files.text.numbers import floats, is_blank, is_number, notation_of
-from jaxmdp._models import misreadings
 
-_KEYS = LAYOUT[:3]
-_WRITTEN_NUMBER = re.compile(r"-?\d+(\.\d+|(\.\d+)?e[-+]\d+)")  # the `repr` of a float
-_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]+[!?])")
 _INDEX_TITLES = ("", "Unnamed: 0")  # of the row numbers that pandas writes
 
 
@@ -41,7 +38,7 @@ class Table:
 
     def numbers(self, column: Column) -> Float[np.ndarray, " rows"]:
         """A column's numbers, in the notation that the whole table shows."""
-        numeric = [own for what, own in self.columns.items() if what not in _KEYS]
+        numeric = [own for what, own in self.columns.items() if what not in KEYS]
         if not any(own is column for own in numeric):
             numeric.append(column)
         return floats(column, notation_of(numeric, self.delimiter))
@@ -63,16 +60,15 @@ def read_under(header: Header, names: Collection[str] = ()) -> tuple[Table, dict
                 "rename or remove one"
             )
     known = {what: found[0] for what, found in header.positions.items()}
-    keys = [known[what] for what in _KEYS if what in known]
     used = [*known.values(), *(found[0] for found in grid.values())]
-    every = _every_column(header, keys, used)
-    in_use = every[known["next_state"]] if "next_state" in known else [*names, *grid]
-    if (skipped := _comments(every, keys, known, in_use, header)).any():
+    every = _every_column(header, used)
+    if (skipped := comment_rows(header, every, [*names, *grid])).any():
         every = [column.take(np.flatnonzero(~skipped)) for column in every]
     if not len(every[0]):
         raise ModelError(f"{header.place}: there are no rows under the header")
 
-    titles, others = [clean(cell) for cell in header.cells], dict[str, Column]()
+    titles = [clean(cell) for cell in header.cells]
+    others = dict[str, Column]()
     for position in sorted(set(range(len(every))) - set(used)):
         title, column = titles[position], every[position]
         if title in _INDEX_TITLES and (position < min(used) or not holds_numbers(column)):
@@ -85,13 +81,15 @@ def read_under(header: Header, names: Collection[str] = ()) -> tuple[Table, dict
     return table, {name: every[found[0]] for name, found in grid.items()}
 
 
-def _every_column(header: Header, keys: list[int], used: list[int]) -> list[Column]:
+def _every_column(header: Header, used: list[int]) -> list[Column]:
+    keys = list(header.keys.values())
     blocks = header.sheet.blocks()
     lines, rows = next(blocks)
     start = header.row + 1
     start += len(rows) > start and _are_units(keys, used, rows[start])
     below: Iterator[Block] = chain([Block(lines[start:], rows[start:])], blocks)
-    width, hint = len(header.cells), "give every column a title"
+    width = len(header.cells)
+    hint = "give every column a title"
     if header.sheet.delimiter == ",":  # a decimal comma may have pushed cells into empty columns
         width = max(*used, *(i for i, cell in enumerate(header.cells) if cell.strip()), 0) + 1
         hint += ", and put quotes around cells that hold a comma, such as 0,5"
@@ -120,63 +118,3 @@ def _is_note(keys: list[int], used: list[int], width: int, cells: Sequence[str])
         return len(filled) == 1 and bool(NOTE.match(filled[0]))
     has_digits = re.search(r"\d", "".join(cells[position] for position in used))
     return not has_digits or bool(NOTE.match("".join(cells).strip()))
-
-
-def _is_as_written(header: Header, every: list[Column]) -> bool:
-    """Whether a table has the very form that `save` gives it. Then a # can only begin a name."""
-    if tuple(header.cells[: len(LAYOUT)]) != LAYOUT or header.row or len(every) <= len(LAYOUT):
-        return False
-    return all(map(_WRITTEN_NUMBER.fullmatch, chain(*every[len(_KEYS) :])))
-
-
-def _comments(
-    every: list[Column],
-    keys: list[int],
-    known: dict[str, int],
-    in_use: Column | list[str],
-    header: Header,
-) -> Bool[np.ndarray, " rows"]:
-    """The rows that begin with # or are totals, unless that is how a state or action is named."""
-    skipped = np.zeros(len(every[0]), bool)
-    lead = next((column for column in every if any(map(str.strip, column))), every[0])
-    if len(keys) > 1 and not any("#" in block for block in lead.blocks):
-        return skipped
-    names, cells = set(map(clean, in_use)), [cell.strip() for cell in lead]
-    if "next_state" in known and lead is every[known["next_state"]]:
-        names = set(map(clean, every[known["state"]]))
-    plain = {cell for cell in cells if not cell.startswith("#")}
-    counts = all(map(is_number, islice(plain, 100)))
-    whole = np.all([[bool(cell.strip()) for cell in every[key]] for key in keys], axis=0)
-    doubtful, unknown = [], []
-    as_written = _is_as_written(header, every)
-    for row, cell in enumerate(cells):
-        if not NOTE.match(cell) or clean(cell) in names or _SPREADSHEET_ERROR.fullmatch(cell):
-            continue
-        bare = cell.lstrip("#")
-        if bare == cell:
-            skipped[row] = len(keys) == 1
-            continue
-        is_known = bare in plain or bare in names or (counts and is_number(bare))
-        repeats = bare.strip() in plain or bare.strip() in names
-        if as_written and whole[row]:
-            if repeats:
-                doubtful.append(row)
-        elif not whole[row] or (plain and (is_known or bare[:1].isspace())):
-            skipped[row] = True
-            if whole[row] and not (is_known or repeats):
-                unknown.append(row)
-        elif plain:
-            doubtful.append(row)
-    if doubtful:
-        misreadings.warn(
-            f"{lead.places[doubtful[0]]}: {quoted(cells[doubtful[0]])} is read as a name; "
-            f"if the row is a comment, {'delete it' if as_written else 'put a space after the #'}"
-        )
-    if unknown and "next_state" in known:
-        successors, present = every[known["next_state"]].take(np.array(unknown)), set(cells)
-        if (at := first(np.array([clean(cell) in present for cell in successors]))) is not None:
-            misreadings.warn(
-                f"{successors.places[at]}: {quoted(cells[unknown[at]])} is read as a comment; "
-                "if it is a name, take the # out of it"
-            )
-    return skipped

@@ -24,7 +24,8 @@ def frame_sheet(frame: Any, source: str) -> Sheet:
             frame = frame.rename_axis(names) if len(names) == frame.index.nlevels else frame
             frame = frame.to_frame("reward" if frame.name is None else frame.name)
         columns = [(str(title), own) for title, own in frame.items()]
-        index, titles = frame.index, [title for title, _ in columns]
+        index = frame.index
+        titles = [title for title, _ in columns]
         has_states = "state" in positions_of(titles)
         columns[:0] = [
             ("" if name is None else str(name), index.get_level_values(level))

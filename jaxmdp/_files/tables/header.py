@@ -1,7 +1,7 @@
 """Finding a table's header, and which column is which."""
 
 import re
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Iterator, Set
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,7 +12,8 @@ from jaxmdp._files.text.columns import BLOCK_ROWS, listed
 from jaxmdp._files.text.names import clean
 from jaxmdp._files.text.numbers import is_blank, is_number
 
-LAYOUT = ("state", "action", "next_state", "probability")  # what a written table begins with
+KEYS = ("state", "action", "next_state")
+LAYOUT = (*KEYS, "probability")  # what a written table begins with
 NOTE = re.compile(r"(?i)#|```|(grand )?(totals?|sum)\b|(notes?|source):")
 _NUMBER = re.compile(r"\s*[+-]?[.,]?\d[\d.,/eE+%-]*\s*")
 _GRID_ROWS = 32  # within which the header of a grid is looked for
@@ -32,10 +33,15 @@ class Header(NamedTuple):
         line = self.sheet.top.lines[self.row]
         return f"{self.sheet.prefix} {line}" if line >= 0 else self.sheet.source
 
+    @property
+    def keys(self) -> dict[str, int]:
+        """Where the columns of states and actions stand."""
+        return {what: self.positions[what][0] for what in KEYS if what in self.positions}
+
     def names(self, what: str) -> set[str]:
         """Those in one column."""
         rows = (row for block in self.sheet.blocks() for row in block.rows)
-        return {_cell(row, self.positions[what][0]) for row in islice(rows, self.row + 1, None)}
+        return {cell_at(row, self.positions[what][0]) for row in islice(rows, self.row + 1, None)}
 
 
 def _lacking(required: tuple[str, ...], positions: Positions) -> list[str]:
@@ -50,7 +56,8 @@ def _best(sheet: Sheet, required: tuple[str, ...], textbook: bool) -> Header | N
             cells = cells[1:]
         header = Header(sheet, row, cells, positions_of(cells, textbook))
         text = "".join(sheet.top.rows[row]).lstrip()
-        is_header, is_comment = not _lacking(required, header.positions), text[:1] in ("", "#")
+        is_header = not _lacking(required, header.positions)
+        is_comment = text[:1] in ("", "#")
         if commented and not is_comment:  # an old header may stand above the present one
             return header if is_header and not any(map(is_number, cells)) else commented
         if is_header and not is_comment:
@@ -162,22 +169,12 @@ def grid_header(
         if not data:
             break
         data = data[1:] if data[1:] and not any(map(is_number, data[0])) else data  # units
-        present = [position for position, cell in enumerate(data[0]) if cell.strip()]
-        untitled = [position for position in present if not _cell(cells, position)]
-        for corner in dict.fromkeys(
-            [*positions_of(cells).get(key, []), present[0], *untitled[-1:]]
-        ):
-            title = _cell(cells, corner)
-            if _NUMBER.fullmatch(title) or re.match(f"(?i){not_corner}", title):
-                continue
+        for corner in _corners(cells, data[0], key, not_corner):
             rest = ["" if position == corner else cell for position, cell in enumerate(cells)]
-            names = {_cell(own, corner) for own in data} - {""} if square else titles
+            names = {cell_at(own, corner) for own in data} - {""} if square else titles
             grid = named_after(rest, names | titles)
-            met = [name in grid or (square and name in titles) for name in names]
-            counted = sum(bool(ok or not NOTE.match(n)) for ok, n in zip(met, names, strict=True))
-            samples = [_cell(own, found[0]) for found in grid.values() for own in data[:3]]
-            numeric = [is_number(cell) for cell in samples if not is_blank(cell)]
-            if 2 * sum(met) <= counted or 2 * sum(numeric) <= len(numeric):
+            met = grid.keys() | titles if square else grid.keys()
+            if not (_has_most(names, met) and _is_numeric(grid, data[:3])):
                 continue
             for found in grid.values():
                 rest[found[0]] = ""
@@ -188,5 +185,28 @@ def grid_header(
     return None
 
 
-def _cell(cells: list[str], position: int) -> str:
+def _corners(cells: list[str], below: list[str], key: str, not_corner: str) -> Iterator[int]:
+    """Where the names of a grid's rows may stand, to judge by its header and the row `below`."""
+    present = [position for position, cell in enumerate(below) if cell.strip()]
+    untitled = [position for position in present if not cell_at(cells, position)]
+    for corner in dict.fromkeys([*positions_of(cells).get(key, []), present[0], *untitled[-1:]]):
+        title = cell_at(cells, corner)
+        if not (_NUMBER.fullmatch(title) or re.match(f"(?i){not_corner}", title)):
+            yield corner
+
+
+def _has_most(names: Set[str], met: Set[str]) -> bool:
+    """Whether most names are met. A note or a total need not be."""
+    missed = [name for name in names if name not in met and not NOTE.match(name)]
+    return len(names & met) > len(missed)
+
+
+def _is_numeric(grid: Positions, rows: list[list[str]]) -> bool:
+    """Whether most of the grid's filled cells in these rows are numbers."""
+    samples = (cell_at(row, found[0]) for found in grid.values() for row in rows)
+    filled = [cell for cell in samples if not is_blank(cell)]
+    return 2 * sum(map(is_number, filled)) > len(filled)
+
+
+def cell_at(cells: list[str], position: int) -> str:
     return clean(cells[position]) if position < len(cells) else ""

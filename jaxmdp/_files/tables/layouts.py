@@ -80,7 +80,8 @@ def _matrix_header(sheet: Sheet, states: set[str]) -> Header | None:
 
 def _holds_rewards(header: Header) -> bool:
     """Whether a sheet is a grid of rewards, and not an action called R or "low cost"."""
-    title, grid = header.sheet.title.strip(), header.grid or {}
+    title = header.sheet.title.strip()
+    grid = header.grid or {}
     if not (sense_of_name(title) or sense_of_title(title)):
         return False
     if title.isalpha() and len(title) > 1 and all(map(str.isdecimal, grid)):
@@ -99,7 +100,8 @@ def _listed(header: Header) -> Table:
     text = sum(len(block) for column in grid.values() for block in column.blocks)
     check_fits(header.sheet.source, MATRIX_GROWTH * text)
     ends = _states_without_rows(grid, others)
-    grid, others = grid | ends, {title: own for title, own in others.items() if title not in ends}
+    grid = grid | ends
+    others = {title: own for title, own in others.items() if title not in ends}
     cells = np.array([list(column) for column in grid.values()], object).T
     filled = ~np.vectorize(is_blank, [bool])(cells)
     kept = filled & (cells != "0")

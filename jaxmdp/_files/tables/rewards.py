@@ -210,19 +210,17 @@ class SecondTable:
         table, grid = read_under(header, [n for own in self._names.values() for n in own.names])
         if grid:
             table = self._unfolded(table, grid)
-            above = header.sheet.top.rows[: header.row + 1]
-            stated = sense_of_name(" ".join(cell for row in above for cell in row[:9] if cell))
         column = _chosen(table, source, choice)
         title = _title(table, column)
-        if not grid:
-            stated = "cost" if column.what == "cost" else sense_of_title(title)
         warn_of_unused(table, source, column, choice)
+        stated = _stated_sense(header, column, title)
         named = sense_of_title(header.sheet.title) or sense_of_name(f"{name} {header.sheet.title}")
         sense = stated or named
         doubtful = not sense or (stated, named) == ("reward", "cost")
         table = self._without_ends(table, column.what)
         column = _chosen(table, source, choice)
-        of_pairs, durations = self._alignment(table, source, sense or "reward"), None
+        of_pairs = self._alignment(table, source, sense or "reward")
+        durations = None
         if (times := _duration_column(table)) is not None:
             durations = of_pairs(_checked(times, table.numbers(times)))
         doubt = _doubt(f"{source}: this table") if doubtful else ""
@@ -266,7 +264,8 @@ class SecondTable:
             "reward": Column.of("reward", places, cells[rows, positions]),
         }
         table = replace(table, columns=columns, titles={"reward": ""})
-        values, (of_pairs, of_rows) = table.numbers(columns["reward"]), self._codes(table)
+        values = table.numbers(columns["reward"])
+        of_pairs, of_rows = self._codes(table)
         is_filler = ~np.isin(of_rows, of_pairs) & ((values == 0) | np.isinf(values))
         return table.take(np.flatnonzero(~is_filler))
 
@@ -309,6 +308,14 @@ class SecondTable:
             successor = quoted(states.names[transitions.successors[move]])
             raise _lacks(source, what, f"{pair_name}, next state {successor}")
         return lambda values: transitions.expected(values[rows])
+
+
+def _stated_sense(header: Header, column: Column, title: str) -> str | None:
+    """What a second table itself says: in a column's title, or anywhere above a grid."""
+    if header.grid:
+        above = header.sheet.top.rows[: header.row + 1]
+        return sense_of_name(" ".join(cell for row in above for cell in row[:9] if cell))
+    return "cost" if column.what == "cost" else sense_of_title(title)
 
 
 def _rows_at(

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,13 @@ _COLUMNS = 1024  # formatting alone can make every row of a sheet 16,384 cells w
 _END = "\0"  # a last line of our own, which an unclosed quote swallows
 _MERGED = re.compile(rb'mergeCell\s+ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
 
-Merge = tuple[int, int, int]
-"""The position of a merged cell's column, and its first and last line."""
+
+class Merge(NamedTuple):
+    """A merged cell: the position of its column, and its first and last line."""
+
+    position: int
+    top: int
+    bottom: int
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,8 @@ def _csv_blocks(path: Path, text: str, delimiter: str) -> Iterator[Block]:
     reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
     while True:
         rows: list[list[str]] = []
-        line, is_too_long = reader.line_num + 1, False
+        line = reader.line_num + 1
+        is_too_long = False
         try:
             rows.extend(islice(reader, BLOCK_ROWS))
         except csv.Error as error:
@@ -122,9 +128,8 @@ def _worksheet_blocks(path: Path, sheet: Any, cut_rows: list[int]) -> Iterator[B
 
     def cells(number: int, row: tuple[Any, ...]) -> list[str]:
         beyond = () if cut_rows else row[_COLUMNS:]
-        if beyond.count(None) < len(beyond) and any(
-            str(x).strip() for x in beyond if x is not None
-        ):
+        is_empty = beyond.count(None) == len(beyond)  # the usual case, and quick to see
+        if not is_empty and any(str(x).strip() for x in beyond if x is not None):
             cut_rows.append(number)
         return ["" if cell is None else str(cell) for cell in row[:_COLUMNS]]
 
@@ -145,7 +150,7 @@ def _merges(path: Path, sheet: Any) -> list[Merge]:
 
     with _reading(path), sheet._get_source() as source:
         return [
-            (column_index_from_string(column.decode()) - 1, int(top), int(bottom))
+            Merge(column_index_from_string(column.decode()) - 1, int(top), int(bottom))
             for column, top, bottom in _MERGED.findall(source.read())
         ]
 
@@ -153,18 +158,20 @@ def _merges(path: Path, sheet: Any) -> list[Merge]:
 def unmerged(blocks: Iterable[Block], merges: list[Merge]) -> Iterator[Block]:
     """The rows with a merged cell's text on each line that it spans, unless that line is empty."""
     starting = defaultdict(list)
-    for position, top, bottom in merges:
-        starting[top].append((position, bottom))
-    spans: dict[int, tuple[int, str]] = {}
+    for merge in merges:
+        starting[merge.top].append(merge)
+    spans: dict[int, tuple[int, str]] = {}  # for each position, the last line and the text
     for lines, rows in blocks:
         filled = []
         for line, cells in zip(lines.tolist(), rows, strict=True):
-            spans = {position: span for position, span in spans.items() if line <= span[0]}
+            spans = {at: (bottom, text) for at, (bottom, text) in spans.items() if line <= bottom}
             if spans and any(cells):
                 cells = cells + [""] * (max(spans) + 1 - len(cells))
                 for position, (_, text) in spans.items():
                     cells[position] = cells[position] or text
-            spans |= {at: (end, cells[at]) for at, end in starting.get(line, ()) if at < len(cells)}
+            for merge in starting.get(line, ()):
+                if merge.position < len(cells):
+                    spans[merge.position] = merge.bottom, cells[merge.position]
             filled.append(cells)
         yield Block(lines, filled)
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.endings import OPTION
-from jaxmdp._files.labels import byte_order_mark
 from jaxmdp._files.reader import NoChoice, Options, choose_rewards, reward_file
 from jaxmdp._files.tables import rewards
 from jaxmdp._files.tables.body import holds_numbers
@@ -21,8 +21,8 @@ from jaxmdp._files.tables.header import LAYOUT
 from jaxmdp._files.tables.layouts import read_transitions
 from jaxmdp._files.tables.sheets import Sheet, sheets_of
 from jaxmdp._files.tables.titles import sense_of_name, sense_of_title
-from jaxmdp._files.text.columns import listed, quoted
-from jaxmdp._files.text.lines import spreadsheet_safe
+from jaxmdp._files.text.columns import Column, listed, quoted
+from jaxmdp._files.text.lines import byte_order_mark, spreadsheet_safe
 from jaxmdp._files.text.names import Names
 from jaxmdp._files.text.numbers import is_number
 from jaxmdp._files.text.pairs import named_pairs
@@ -41,7 +41,8 @@ class TableReader:
     def __init__(self, source: Path | Any, episodic: bool = False) -> None:
         self._episodic = episodic
         self.path = source if isinstance(source, Path) else None
-        self.paths, self.source = ([source], str(source)) if self.path else ([], _FRAME)
+        self.paths = [source] if self.path else []
+        self.source = str(self.path or _FRAME)
         sheets = sheets_of(self.path) if self.path else [frame_sheet(source, _FRAME)]
         try:
             self.table, headers = read_transitions(sheets, self.source)
@@ -62,35 +63,15 @@ class TableReader:
 
     def model(self, options: Options) -> MDP:
         if taken := set(options.reserved) - {options.rewards}:
-            reader, table = copy.copy(self), self.table
-            usual = {what for what in ("reward", "cost") if {what, table.titles.get(what)} & taken}
-            reader.table = replace(
-                table,
-                columns={what: x for what, x in table.columns.items() if what not in usual},
-                others={title: x for title, x in table.others.items() if title not in taken},
-            )
-            reader._spare = {title: x for title, x in self._spare.items() if title not in taken}
-            return reader.model(options._replace(reserved=()))
+            return self._without(taken).model(options._replace(reserved=()))
         transitions = self._transitions()
         self._refuse_repeats(transitions, options.normalize)
-        try:
-            payoffs = self._payoffs(transitions, options)
-        except NoChoice:
-            if options.needs_rewards and not self._is_bare_matrix:
-                raise
-            if options.needs_rewards:
-                misreadings.warn(f"{self.source}: no rewards were found, so every reward is 0")
-            payoffs = rewards.Payoffs(Means(np.zeros(len(transitions.states))), False)
+        payoffs = self._payoffs_or_zeros(transitions, options)
         if payoffs.doubt and options.minimize is None and options.needs_rewards:
             misreadings.warn(payoffs.doubt)
         self._warn_of_spare_sheets(options)
         minimize = options.sense(payoffs.are_costs)
-        own = rewards.own_durations(self.table, transitions)
-        durations = payoffs.durations if own is None else own
-        if transitions.are_rates + (own is not None) + (payoffs.durations is not None) > 1:
-            raise ModelError(
-                f"{self.source}: time is given twice; keep the rates, or one column of durations"
-            )
+        durations = self._durations(transitions, payoffs)
         rewards.warn_of_unit(
             payoffs,
             self.source,
@@ -102,6 +83,37 @@ class TableReader:
         return transitions.model(
             payoffs.rewards, durations, minimize=minimize, normalize=options.normalize
         )
+
+    def _without(self, taken: set[str]) -> "TableReader":
+        """A copy that lacks the columns and sheets with these names."""
+        table = self.table
+        usual = {what for what in ("reward", "cost") if {what, table.titles.get(what)} & taken}
+        reader = copy.copy(self)
+        reader.table = replace(
+            table,
+            columns={what: x for what, x in table.columns.items() if what not in usual},
+            others={title: x for title, x in table.others.items() if title not in taken},
+        )
+        reader._spare = {title: x for title, x in self._spare.items() if title not in taken}
+        return reader
+
+    def _payoffs_or_zeros(self, transitions: Transitions, options: Options) -> rewards.Payoffs:
+        try:
+            return self._payoffs(transitions, options)
+        except NoChoice:
+            if options.needs_rewards and not self._is_bare_matrix:
+                raise
+        if options.needs_rewards:
+            misreadings.warn(f"{self.source}: no rewards were found, so every reward is 0")
+        return rewards.Payoffs(Means(np.zeros(len(transitions.states))), are_costs=False)
+
+    def _durations(self, transitions: Transitions, payoffs: rewards.Payoffs) -> Means | None:
+        own = rewards.own_durations(self.table, transitions)
+        if transitions.are_rates + (own is not None) + (payoffs.durations is not None) > 1:
+            raise ModelError(
+                f"{self.source}: time is given twice; keep the rates, or one column of durations"
+            )
+        return payoffs.durations if own is None else own
 
     def _transitions(self) -> Transitions:
         table, columns = self.table, self.table.columns
@@ -129,27 +141,8 @@ class TableReader:
         """If there is a whole model for each value of a column that is not used."""
         if not (transitions.are_rates or (transitions.sums > 1.5).any()):
             return
-        codes = {
-            quoted(title): np.asarray(column.array().dictionary_encode().indices, np.int64)
-            for title, column in self.table.others.items()
-        }
-        if (
-            len(words := [quoted(t) for t, x in self.table.others.items() if not holds_numbers(x)])
-            > 1
-        ):
-            together = np.unique([codes[title] for title in words], return_inverse=True, axis=1)
-            codes[" and ".join(words)] = together[1].ravel()
-        for title, own in codes.items():
-            if not 1 < (count := own.max() + 1) < len(own):
-                continue
-            if transitions.are_rates:  # each value has every move
-                moves = transitions.pair * np.int64(transitions.num_states) + transitions.successors
-                moves = np.unique(moves, return_inverse=True)[1]
-                repeats = len(np.unique(moves * count + own)) == count * (moves.max() + 1)
-            else:
-                group = np.unique(transitions.pair * count + own, return_inverse=True)[1]
-                repeats = bool(is_rounded(np.bincount(group, transitions.probabilities)).all())
-            if repeats:
+        for title, codes in _codes_by_title(self.table.others).items():
+            if _repeats_for_each(codes, transitions):
                 text = (
                     f"{self.source}: the transitions repeat for each value of the column {title}, "
                     "which is not used. Make it a part of the state, or load each value's rows as "
@@ -161,7 +154,8 @@ class TableReader:
 
     def _payoffs(self, transitions: Transitions, options: Options) -> rewards.Payoffs:
         second = rewards.SecondTable(transitions, self.states, self.actions)
-        choice, (found, column) = options.rewards, self._second_table(second, options)
+        choice = options.rewards
+        found, column = self._second_table(second, options)
         if found is None:
             payoffs = rewards.own_payoffs(self.table, transitions, self.source, choice)
             if choice is None:
@@ -180,7 +174,8 @@ class TableReader:
         """Where the rewards are, unless they are in this table; and the column chosen there."""
         if options.reward_frame is not None:
             return frame_sheet(options.reward_frame, f"{_FRAME} of rewards"), None
-        choice, columns = options.rewards, self.table.columns
+        choice = options.rewards
+        columns = self.table.columns
         if choice and choice not in columns and (file := reward_file(self.path or Path(), choice)):
             return file, None
         own = rewards.reward_columns(self.table, choice)
@@ -231,6 +226,31 @@ class TableReader:
             )
 
 
+def _codes_by_title(columns: dict[str, Column]) -> dict[str, Int[np.ndarray, " rows"]]:
+    """A number for each value of a column, and of all the columns of words together."""
+    codes = {
+        quoted(title): np.asarray(column.array().dictionary_encode().indices, np.int64)
+        for title, column in columns.items()
+    }
+    words = [quoted(title) for title, column in columns.items() if not holds_numbers(column)]
+    if len(words) > 1:
+        _, together = np.unique([codes[title] for title in words], return_inverse=True, axis=1)
+        codes[" and ".join(words)] = together.ravel()
+    return codes
+
+
+def _repeats_for_each(codes: Int[np.ndarray, " rows"], transitions: Transitions) -> bool:
+    count = codes.max() + 1
+    if not 1 < count < len(codes):
+        return False
+    if transitions.are_rates:  # each value has every move
+        keys = transitions.pair * np.int64(transitions.num_states) + transitions.successors
+        moves, move = np.unique(keys, return_inverse=True)
+        return len(np.unique(move * count + codes)) == count * len(moves)
+    _, group = np.unique(transitions.pair * count + codes, return_inverse=True)
+    return bool(is_rounded(np.bincount(group, transitions.probabilities)).all())
+
+
 def _names_rewards(title: str) -> bool:
     return bool(sense_of_name(title) or sense_of_title(title))
 
@@ -243,11 +263,8 @@ def write_table(file: IO[str], mdp: MDP, labels: Labels, delimiter: str = ",") -
     writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
     writer.writerow((*LAYOUT, "cost" if mdp.minimize else "reward", *times))
     for pair, (state, action, reward, successors, probabilities) in enumerate(pairs):
-        name, values = (
-            states[state],
-            [repr(reward), *(repr(float(x[pair])) for x in times.values())],
-        )
+        values = [repr(reward), *(repr(float(x[pair])) for x in times.values())]
         writer.writerows(
-            (name, action, states[successor], probability, *values)
+            (states[state], action, states[successor], probability, *values)
             for successor, probability in zip(successors, probabilities, strict=True)
         )

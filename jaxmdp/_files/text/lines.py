@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
+from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 
 _MARKS = (  # UTF-32 comes first, since its little-endian mark begins like that of UTF-16
@@ -87,6 +88,12 @@ def lines_of(text: str) -> Iterator[str]:
         yield text[start:].split("\n")
 
     return chain.from_iterable(blocks())
+
+
+def byte_order_mark(labels: Labels) -> str:
+    """What a CSV file with these names must open with, or Excel assumes a code page."""
+    actions = map("".join, labels.actions)
+    return "" if all(map(str.isascii, chain(labels.states, actions))) else "\ufeff"
 
 
 def spreadsheet_safe(name: str) -> str:

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
@@ -56,7 +56,8 @@ class Names:
         keys = _whole_numbers(cells).cast(pa.int64()) if self._numeric else cells
         found = np.asarray(pc.index_in(keys, self._keys).fill_null(-1), np.int64)[codes]
         if (row := first(found < 0)) is not None:
-            name, known = column.cell(row)[:100], self.names[: 0 if self._numeric else 10_000]
+            name = column.cell(row)[:100]
+            known = self.names[: 0 if self._numeric else 10_000]
             close = [other for other in known if other.casefold() == name.casefold()]
             close = close or difflib.get_close_matches(name, known, 1, 0.8)
             remedy = f"did you mean {quoted(close[0])}?" if close else "add them, or correct it"
@@ -74,10 +75,8 @@ class Names:
         if self._numeric or not len(absent):
             return
         keys = list(map(_folded, self.names))
-        counts, known = (
-            Counter(keys),
-            np.setdiff1d(np.arange(len(keys)), absent)[:_COMPARED].tolist(),
-        )
+        counts = Counter(keys)
+        known = np.setdiff1d(np.arange(len(keys)), absent)[:_COMPARED].tolist()
         twins = chain(
             (
                 (i, j)
@@ -88,11 +87,11 @@ class Names:
             ),
             ((i, j) for i in absent[:100] for j in known if _is_slip(self.names[i], self.names[j])),
         )
-        if (pair := next(twins, None)) is not None:
+        for typed, meant in islice(twins, 1):
             how = "that nothing enters" if own is self.indices else "with no rows"
-            meant = quoted(self.names[pair[1]])
-            cause = f"is a state of its own, {how}; if it is {meant}, write both alike"
-            misreadings.warn(str(column.fault(int(np.argmax(own == pair[0])), cause)))
+            remedy = f"if it is {quoted(self.names[meant])}, write both alike"
+            row = int(np.argmax(own == typed))
+            misreadings.warn(str(column.fault(row, f"is a state of its own, {how}; {remedy}")))
 
 
 def _common_length(a: str, b: str) -> int:
@@ -146,6 +145,11 @@ def _distinct(column: Column) -> tuple[pa.Array, Int[np.ndarray, " rows"]]:
     return cells, codes
 
 
+def numerals(count: int) -> tuple[str, ...]:
+    """The names "0", "1", ... of things that have only numbers."""
+    return tuple(map(str, range(count)))
+
+
 def distinct_names(names: list[str]) -> tuple[str, ...]:
     """Names told apart by position: a missing one becomes "1", and a repeated one "go#1"."""
     names = [name or str(position) for position, name in enumerate(names)]
@@ -158,7 +162,8 @@ def first_unusable(names: Sequence[str]) -> str | None:
     """The first name that is blank, holds a NUL, or would be read back as an earlier one."""
     cells = [clean(spreadsheet_safe(name)) for name in names]
     numbers = [whole[1] for whole in map(_WHOLE.match, cells) if whole]
-    keys, seen = numbers if len(numbers) == len(cells) else cells, {""}
+    keys = numbers if len(numbers) == len(cells) else cells
+    seen = {""}
     for name, key in zip(names, keys, strict=True):
         if key in seen or "\0" in name:
             return name

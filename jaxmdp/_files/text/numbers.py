@@ -134,7 +134,8 @@ def floats(column: Column, notation: Notation | None = None) -> Float[np.ndarray
     values = np.array(plain.cast(pa.float64()))
     rows = np.flatnonzero(np.isnan(values))
     unusual = cells.take(rows).dictionary_encode()
-    codes, parsed = np.asarray(unusual.indices), []
+    codes = np.asarray(unusual.indices)
+    parsed = []
     for code, cell in enumerate(unusual.dictionary.to_pylist()):
         try:
             parsed.append(parse_number(cell, notation))

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
-from jaxmdp._files.endings import OPTION, Pairs, padded, with_endings
+from jaxmdp._files.endings import OPTION, PairRows, with_endings
 from jaxmdp._files.text.columns import Places, first, quoted
 from jaxmdp._models import inputs, misreadings
 from jaxmdp._models.means import Means, means_of, with_errors
@@ -55,15 +55,20 @@ class Transitions:
                 raise places.fault(row, f"the rate {value} is not a finite number from 0")
             hint = f"; {advice}" if advice and states[row] == successors[row] else ""
             raise places.fault(row, f"the probability {value} is not from 0 to 1{hint}")
-        self.places, self.labels, self.are_rates, self.advice = places, labels, are_rates, advice
+        self.places = places
+        self.labels = labels
+        self.are_rates = are_rates
+        self.advice = advice
         self.successors, self.probabilities = successors, probabilities
-        self.num_states, self._num_actions = len(labels.states), int(actions.max()) + 1
+        self.num_states = len(labels.states)
+        self._num_actions = int(actions.max()) + 1
         self._keys, self.first_rows, self.pair = np.unique(
             states * self._num_actions + actions, return_index=True, return_inverse=True
         )
         self.states, self.actions = np.divmod(self._keys, self._num_actions)
         self.sums = inputs.row_sums(probabilities, lambda p: np.bincount(self.pair, p))
-        self._episodic, self._ending = episodic, (self.sums == 0) & (episodic and not are_rates)
+        self._episodic = episodic
+        self._ending = (self.sums == 0) & (episodic and not are_rates)
 
     def fault(self, pair: int, cause: str) -> ModelError:
         return self.places.fault(self.first_rows[pair], cause)
@@ -97,10 +102,11 @@ class Transitions:
         if normalize:
             data = data / np.where(exists & ~self._ending, self.sums, 1)[self.pair]
         pairs = self._rows(data, exists)
-        rewards, stays = rewards.map(lambda x: padded(x[exists], pairs, 0)), None
+        rewards = rewards.map(lambda x: pairs.padded(x[exists]))
+        stays = None
         if durations is not None:
-            stays = padded(durations.values[exists], pairs, 1)
-            durations = durations.map(lambda x: padded(x[exists], pairs, 0))
+            stays = pairs.padded(durations.values[exists], 1)
+            durations = durations.map(lambda x: pairs.padded(x[exists]))
         with self._in_the_file():
             mdp = SparseMDP(*pairs, rewards.values, minimize=minimize, durations=stays)
         return with_errors(mdp, rewards, durations)
@@ -116,11 +122,11 @@ class Transitions:
         lumps = lump_rewards or Means(np.zeros(len(reward_rates)))
         exists = self._existing(reward_rates + lumps.values, minimize)
         pairs = self._rows(self.probabilities, exists)
-        lumps = lumps.map(lambda x: padded(x[exists], pairs, 0))
+        lumps = lumps.map(lambda x: pairs.padded(x[exists]))
         with self._in_the_file():
             mdp = SparseMDP.from_rates(
                 *pairs,
-                padded(reward_rates[exists], pairs, 0),
+                pairs.padded(reward_rates[exists]),
                 lump_rewards=lumps.values,
                 minimize=minimize,
             )
@@ -133,12 +139,12 @@ class Transitions:
         except ModelError as error:  # such as a reward beyond float32
             raise ModelError(f"{self.places.prefix.rpartition(',')[0]}: {error}") from None
 
-    def _rows(self, data: Float[np.ndarray, " rows"], exists: Bool[np.ndarray, " L"]) -> Pairs:
+    def _rows(self, data: Float[np.ndarray, " rows"], exists: Bool[np.ndarray, " L"]) -> PairRows:
         shape = (len(self.states), self.num_states)
         entries = sparse.coo_array((data, (self.pair, self.successors)), shape=shape)
         matrix = canonical(entries)[exists]
         matrix.eliminate_zeros()
-        pairs = self.states[exists], self.actions[exists], matrix
+        pairs = PairRows(self.states[exists], self.actions[exists], matrix)
         return with_endings(*pairs, bool(self._ending.any())) if self._episodic else pairs
 
     def _existing(self, rewards: Float[np.ndarray, " L"], minimize: bool) -> Bool[np.ndarray, " L"]:
@@ -162,31 +168,27 @@ class Transitions:
     def _check_sums(self, exists: Bool[np.ndarray, " L"], normalize: bool) -> None:
         """Refuse sums that are not 1, and advise rescaling only where rounding explains all."""
         wrong = exists & ~inputs.are_near_one(self.sums)
-        unusable = wrong & ~(np.isfinite(self.sums) & (self.sums > 0))
+        if (pair := first(wrong & ~(np.isfinite(self.sums) & (self.sums > 0)))) is not None:
+            ending = "" if self.sums[pair] else f", or pass {OPTION} if this ends the run"
+            raise self._wrong_sum(pair, f"correct them{ending}")
         far = np.zeros_like(wrong)
         far[exists] = ~is_rounded(self.sums[exists])
-        if (pair := first(unusable)) is not None:
-            remedy = "correct them" + f", or pass {OPTION} if this ends the run" * (
-                not self.sums[pair]
-            )
-        elif (pair := first(far)) is not None:
-            remedy = self._slip(pair, wrong)
-            if normalize and not remedy:
-                return
-            advice = f"; {self.advice}" if self.advice and not self._repeat(pair) else ""
-            remedy = remedy or f"correct them{advice}"
+        if (pair := first(far)) is not None:
+            question = self._slip(pair, wrong)
+            if not normalize:
+                advice = f"; {self.advice}" if self.advice and not self._repeat(pair) else ""
+                raise self._wrong_sum(pair, question or f"correct them{advice}")
+            if question:
+                misreadings.warn(str(self._wrong_sum(pair, question)))
         elif (pair := first(wrong)) is not None and not normalize:
-            remedy = f"correct them, or {NORMALIZE_HINT}"
-        else:
-            return
-        fault = self.fault(
+            raise self._wrong_sum(pair, f"correct them, or {NORMALIZE_HINT}")
+
+    def _wrong_sum(self, pair: int, remedy: str) -> ModelError:
+        return self.fault(
             pair,
             f"the probabilities of {self.describe(pair)} sum to {self.sums[pair]:.7g}, "
             f"not 1{self._repeat(pair)}; {remedy}",
         )
-        if not normalize or unusable[pair]:
-            raise fault
-        misreadings.warn(str(fault))
 
     def _slip(self, pair: int, wrong: Bool[np.ndarray, " L"]) -> str:
         """A question, if the rest of the pair's probability stands under a mistyped name."""
