@@ -5,17 +5,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmdp._answers import ConstrainedAnswer
 from jaxmdp._api import arguments, engines
+from jaxmdp._api.solve_total import total_until
 from jaxmdp._api.warnings import warn_if_infeasible, warn_unless_converged
 from jaxmdp._batched import Batched
 from jaxmdp._blas import blas_threads_for
 from jaxmdp._budgets.front import corners
-from jaxmdp._budgets.policies import Policies, is_valid
+from jaxmdp._budgets.policies import is_valid
+from jaxmdp._budgets.totals import policies_of
 from jaxmdp._building.labels import FIRST_STATE
 from jaxmdp._criteria.gain import Gain
+from jaxmdp._criteria.total import Total
 from jaxmdp._derivatives.formula import with_derivative_of
 from jaxmdp._derivatives.lottery import lottery_formula
 from jaxmdp._errors import ConvergenceWarning, ModelError
@@ -27,6 +30,7 @@ from jaxmdp._problem import Problem
 from jaxmdp._results import ConstrainedSolution, Front
 
 Initial = int | Int[ArrayLike, ""] | Float[ArrayLike, "*#batch S"]
+Target = Bool[ArrayLike, "*#batch S"] | Int[ArrayLike, " k"]
 
 
 def solve_constrained(
@@ -37,8 +41,9 @@ def solve_constrained(
     discount: Float[ArrayLike, "*#batch"] | None = None,
     tol: Float[ArrayLike, "*#batch"] | None = None,
     max_steps: int | Int[ArrayLike, "*#batch"] = 100_000,
+    target: Target | None = None,
 ) -> ConstrainedSolution:
-    """Find the best expected gain, or discounted total, of the policies that keep some budgets.
+    """Find the best expected gain or total, discounted or not, of the policies that keep budgets.
 
     The answer is a lottery over deterministic policies, with bounds that prove it. Budgets that
     cannot be kept give the status `INFEASIBLE` and a warning. It runs on the NumPy engine, and
@@ -46,27 +51,42 @@ def solve_constrained(
 
     Args:
         constraints: a list of (costs, budget). The costs are shaped like the rewards, and their
-            expected long-run average, or discounted total, may be at most the budget. With
+            expected long-run average, discounted total or total may be at most the budget. With
             durations they are paid at each decision, as the rewards are, and the average is per
             unit of time. For "at least", negate both.
         initial: the first state, or its distribution.
-        discount: `None` for the long-run average.
+        discount: `None` for the long-run average, and 1 for totals.
         tol: the gap `upper - lower` to reach. By default as in `solve`: 1e-6 of the value (float32:
             1e-4), with a floor for values near zero.
         max_steps: the most sweeps to take in the search for policies.
+        target: a Boolean mask or state numbers, as in `solve_total`. The value and the costs are
+            then totals until the run enters one of these states. Only policies whose totals are
+            all finite count.
+
+    Raises:
+        ModelError: for totals, if a policy can improve the value or a cost without end, or if none
+            has finite totals. Under `jit` the status is `INVALID`.
     """
-    answer, budgets = constrained_answer(mdp, constraints, initial, discount, tol, max_steps)
+    answer, budgets = constrained_answer(
+        mdp, constraints, initial, discount, tol, max_steps, target
+    )
     solution = engines.as_result(ConstrainedSolution, answer, mdp)
     warn_unless_converged(solution, mdp)
-    warn_if_infeasible(answer, budgets)
+    warn_if_infeasible(answer, budgets, of_totals=_asks_for_totals(discount, target))
     return solution
 
 
 def constrained_answer(
-    mdp: MDP, constraints: Any, initial: Any, discount: Any, tol: Any, max_steps: Any
+    mdp: MDP,
+    constraints: Any,
+    initial: Any,
+    discount: Any,
+    tol: Any,
+    max_steps: Any,
+    target: Any = None,
 ) -> tuple[ConstrainedAnswer, list[Array]]:
     """And the budgets, once they are checked."""
-    problem = _problem(mdp, discount, "solve_constrained")
+    problem = _problem(mdp, discount, target, "solve_constrained")
     costs, budgets = _constraints(constraints, mdp)
     given = problem, costs, budgets, _initial(initial, mdp), arguments.settings(mdp, tol, max_steps)
     engines.require_memory(problem, [Batched(x, 0) for x in budgets], tables=2)
@@ -86,6 +106,7 @@ def pareto_front(
     initial: Initial = FIRST_STATE,
     discount: float | None = None,
     tol: float | None = None,
+    target: Target | None = None,
 ) -> Front:
     """Find the corners of the curve of the best value against the budget for one cost.
 
@@ -96,7 +117,7 @@ def pareto_front(
         tol: the most by which the best value may exceed the straight line between two corners. By
             default 1e-6 of the value (float32: 1e-4).
     """
-    problem = _problem(mdp, discount, "pareto_front")
+    problem = _problem(mdp, discount, target, "pareto_front")
     given: Any = (
         _costs("costs", costs, mdp),
         _initial(initial, mdp),
@@ -115,7 +136,7 @@ def pareto_front(
     with np.errstate(all="ignore"), blas_threads_for(8 * member.model.rows.size):
         if not is_valid(member, *own):
             raise ModelError("the model or the costs are not valid; build it from concrete arrays")
-        found = corners(Policies(member, *own), None if tol is None else float(given[2]))
+        found = corners(policies_of(member, *own), None if tol is None else float(given[2]))
     if gaps := found.unproved:
         widest = max(gap.size for gap in gaps)
         spent = [0 - policy.earns[1] for gap in gaps for policy in (gap.left, gap.right)]
@@ -130,12 +151,37 @@ def pareto_front(
     return engines.as_result(Front, found, mdp, **numbers, policies=found.policies.astype("i4"))
 
 
-def _problem(mdp: MDP, discount: Any, user: str) -> Problem[MDP]:
+def _problem(mdp: MDP, discount: Any, target: Any, user: str) -> Problem[MDP]:
     arguments.ordinary_model(mdp, user)
+    if _asks_for_totals(discount, target):
+        return Problem(mdp, _total(mdp, discount, target))
     if discount is None:
         return Problem(mdp, Gain())
     arguments.in_discrete_time(mdp, f"{user} with a discount", counts_steps=True)
+    need = "at least 0 and less than 1, or 1 in every member for totals"
+    arguments.checked("discount", discount, mdp.dtype, lambda x: (x >= 0) & (x < 1), need)
     return Problem(mdp, arguments.discount(discount, mdp, may_be_one=False))
+
+
+def _asks_for_totals(discount: Any, target: Any) -> bool:
+    if target is not None or discount is None:
+        return target is not None
+    factors = inputs.numbers("discount", discount, ValueError)
+    return not is_traced(factors) and factors.size > 0 and bool((factors == 1).all())
+
+
+def _total(mdp: MDP, discount: Any, target: Any) -> Total:
+    """A discount only adds its batch axes."""
+    total = total_until(target, mdp)
+    if discount is None:
+        return total
+    if is_traced(discount):
+        raise ValueError("with a target, the discount is 1 and cannot be traced; leave it out")
+    need = "1, or left out, since with a target the rewards and costs are not discounted"
+    ones = arguments.checked("discount", discount, mdp.dtype, lambda x: x == 1, need)
+    batch = inputs.broadcast_batch(discount=ones.shape, target=total.ends.shape[:-1])
+    mask = inputs.namespace_for(total.ends).broadcast_to(total.ends, (*batch, mdp.num_states))
+    return Total(mask, mask)
 
 
 def _constraints(constraints: Any, mdp: MDP) -> tuple[list[Array], list[Array]]:

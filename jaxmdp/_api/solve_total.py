@@ -58,9 +58,8 @@ def solve_total(
     arguments.ordinary_model(mdp, "solve_total", _TOTAL_BY_HORIZON)
     if must_arrive and target is None:
         raise ValueError("must_arrive=True needs a target to arrive at; pass one, or leave it out")
-    mask = arguments.state_set("target", None, mdp) if target is None else _target(target, mdp)
     settings = arguments.settings(mdp, tol, max_steps)
-    solution = _solve(Problem(mdp, Total(mask, mask)), settings, mdp.minimize, must_arrive)
+    solution = _solve(Problem(mdp, total_until(target, mdp)), settings, mdp.minimize, must_arrive)
     warn_unless_converged(solution, mdp)
     return solution
 
@@ -92,6 +91,12 @@ def solve_reachability(
     solution = _solve(Problem(mdp, criterion), settings, minimize, must_arrive=False)
     warn_unless_converged(solution, mdp)
     return solution
+
+
+def total_until(target: Any, mdp: MDP) -> Total:
+    """Or for ever, if `target` is None."""
+    mask = arguments.state_set("target", None, mdp) if target is None else _target(target, mdp)
+    return Total(mask, mask)
 
 
 def _target(value: Any, mdp: MDP) -> States:

@@ -73,7 +73,9 @@ def warn_unless_converged(
         warnings.warn("\n".join(lines), ConvergenceWarning, stacklevel=3)
 
 
-def warn_if_infeasible(answer: ConstrainedAnswer, budgets: list[Numbers]) -> None:
+def warn_if_infeasible(
+    answer: ConstrainedAnswer, budgets: list[Numbers], *, of_totals: bool
+) -> None:
     if is_traced(answer.status):
         return
     if not (members := np.asarray(answer.status) == Status.INFEASIBLE).any():
@@ -82,12 +84,18 @@ def warn_if_infeasible(answer: ConstrainedAnswer, budgets: list[Numbers]) -> Non
     weights, least, *own = map(known_value, (answer.multipliers, answer.least, *budgets))
     names = [f"constraint {k}" for k in range(len(own))]
     limits = [np.broadcast_to(x, members.shape)[first] for x in own]
-    cause = infeasibility(names, limits, np.asarray(least)[first], np.asarray(weights)[first])
+    numbers = np.asarray(least)[first], np.asarray(weights)[first]
+    cause = infeasibility(names, limits, *numbers, of_totals=of_totals)
     warnings.warn(f"INFEASIBLE{_where(members)}: {cause}", ConvergenceWarning, stacklevel=3)
 
 
 def infeasibility(
-    names: Sequence[str], budgets: Sequence[float], least: np.ndarray, weights: np.ndarray
+    names: Sequence[str],
+    budgets: Sequence[float],
+    least: np.ndarray,
+    weights: np.ndarray,
+    *,
+    of_totals: bool = False,
 ) -> str:
     """Names the budgets that are too small by themselves, and those that the proof has weighed."""
     is_too_small = least > np.asarray(budgets)
@@ -96,9 +104,11 @@ def infeasibility(
         f"{least[k]:.7g}"
         for k in np.flatnonzero(is_too_small if is_too_small.any() else weights > 0).tolist()
     ]
+    causes = "; ".join(parts)
+    how = " with finite totals" if of_totals else ""
     if is_too_small.any() or len(parts) == 1:
-        return f"no policy keeps the budgets: {'; '.join(parts)}. Raise it."
-    return f"each budget can be kept, but not together: {'; '.join(parts)}. Raise one of them."
+        return f"no policy{how} keeps the budgets: {causes}. Raise it."
+    return f"each budget can be kept{how}, but not together: {causes}. Raise one of them."
 
 
 def warn_unless_decided(result: Indices, *, is_discounted: bool) -> None:

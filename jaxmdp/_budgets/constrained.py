@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmdp._answers import ConstrainedAnswer
-from jaxmdp._budgets.policies import Policies, is_valid
-from jaxmdp._budgets.search import Budgets, Outcome, Search
+from jaxmdp._budgets.policies import Budgets, Policies, is_valid
+from jaxmdp._budgets.search import Outcome, Search
 from jaxmdp._budgets.stationary import occupancy_and_probabilities
+from jaxmdp._budgets.totals import policies_of
 from jaxmdp._numpy_engine.bellman import PairVector, Vector
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
@@ -28,12 +29,10 @@ def solve_constrained(
     tol = None if settings.tol is None else float(settings.tol)
     if not (is_valid(problem, costs, initial) and (tol is None or tol >= 0)):
         return answers
-    policies = Policies(problem, costs, initial)
+    policies = policies_of(problem, costs, initial)
     least = _LeastSpending(policies, int(settings.max_steps))
-    bellman = policies.bellman
-    ample = 2 * abs(policies.pairs[1:]).max(1) / bellman.shortest / bellman.criterion.unit + 1
     for row in np.flatnonzero((budgets > -np.inf).all(1)):
-        own = np.minimum(budgets[row], ample)
+        own = policies.finite_budgets(budgets[row])
         outcome = Search(policies, own, tol, int(settings.max_steps)).run()
         for field, x in zip(answers, _answer(policies, outcome, least), strict=True):
             field[row] = x
@@ -52,7 +51,7 @@ class _LeastSpending:
             policies = self._policies
             sizes = np.min([policy.sizes for policy in policies.found], 0)
             given = zip(np.eye(len(sizes))[1:], policies.precision * sizes[1:], strict=True)
-            best = [policies.optimise(*own, self._max_steps)[0] for own in given]
+            best = [policies.optimise(*own, self._max_steps).policy for own in given]
             self._least = np.array([0 - policy.earns[k] for k, policy in enumerate(best, 1)])
         return self._least
 

@@ -34,11 +34,11 @@ def corners(policies: Policies, tol: float | None) -> Corners:
     def tol_near(*ends: Found) -> float:
         return min(policies.tol_at(end.earns[0]) for end in ends) if tol is None else tol
 
-    best, bound, _ = policies.optimise(np.array([1.0, 0.0]), 0.0, _MAX_STEPS)
-    gaps = [Gap(bound.upper - best.earns[0], tol_near(best), best, best)]
-    cheapest, bound, _ = policies.optimise(np.array([0.0, 1.0]), 0.0, _MAX_STEPS)
+    best, upper, _ = policies.optimise(np.array([1.0, 0.0]), 0.0, _MAX_STEPS)
+    gaps = [Gap(upper - best.earns[0], tol_near(best), best, best)]
+    cheapest, upper, _ = policies.optimise(np.array([0.0, 1.0]), 0.0, _MAX_STEPS)
     allowed = _tol_of_spending(policies, cheapest, best)
-    gaps.append(Gap(bound.upper - cheapest.earns[1], allowed, cheapest, cheapest))
+    gaps.append(Gap(upper - cheapest.earns[1], allowed, cheapest, cheapest))
 
     curve, ahead = [cheapest], [best]
     while ahead:
@@ -52,12 +52,12 @@ def corners(policies: Policies, tol: float | None) -> Corners:
         else:
             allowed = max(allowed, policies.precision * max(left.sizes[0], right.sizes[0]))
             weights, count = np.array([1, rise / run]), len(policies.found)
-            found, bound, _ = policies.optimise(weights, allowed / 8, _MAX_STEPS)
+            found, upper, _ = policies.optimise(weights, allowed / 8, _MAX_STEPS)
             chord = weights @ left.earns
             if len(policies.found) > count and weights @ found.earns > chord + allowed / 4:
                 ahead.append(found)
             else:
-                gaps.append(Gap(bound.upper - chord, allowed, left, right))
+                gaps.append(Gap(upper - chord, allowed, left, right))
                 _extend(curve, ahead.pop(), allowed / 1024)
     earns = np.array([policy.earns for policy in curve])
     actions = policies.model.actions[np.array([policy.choice for policy in curve])]

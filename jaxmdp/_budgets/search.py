@@ -11,12 +11,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmdp._budgets.lottery import Lottery, best_lottery, in_whole_units
-from jaxmdp._budgets.policies import Found, Policies, Quantities
+from jaxmdp._budgets.policies import Budgets, Found, Policies, Quantities
 from jaxmdp._numpy_engine.bounds import round_down, round_up
 from jaxmdp._proof import margins
 from jaxmdp._proof.status import Status
-
-Budgets = Float[np.ndarray, " K"]
 
 _MOST_CORRECTIONS = 64  # of the budgets at which the lottery aims
 

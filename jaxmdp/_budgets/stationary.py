@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmdp._budgets.policies import Found, Policies
+from jaxmdp._budgets.totals import TotalPolicies
 from jaxmdp._numpy_engine.bellman import PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import until_exit
 from jaxmdp._numpy_engine.chains.policy import policy_chain, visits
@@ -55,10 +56,15 @@ def _of_lottery(
     ):
         on_the_way = occupancy
     else:
-        on_the_way = mixed([np.isin(np.arange(size), policies.reached(p)) for p in chosen])
+        on_the_way = mixed([np.isin(np.arange(size), policies.reached(p.choice)) for p in chosen])
     probabilities = shares(occupancy, on_the_way)
     if len(chosen) == 1 or policies.criterion.restarts:
         return occupancy, probabilities
+    if isinstance(policies, TotalPolicies):
+        # A stationary policy that may leave a state is sure to, so it cannot also stop there.
+        is_stop = np.any([policies.stops(policy) for policy in chosen], 0)
+        may_leave = occupancy[is_stop[policies.model.states]].any()
+        return occupancy, np.full(len(occupancy), np.nan) if may_leave else probabilities
     chain = sparse_rows(policy_chain(bellman, probabilities)[0])
     reached = reachable(chain, policies.initial > 0)
     recurrent, classes = closed_classes(chain[reached][:, reached])

@@ -23,6 +23,7 @@ from jaxmdp._answers import (
 )
 from jaxmdp._batched import Batched
 from jaxmdp._budgets import arms, constrained, whittle
+from jaxmdp._budgets import totals as budgets_on_totals
 from jaxmdp._criteria.total import States
 from jaxmdp._host.callback import run_job
 from jaxmdp._host.jobs import Job
@@ -111,6 +112,11 @@ def solve_constrained(
     answer = run_job(Job(constrained.solve_constrained), problem, marked[0], table, *marked[1:])
     parts = (x.reshape(moved + x.shape[len(own) + 1 :]) for x in answer)
     return answer._make(namespace_for(x).moveaxis(x, last, shared) for x in parts)
+
+
+def transient_states(problem: Problem[MDP], policy: Policy) -> States:
+    marked = policy.marked(problem.model._pair_shape)
+    return run_job(Job(budgets_on_totals.transient_states), problem, marked)
 
 
 def whittle_indices(problem: Problem[MDP]) -> IndexAnswer:

@@ -55,6 +55,13 @@ class Components(NamedTuple):
         return has_one[self.labels]
 
 
+def states_of(model: HostModel, pairs: Pairs) -> States:
+    """Those that have one of these pairs."""
+    has_one = np.zeros(model.num_states, bool)
+    has_one[model.states[pairs]] = True
+    return has_one
+
+
 def head_for(model: HostModel, goals: States, allowed: Pairs, chosen: Chosen) -> States:
     """Choose `allowed` pairs that lead to the goals. Returns the goals and the states that can."""
     pairs, reaching = np.flatnonzero(allowed), goals.copy()
@@ -101,6 +108,21 @@ def infinite_states(
     if (doubtful := doubtful & ~plus).any():
         raise _no_limit(doubtful.argmax(), "go round for ever among rewards and losses")
     return plus, minus
+
+
+def may_earn_for_ever(model: HostModel, steps: Steps) -> States:
+    """The end components that are not proved to lose whenever a run keeps to pairs with rewards."""
+    rewards, chosen = model.rewards, np.zeros(model.num_states, int)
+    if not (rewards > 0).any():
+        return np.zeros(model.num_states, bool)
+    earning = Components.among(model, rewards >= 0).states_with(model, rewards > 0)
+    try:
+        free = Components.among(model, rewards == 0)
+        earning, doubtful = _by_gain(model, free, earning, chosen, steps)
+    except Undecided:
+        whole = Components.among(model, np.ones(len(rewards), bool))
+        return whole.states_with(model, rewards > 0)
+    return earning | doubtful
 
 
 def _no_limit(state: np.integer, how: str) -> ModelError:

@@ -1,7 +1,6 @@
 """`solve_total` and `solve_reachability` for one model, or for a block joined into one.
 
-The graph shows which totals are infinite, zero or certain. For the others, each end component
-without rewards becomes a node that may stop, which leaves a stopping problem.
+`infinite` finds the totals that are infinite, and `finite` bounds the others.
 """
 
 import numpy as np
@@ -13,14 +12,12 @@ from jaxmdp._errors import ModelError
 from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._numpy_engine.bounds import round_down, round_up
 from jaxmdp._numpy_engine.chains.long_run import until_exit
-from jaxmdp._numpy_engine.graphs.digraphs import can_reach, closed_classes, state_graph
-from jaxmdp._numpy_engine.graphs.end_components import reach_surely
+from jaxmdp._numpy_engine.graphs.digraphs import closed_classes, state_graph
 from jaxmdp._numpy_engine.joining import joined
 from jaxmdp._numpy_engine.membership import Membership, Numbers
-from jaxmdp._numpy_engine.stopping.bounds import Bracket, tightened
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
-from jaxmdp._numpy_engine.stopping.quotient import STOP, Quotient, follow_exits
 from jaxmdp._numpy_engine.stopping.tolerance import StateTolerance
+from jaxmdp._numpy_engine.totals.finite import FiniteTotals
 from jaxmdp._numpy_engine.totals.infinite import (
     Chosen,
     Components,
@@ -29,6 +26,7 @@ from jaxmdp._numpy_engine.totals.infinite import (
     head_for,
     infinite_states,
     repeat_for_ever,
+    states_of,
 )
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem, Settings
@@ -114,23 +112,29 @@ def _invalid(model: HostModel) -> TotalAnswer:
     return TotalAnswer(nan, nan, nan, nan[0], *progress, none, none > 0)
 
 
-def _absorbing(model: HostModel, criterion: Total, sign: int) -> HostModel:
-    """With sparse rows and rewards to be maximised. Once ended, a run stays for nothing."""
-    has_ended, rows = criterion.ends[model.states], sparse_rows(model.rows)
+def ending_at(ends: States, model: HostModel) -> HostModel:
+    """With sparse rows. Once ended, a run stays for nothing."""
+    has_ended = ends[model.states]
+    rows = sparse_rows(model.rows)
     if has_ended.any():
         order = np.where(has_ended, len(has_ended) + model.states, np.arange(len(has_ended)))
         loops = sp.eye_array(model.num_states, dtype=rows.dtype, format="csr")
         rows = sp.vstack([rows, loops], "csr")[order]
     errors = np.zeros_like(model.rewards) if model.reward_errors is None else model.reward_errors
-    is_paid = ~has_ended & criterion.pays_rewards & (abs(model.rewards) > errors)
+    is_paid = ~has_ended & (abs(model.rewards) > errors)
     return model._replace(
         rows=rows,
-        rewards=np.where(is_paid, sign * model.rewards, 0),
+        rewards=np.where(is_paid, model.rewards, 0),
         reward_errors=errors * is_paid,
-        minimize=False,
         # Durations change no total, but they mark the probabilities that came from rates.
         durations=None if model.duration_errors is None else np.ones_like(errors),
     )
+
+
+def _absorbing(model: HostModel, criterion: Total, sign: int) -> HostModel:
+    """With rewards to be maximised."""
+    rewards = sign * model.rewards if criterion.pays_rewards else np.zeros_like(model.rewards)
+    return ending_at(criterion.ends, model._replace(rewards=rewards, minimize=False))
 
 
 def _bounds(
@@ -144,73 +148,22 @@ def _bounds(
     steps: Steps,
 ) -> tuple[Vector, Vector]:
     """For each state. The policy is written into `chosen`."""
-    states, rows, ends = model.states, sparse_rows(model.rows), criterion.ends
-    is_free = model.rewards == 0
-    free = Components.among(model, is_free)
-    stops = ends if must_arrive else free.states_with(model)
+    has_ended = criterion.ends[model.states]
+    free = Components.among(model, model.rewards == 0)
+    final = has_ended if must_arrive else free.is_inner
     plus = minus = np.zeros(model.num_states, bool)
     if must_arrive and not minimize:
-        whole = Components.among(model, ~ends[states])
-        plus = head_for(
-            model, repeat_for_ever(model, whole, whole.is_inner, chosen), ~ends[states], chosen
-        )
-    elif must_arrive or not is_free.all():
-        plus, minus = infinite_states(model, free, stops, chosen, steps)
+        whole = Components.among(model, ~has_ended)
+        endless = repeat_for_ever(model, whole, whole.is_inner, chosen)
+        plus = head_for(model, endless, ~has_ended, chosen)
+    elif must_arrive or model.rewards.any():
+        plus, minus = infinite_states(model, free, states_of(model, final), chosen, steps)
     is_finite = ~(plus | minus)
-    usable = is_finite[states] & (rows @ (1.0 - is_finite) == 0)
-    usable_rows = rows if usable.all() else rows[np.flatnonzero(usable)]
-
-    for pairs in usable, usable & free.is_inner:  # the first such pair of each state
-        chosen[states[pairs][::-1]] = np.flatnonzero(pairs)[::-1]
-
-    # Bounds that hold for every policy of those pairs, and the states where the best one is known.
-    def reach(goals: States, pairs: np.ndarray) -> States:
-        goals[states[pairs & usable]] = True
-        return can_reach(states[usable], usable_rows, goals)
-
-    def surely(goals: States, pairs: np.ndarray) -> States:
-        kept = np.flatnonzero(pairs)
-        pairs[kept] = reach_surely(states[kept], rows[kept], goals)[1]
-        return head_for(model, goals, pairs, chosen)
-
-    extreme = np.inf if criterion.pays_rewards else 1.0
-    may_gain, may_lose = reach(prizes > 0, model.rewards > 0), reach(prizes < 0, model.rewards < 0)
-    may_lose |= must_arrive & minimize
-    low, high = np.where(may_lose, -extreme, 0), np.where(may_gain, extreme, 0)
-    if may_lose.any():
-        is_zero = surely(stops & ~may_gain & (prizes == 0), usable & is_free & ~may_gain[states])
-        low[is_zero] = 0
-        if not criterion.pays_rewards:
-            high[~can_reach(states, rows, is_zero)] = -1
-    elif not criterion.pays_rewards:
-        low[surely(prizes > 0, usable.copy())] = 1
-    low[plus], high[plus], low[minus], high[minus] = np.inf, np.inf, -np.inf, -np.inf
-    if not (is_open := low < high).any():
-        return low, high
-
-    labels, size = free.labels, free.labels.max() + 1
-    stopping = np.full((2, size), np.nan)
-    stopping[:, labels[stops & is_open]] = 0
-    pairs = np.flatnonzero(usable & is_open[states] & ~free.is_inner)
-    quotient = Quotient.of(model, pairs, labels, stopping, with_rewards=criterion.pays_rewards)
-    known = np.zeros((2, size + 1))
-    known[:, labels] = low, high
-    start = Bracket(known[0], known[1], _first_choice(quotient, *known))
-    lower, upper, choice = tightened(quotient, start, known[0] < known[1], tolerance, steps)
-    exits = quotient.pairs[choice[known[0] < known[1]]]
-    follow_exits(model, chosen, labels, np.flatnonzero(free.is_inner), exits[exits != STOP])
-    return lower[labels], upper[labels]
-
-
-def _first_choice(quotient: Quotient, low: Vector, high: Vector) -> Chosen:
-    """One that stops. If nothing can be lost, any does, and it heads for what can be gained."""
-    choice, goals = quotient.first_rows(), low == high
-    members, owners = quotient.members, quotient.owners
-    may_lose = np.broadcast_to(members.spread(~members.all(goals | (low >= 0))), len(low))
-    goals[:-1] &= (may_lose | (low > 0))[:-1]
-    paying = np.flatnonzero(~may_lose[owners] & (quotient.rewards[:, 0] > 0))
-    goals[owners[paying]], choice[owners[paying]] = True, paying
-    # The members share the end, so it stays a goal, and those that cannot lose ignore it.
-    nodes, rows = quotient.routes(may_lose[owners] | (quotient.pairs != STOP), goals)
-    choice[nodes] = rows
-    return choice
+    usable = is_finite[model.states] & (sparse_rows(model.rows) @ (1.0 - is_finite) == 0)
+    finite = FiniteTotals(model, free, final, usable, chosen)
+    low, high = finite.from_the_graph(
+        prizes, pays_rewards=criterion.pays_rewards, must_stop=must_arrive and minimize
+    )
+    low[plus] = high[plus] = np.inf
+    low[minus] = high[minus] = -np.inf
+    return finite.tightened(low, high, tolerance, steps, pays_rewards=criterion.pays_rewards)
