@@ -1,6 +1,7 @@
 """`jaxmdp solve --budget`: the work, its summary and its table."""
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from jaxmdp._cli import outputs, report
 from jaxmdp._cli.config import Solve
 from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.terminal import InputError, interruptible
+from jaxmdp._errors import ModelError
 from jaxmdp._files.text.lines import byte_order_mark, spreadsheet_safe
 from jaxmdp._proof.status import Status
 
@@ -23,8 +25,11 @@ _MOST_ROWS = 20
 
 class Solved(NamedTuple):
     problem: Problem
-    budgets: dict[str, float]
     answer: ConstrainedAnswer  # of NumPy's arrays
+
+    @property
+    def budgets(self) -> dict[str, float]:
+        return self.problem.config.budgets
 
     @property
     def status(self) -> Status:
@@ -48,10 +53,25 @@ def compute(problem: Problem) -> Solved:
                 f"{action!r}; to remove an action, give it an infinite reward or cost"
             )
     constraints = [*zip(problem.costs, task.budget.values(), strict=True)]
-    answer = constrained_answer(
-        model, constraints, problem.start, task.discount, task.tol, task.max_steps
-    )[0]
-    return Solved(problem, task.budget, jax.tree.map(np.asarray, answer))
+    discount = 1 if problem.config.criterion.ends else task.discount
+    try:
+        answer, _ = constrained_answer(
+            model, constraints, problem.start, discount, task.tol, task.max_steps, problem.target
+        )
+    except ModelError as error:
+        raise InputError(f"{problem.config.path}: {_with_names(problem, str(error))}") from None
+    return Solved(problem, jax.tree.map(np.asarray, answer))
+
+
+def _with_names(problem: Problem, message: str) -> str:
+    """The solver knows states and budgets by number."""
+
+    def named(found: re.Match[str]) -> str:
+        if found["state"]:
+            return f"state {problem.labels.state_name(int(found['state']))!r}"
+        return list(problem.config.budgets)[int(found["budget"])]
+
+    return re.sub(r"state (?P<state>\d+)|constraint (?P<budget>\d+)", named, message)
 
 
 def _table(solved: Solved) -> tuple[list[str], list[list[Any]]]:
@@ -135,8 +155,13 @@ def as_json(solved: Solved) -> str:
 def complaint(solved: Solved) -> str:
     status, answer = solved.status, solved.answer
     if status == Status.INFEASIBLE:
-        numbers = np.asarray(answer.least), np.asarray(answer.multipliers)
-        cause = infeasibility([*solved.budgets], [*solved.budgets.values()], *numbers)
+        cause = infeasibility(
+            list(solved.budgets),
+            list(solved.budgets.values()),
+            np.asarray(answer.least),
+            np.asarray(answer.multipliers),
+            of_totals=solved.problem.config.criterion.ends,
+        )
         return f"infeasible: {cause}"
     return (
         f"not converged: {status.name}: {report.remedies(solved.problem)[status]}" if status else ""

@@ -31,6 +31,7 @@ _CLASHES = {
     **{(own.key, other): why for own in CRITERIA for other, why in own.excludes.items()},
     ("budget", "policy"): "a budget is a limit on the search for a policy",
     ("budget", "method"): "budgets have one method",
+    ("budget", "must_arrive"): "with a budget, every policy whose totals are finite counts",
 }
 
 # Keys of [solve] that mean something only to some criteria.

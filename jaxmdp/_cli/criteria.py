@@ -53,7 +53,7 @@ class Criterion:
 
 _RIVAL = "each says what to optimise"
 _RIVALS = {"total": _RIVAL, "reach": _RIVAL}
-_NO_BUDGET = {"budget": "a budget goes with the average reward or a discount"}
+_NO_BUDGET = {"budget": "a budget goes with the average reward, a discount or a total"}
 _NO_METHOD = {"method": '"anchored" is for the average reward'}
 _DISCOUNTED = {"discount": ", discounted by {discount}"}
 
@@ -128,7 +128,7 @@ CRITERIA = (
             "target": " until {target}",
             "must_arrive": ", which must be reached",
         },
-        excludes={"reach": _RIVAL, **_NO_BUDGET, **_NO_METHOD},
+        excludes={"reach": _RIVAL, **_NO_METHOD},
         ends=True,
     ),
     Criterion(

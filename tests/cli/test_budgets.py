@@ -9,6 +9,14 @@ AGES = "state,action,next_state,probability,cost,energy\n" + "".join(
     f"{age},wait,{older},1,{age},0\n{age},send,1,0.5,{age},1\n{age},send,{older},0.5,{age},1\n"
     for age, older in zip(range(1, 61), [*range(2, 61), 60], strict=True)
 )
+WAYS = """state,action,next_state,probability,cost,risk
+start,quick,done,0.6,1,0
+start,quick,failed,0.4,1,1
+start,careful,done,0.9,4,0
+start,careful,failed,0.1,4,1
+"""
+# After the end, these rows would go on paying for ever.
+AFTERWARDS = "done,stay,done,1,0,0\nfailed,stay,failed,1,0,1\n"
 
 
 def test_a_budget_on_another_column(cli):
@@ -70,6 +78,43 @@ def test_a_budget_that_cannot_be_kept(cli, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("text", "ending"),
+    [
+        (WAYS, "--episodic"),
+        (WAYS, "--episodic --target done,failed --float32"),
+        (WAYS + AFTERWARDS, "--target done,failed"),
+    ],
+    ids=["no target", "float32", "rows after the target"],
+)
+def test_a_budget_on_a_total(cli, text, ending):
+    # A third of the runs go the quick way: 0.4 / 3 + 0.1 * 2 / 3 = 0.2, and 1 / 3 + 4 * 2 / 3 = 3.
+    found = solved(cli, write("ways.csv", text), "--total", "--budget", "risk=0.2", *ending.split())
+    assert found["lower"] <= 3 <= found["upper"]
+    numbers = found["value"], found["spent"]["risk"], found["multipliers"]["risk"]
+    assert numbers == pytest.approx((3, 0.2, 10), rel=1e-5)
+    choices = {x["action"]: x["probability"] for x in found["policy"] if x["state"] == "start"}
+    assert choices == pytest.approx({"quick": 1 / 3, "careful": 2 / 3}, rel=1e-5)
+
+
+def test_a_budget_on_a_total_in_a_config(cli):
+    write("ways.csv", WAYS + AFTERWARDS)
+    head = 'file = "ways.csv"\n[solve]\nbudget = { risk = 0.2 }\n'
+    job = write("job.toml", head + 'total = true\ntarget = ["done", "failed"]')
+    status, out, _ = cli("run", job)
+    assert status == 0 and "value    3 from state start" in out
+    assert float(read_rows("results/job/policies.csv")[0]["probability"]) == pytest.approx(1 / 3)
+    write(job, head + "discount = 0.5")
+    assert solved(cli, job, "--total", "--target", "done,failed")["value"] == pytest.approx(3)
+
+
+def test_a_total_that_cannot_be_kept_or_never_ends_is_named(cli):
+    arguments = "solve", write("ways.csv", WAYS + AFTERWARDS), "--total", "--budget", "risk=0.05"
+    status, _, err = cli(*arguments, "--target", "done,failed")
+    assert status == 1 and "risk has the budget 0.05, and the least that it could be is 0.1" in err
+    assert_refused(cli(*arguments, "--target", "done"), "ways.csv: state 'failed'", "total of risk")
+
+
+@pytest.mark.parametrize(
     ("options", "cause"),
     [
         (["--budget", "energy"], "write a name and a number"),
@@ -77,6 +122,11 @@ def test_a_budget_that_cannot_be_kept(cli, tmp_path):
         (["--budget", "energy=1", "--budget", "energy=2"], "given twice"),
         (["--budget", "energy=1", "--budget", "power=1"], "'power'"),
         (["--budget", "energy=1", "--horizon", 3], "exclude each other"),
+        (["--budget", "energy=1", "--reach", "--target", 1], "--reach and --budget exclude"),
+        (
+            ["--budget", "energy=1", "--total", "--target", 1, "--must-arrive"],
+            "--budget and --must-arrive exclude",
+        ),
     ],
 )
 def test_faults(cli, options, cause):
