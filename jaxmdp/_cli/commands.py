@@ -20,7 +20,7 @@ from jaxmdp._cli.config import Compare, Config, Simulate, Solve
 from jaxmdp._cli.policy_file import state_number
 from jaxmdp._cli.problem import Problem, build, build_for_task
 from jaxmdp._cli.results import Results
-from jaxmdp._cli.terminal import InputError, interruptible, note, show
+from jaxmdp._cli.terminal import InputError, interruptible, located, note, show
 from jaxmdp._cli.work import compute, difference_from_storm
 from jaxmdp._jax.internals import reset_compilation_cache, setting
 from jaxmdp._models.base import MDP
@@ -120,10 +120,8 @@ def simulate(config: Config, out: Path) -> int:
 def _initial_state(problem: Problem, task: Simulate) -> int:
     if task.initial_state is None:
         return problem.start
-    try:
+    with located(f"{problem.config.path}: initial state"):
         return state_number(str(task.initial_state), problem.model, problem.labels)
-    except InputError as error:
-        raise InputError(f"{problem.config.path}: initial state: {error}") from None
 
 
 @interruptible()

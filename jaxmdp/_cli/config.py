@@ -15,7 +15,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from jaxmdp._cli.criteria import AVERAGE, CRITERIA, Criterion
-from jaxmdp._cli.terminal import InputError
+from jaxmdp._cli.terminal import InputError, located
 from jaxmdp._files.model_checkers.prism import named_constants
 from jaxmdp._files.text.lines import read_text
 
@@ -355,10 +355,8 @@ def _read(path: Path) -> Config:
         raise InputError(
             f"{path}: is not valid TOML: {error}{_syntax_hint(text, str(error))}"
         ) from None
-    try:
+    with located(path):
         return _config(path, document)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def check_name(name: str, known: Collection[str], kind: str, place: str = "") -> None:

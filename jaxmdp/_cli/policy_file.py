@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 from jaxmdp._building.labels import Labels
 from jaxmdp._building.variables import has_field
 from jaxmdp._cli.config import StateNames, check_name
-from jaxmdp._cli.terminal import InputError
+from jaxmdp._cli.terminal import InputError, located
 from jaxmdp._files.tables.header import cell_at
 from jaxmdp._files.tables.sheets import Sheet, sheets_of
 from jaxmdp._files.tables.titles import positions_of
@@ -61,7 +61,7 @@ def _decisions(
     offered = _offered(model, labels)
     stages: dict[int, dict[int, int]] = {}
     for row in rows:
-        try:
+        with located(row.place):
             if is_plan and not is_index(row.stage):
                 raise InputError(f"the stage {row.stage!r} is not a whole number from 0")
             policy = stages.setdefault(int(row.stage) if is_plan else 0, {})
@@ -70,8 +70,6 @@ def _decisions(
                 raise InputError(f"state {row.state!r} is given twice; keep one row for each")
             actions = _by_name((labels.action_name(state, a), a) for a in offered[state])
             policy[state] = _look_up(row.action, actions, "action", f" in state {row.state!r}")
-        except InputError as error:
-            raise InputError(f"{row.place}: {error}") from None
     return stages
 
 

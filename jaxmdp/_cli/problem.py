@@ -18,7 +18,7 @@ from jaxmdp import _files, examples
 from jaxmdp._building.labels import Labels
 from jaxmdp._cli.config import Compare, Config, Iterate, Simulate, Solve, check_name
 from jaxmdp._cli.policy_file import read_policy, state_set
-from jaxmdp._cli.terminal import InputError, interruptible
+from jaxmdp._cli.terminal import InputError, interruptible, located
 from jaxmdp._errors import ModelError
 from jaxmdp._models.base import MDP
 from jaxmdp._models.function import FunctionMDP
@@ -93,10 +93,8 @@ def build(config: Config, *, batch: bool = False) -> Problem:
         for warning in caught if batch or not problem.is_batch else ():
             warnings.showwarning(*warning)
     else:
-        try:
+        with located(config.path, ModelError, MemoryError):
             problem = _example(config)
-        except (InputError, ModelError, MemoryError) as error:
-            raise InputError(f"{config.path}: {error}") from None
     if problem.is_batch and not batch:
         raise InputError(
             f"{config.path}: describes a batch of {problem.num_members:,} models, and only one "
@@ -138,10 +136,8 @@ def _refuse_counting_steps(config: Config) -> None:
 def _states_under(key: str, problem: Problem) -> Bool[np.ndarray, " S"] | None:
     if (names := getattr(problem.config.task, key, None)) is None:
         return None
-    try:
+    with located(f"{problem.config.path}: {key}"):
         return state_set(names, problem.model, problem.labels, problem.state_labels or {})
-    except InputError as error:
-        raise InputError(f"{problem.config.path}: {key}: {error}") from None
 
 
 def _given_policy(problem: Problem) -> Int[np.ndarray, "*N S"] | None:

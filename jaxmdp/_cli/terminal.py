@@ -12,6 +12,16 @@ class InputError(Exception):
     """The user must change a config or an argument. The message says where and how."""
 
 
+@contextmanager
+def located(place: object, *others: type[Exception]) -> Iterator[None]:
+    """Put `place` before the message of an `InputError`, and make one of `others`."""
+    caught: tuple[type[Exception], ...] = InputError, *others
+    try:
+        yield
+    except caught as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def printable(text: str) -> str:
     """`text` on one line, with control characters spelt out so that they cannot act."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -1,6 +1,7 @@
-"""Refusals that come before a file is read or anything is allocated for it."""
+"""Refusals of a whole file: one that is missing, too large for memory, or damaged."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -23,6 +24,17 @@ def check_file(path: Path) -> None:
             raise ModelError(f"{path}: {cause}")
     except OSError as error:
         raise ModelError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+@contextmanager
+def refused_if_damaged(path: Path, cause: str) -> Iterator[None]:
+    """Around a library that may raise any error for a file that it cannot read."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(f"{path}: {cause}") from error
 
 
 def check_fits(path: Path | str, needed: int) -> None:

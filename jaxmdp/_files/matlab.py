@@ -1,8 +1,6 @@
 """MATLAB's .mat files with the variables of MDPtoolbox: P and R, as arrays or cells."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +11,7 @@ from scipy import sparse
 from jaxmdp._building.labels import Labels
 from jaxmdp._errors import ModelError
 from jaxmdp._files.endings import with_endings
-from jaxmdp._files.limits import check_fits, check_unpacked
+from jaxmdp._files.limits import check_fits, check_unpacked, refused_if_damaged
 from jaxmdp._files.matlab_structure import checked, unpacked, variables
 from jaxmdp._files.reader import Options, choose_rewards
 from jaxmdp._files.tables.titles import positions_of, sense_of_title, warn_of_unused_arrays
@@ -26,6 +24,10 @@ from jaxmdp._models.means import with_errors
 from jaxmdp._models.sparse import SparseMDP
 
 _GROWTH = 24  # MATLAB may store a double in one byte, and it is copied twice
+_DAMAGED = (
+    "is damaged, or is in version 7.3 or Octave's text format; "
+    "write it with save(file, 'P', 'R', '-v7')"
+)
 
 
 class MatReader:
@@ -35,7 +37,7 @@ class MatReader:
         self.path = path
         self.paths = [path]
         self._episodic = episodic
-        with self._reading(), path.open("rb") as file:
+        with refused_if_damaged(self.path, _DAMAGED), path.open("rb") as file:
             check_unpacked(path, file, unpacked(file), _GROWTH)
             self._found = variables(path)
         names = list(self._found)
@@ -106,24 +108,12 @@ class MatReader:
         except ModelError as error:
             raise ModelError(f"{self.path}, counting from 0: {with_option_hint(error)}") from None
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except ModelError:
-            raise
-        except Exception as error:  # SciPy has many errors for a file that it cannot read
-            raise ModelError(
-                f"{self.path}: is damaged, or is in version 7.3 or Octave's text format; "
-                "write it with save(file, 'P', 'R', '-v7')"
-            ) from error
-
     def _read(self, name: str) -> Any:
         """An array, or a list of them for a cell array."""
         shape, kind, _ = variable = self._found[name]
         if kind != "sparse":
             check_fits(self.path, _GROWTH * math.prod(shape))
-        with self._reading():
+        with refused_if_damaged(self.path, _DAMAGED):
             value = scipy.io.loadmat(
                 checked(self.path, name, variable), variable_names=[name], spmatrix=False
             )[name]

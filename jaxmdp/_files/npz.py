@@ -16,7 +16,7 @@ from scipy import sparse
 from jaxmdp._building.labels import Labels, by_state
 from jaxmdp._errors import ModelError
 from jaxmdp._files.endings import OPTION, PairRows, with_endings
-from jaxmdp._files.limits import check_fits
+from jaxmdp._files.limits import check_fits, refused_if_damaged
 from jaxmdp._files.reader import Options
 from jaxmdp._files.tables.titles import warn_of_unused_arrays
 from jaxmdp._files.text.columns import listed, quoted
@@ -62,15 +62,9 @@ class NpzReader:
         self.path = path
         self.paths = [path]
         self._episodic = episodic
-        try:
-            with zipfile.ZipFile(path) as archive:
-                self.arrays = self._read(archive)
-        except ModelError:
-            raise
-        except Exception as error:  # zipfile, zlib and NumPy each have errors of their own
-            raise self._fault(
-                "is damaged or is not an .npz archive; write it again with numpy.savez"
-            ) from error
+        cause = "is damaged or is not an .npz archive; write it again with numpy.savez"
+        with refused_if_damaged(path, cause), zipfile.ZipFile(path) as archive:
+            self.arrays = self._read(archive)
         self.dense = "transitions" in self.arrays
         self._num_states, num_actions = self._dense_size() if self.dense else self._sparse_size()
         self._names = self._checked_names(self._num_states, num_actions)
@@ -202,9 +196,7 @@ class NpzReader:
                 array.tobytes().decode(f"utf-32-{sys.byteorder[0]}e")
         return arrays
 
-    def _scalar(self, key: str, default: Any = None) -> Any:
-        if key not in self.arrays:
-            return default
+    def _scalar(self, key: str) -> Any:
         if self.arrays[key].size != 1:
             raise self._fault(f"{key} has the shape {self.arrays[key].shape}; give a single value")
         return self.arrays[key].item()

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxmdp._errors import ModelError
 from jaxmdp._files.compressed import read_model_text, unpacked_zip
-from jaxmdp._files.limits import TEXT_GROWTH
+from jaxmdp._files.limits import TEXT_GROWTH, refused_if_damaged
 from jaxmdp._files.text.columns import BLOCK_ROWS, Block, blocks_of
 from jaxmdp._files.text.lines import lines_of
 from jaxmdp._warnings import ignored
@@ -178,13 +178,7 @@ def unmerged(blocks: Iterable[Block], merges: list[Merge]) -> Iterator[Block]:
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    """openpyxl warns of styles that it ignores, and raises anything for a damaged file."""
-    try:
-        with ignored(module="openpyxl"):
-            yield
-    except ModelError:
-        raise
-    except Exception as error:
-        raise ModelError(
-            f"{path}: is damaged, locked or not a workbook; save it again as .xlsx or CSV"
-        ) from error
+    """openpyxl warns of styles that it ignores."""
+    cause = "is damaged, locked or not a workbook; save it again as .xlsx or CSV"
+    with refused_if_damaged(path, cause), ignored(module="openpyxl"):
+        yield
