@@ -219,7 +219,7 @@ def compare(
 def convert(
     context: Context,
     file: Model,
-    out: Annotated[Path, Argument(metavar="OUT", help="An .npz, .csv or .drn file to write.")],
+    out: Annotated[Path, Argument(metavar="OUT", help="An .npz, .csv, .tsv or .drn file.")],
     rewards: Rewards = None,
     minimize: Minimize = None,
     normalize: Normalize = None,
