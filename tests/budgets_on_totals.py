@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from jaxmdp import DenseMDP
+from jaxmdp import DenseMDP, SparseMDP
 
 
 class Episodes(NamedTuple):
@@ -88,17 +89,13 @@ def random_episodes(seed, states=6, actions=3, count=1):
     return Episodes(P, costs, target, spread if rng.random() < 0.3 else np.eye(states)[0])
 
 
-def grid_world(size, slip=0.1, seed=0):
+def grid_world(size, slip=0.1, holes=0.12, seed=0):
     """From one corner to the other, between holes. Returns the model, its risks and the goal.
 
     A hole is absorbing and costs no time. Walking into a wall takes a step and risks little.
     """
-    import scipy.sparse as sp
-
-    from jaxmdp import SparseMDP
-
     count = size * size
-    is_hole = np.random.default_rng(seed).random(count) < 0.12
+    is_hole = np.random.default_rng(seed).random(count) < holes
     is_hole[[0, 1, size, count - 1]] = False
     places = np.stack(np.divmod(np.arange(count), size), 1)
     steps = np.array([[0, 1], [1, 0], [0, -1], [-1, 0]])

@@ -65,7 +65,7 @@ def solve_constrained(
 
     Raises:
         ModelError: for totals, if a policy can improve the value or a cost without end, or if none
-            has finite totals. Under `jit` the status is `INVALID`.
+            has finite totals. Under `jit` it is a warning, and the status is `INVALID`.
     """
     answer, budgets = constrained_answer(
         mdp, constraints, initial, discount, tol, max_steps, target

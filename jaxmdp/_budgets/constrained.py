@@ -1,5 +1,8 @@
 """`solve_constrained` for one model and several vectors of budgets, which share their policies."""
 
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,7 @@ from jaxmdp._budgets.policies import Budgets, Policies, is_valid
 from jaxmdp._budgets.search import Outcome, Search
 from jaxmdp._budgets.stationary import occupancy_and_probabilities
 from jaxmdp._budgets.totals import policies_of
+from jaxmdp._errors import ConvergenceWarning, ModelError
 from jaxmdp._numpy_engine.bellman import PairVector, Vector
 from jaxmdp._problem import Problem, Settings
 from jaxmdp._proof.status import Status
@@ -27,33 +31,35 @@ def solve_constrained(
     blank = _invalid(problem.model, len(costs))
     answers = ConstrainedAnswer._make(np.repeat(x[None], len(budgets), 0) for x in blank)
     tol = None if settings.tol is None else float(settings.tol)
+    max_steps = int(settings.max_steps)
     if not (is_valid(problem, costs, initial) and (tol is None or tol >= 0)):
         return answers
     policies = policies_of(problem, costs, initial)
-    least = _LeastSpending(policies, int(settings.max_steps))
+    least_spending = cache(partial(_least_spending, policies, max_steps))
     for row in np.flatnonzero((budgets > -np.inf).all(1)):
-        own = policies.finite_budgets(budgets[row])
-        outcome = Search(policies, own, tol, int(settings.max_steps)).run()
-        for field, x in zip(answers, _answer(policies, outcome, least), strict=True):
+        outcome = Search(policies, policies.finite_budgets(budgets[row]), tol, max_steps).run()
+        for field, x in zip(answers, _answer(policies, outcome, least_spending), strict=True):
             field[row] = x
     return answers
 
 
-class _LeastSpending:
-    """Of each cost by itself. It is found only if it is asked for."""
+def solve_or_warn(*arguments: Any) -> ConstrainedAnswer:
+    """For a callback, which turns a refusal into the status `INVALID` and so loses its reason."""
+    try:
+        return solve_constrained(*arguments)
+    except ModelError as error:
+        warnings.warn(f"INVALID: {error}", ConvergenceWarning, stacklevel=1)
+        raise
 
-    def __init__(self, policies: Policies, max_steps: int) -> None:
-        self._policies, self._max_steps = policies, max_steps
-        self._least: Budgets | None = None
 
-    def __call__(self) -> Budgets:
-        if self._least is None:
-            policies = self._policies
-            sizes = np.min([policy.sizes for policy in policies.found], 0)
-            given = zip(np.eye(len(sizes))[1:], policies.precision * sizes[1:], strict=True)
-            best = [policies.optimise(*own, self._max_steps).policy for own in given]
-            self._least = np.array([0 - policy.earns[k] for k, policy in enumerate(best, 1)])
-        return self._least
+def _least_spending(policies: Policies, max_steps: int) -> Budgets:
+    """Of each cost by itself."""
+    sizes = np.min([policy.sizes for policy in policies.found], 0)
+    least = []
+    for k in range(1, len(sizes)):
+        best = policies.optimise(np.eye(len(sizes))[k], policies.precision * sizes[k], max_steps)
+        least.append(0 - best.policy.earns[k])
+    return np.array(least)
 
 
 def _invalid(model: HostModel, count: int) -> ConstrainedAnswer:
@@ -61,39 +67,53 @@ def _invalid(model: HostModel, count: int) -> ConstrainedAnswer:
         return np.full(shape, np.nan, model.dtype)
 
     return ConstrainedAnswer(
-        *(nan(), nan(), nan(), nan()),
-        *(np.int32(Status.INVALID), np.False_, np.int32(0)),
-        *(nan(count), nan(count), nan(count)),
-        np.zeros(count, bool),
-        np.full((count + 1, model.num_states), -1, np.int32),
-        nan(count + 1),
-        nan(*model.pair_shape),
-        nan(*model.pair_shape),
+        value=nan(),
+        lower=nan(),
+        upper=nan(),
+        tol=nan(),
+        status=np.int32(Status.INVALID),
+        converged=np.False_,
+        steps=np.int32(0),
+        multipliers=nan(count),
+        spent=nan(count),
+        least=nan(count),
+        binds=np.zeros(count, bool),
+        policies=np.full((count + 1, model.num_states), -1, np.int32),
+        weights=nan(count + 1),
+        occupancy=nan(*model.pair_shape),
+        probabilities=nan(*model.pair_shape),
     )
 
 
-def _answer(policies: Policies, outcome: Outcome, least: _LeastSpending) -> ConstrainedAnswer:
-    model, chosen, earns = policies.model, outcome.policies, outcome.earns
-    lower, upper = earns[0] if outcome.is_feasible else -np.inf, outcome.upper
+def _answer(
+    policies: Policies, outcome: Outcome, least_spending: Callable[[], Budgets]
+) -> ConstrainedAnswer:
+    model, chosen = policies.model, outcome.policies
     occupancy, probabilities = occupancy_and_probabilities(policies, chosen, outcome.weights)
-    value = (
-        np.fmin(np.fmax(occupancy @ policies.pairs[0], lower), upper)
-        if outcome.is_feasible
-        else lower
-    )
-    spare = len(earns) - len(chosen)
+    value = lower = -np.inf
+    upper = outcome.upper
+    if outcome.is_feasible:
+        lower = outcome.earns[0]
+        value = np.fmin(np.fmax(occupancy @ policies.pairs[0], lower), upper)
     if policies.sign < 0:
         value, lower, upper = 0 - value, 0 - upper, 0 - lower
-    found: tuple[Any, ...] = (
-        *(value, lower, upper, outcome.tol),
-        *(outcome.status, outcome.status == Status.CONVERGED, outcome.steps),
-        outcome.multipliers,
-        0 - earns[1:],
-        least() if outcome.status == Status.INFEASIBLE else np.nan,
-        outcome.binds,
-        model.actions[np.array([policy.choice for policy in chosen + chosen[:1] * spare])],
-        np.pad(outcome.weights, (0, spare)),
-        model.to_user(occupancy),
-        model.to_user(probabilities) + 0 * probabilities.sum(),  # NaN for missing pairs too
+    spare = len(outcome.earns) - len(chosen)
+    choices = np.array([policy.choice for policy in chosen + chosen[:1] * spare])
+    return ConstrainedAnswer(
+        value=value,
+        lower=lower,
+        upper=upper,
+        tol=outcome.tol,
+        status=np.int32(outcome.status),
+        converged=outcome.status == Status.CONVERGED,
+        steps=np.int32(outcome.steps),
+        multipliers=outcome.multipliers,
+        spent=0 - outcome.earns[1:],
+        least=least_spending() if outcome.status == Status.INFEASIBLE else np.nan,
+        binds=outcome.binds,
+        policies=model.actions[choices],
+        weights=np.pad(outcome.weights, (0, spare)),
+        occupancy=model.to_user(occupancy),
+        # Where there is no such policy, the missing pairs are NaN too.
+        probabilities=model.to_user(probabilities) + 0 * probabilities.sum(),
     )
-    return ConstrainedAnswer(*found)

@@ -123,7 +123,7 @@ def _within_reach(quantities: PairQuantities, initial: Vector) -> PairQuantities
 
 def _final_pairs(model: HostModel, quantities: Float[np.ndarray, "n L"]) -> Pairs:
     """Those that a run can keep to for ever, with none of the quantities."""
-    return Components.among(model, ~quantities.any(0)).is_inner
+    return Components.among(model, np.asarray(~quantities.any(0))).is_inner
 
 
 def _name(quantity: int) -> str:
@@ -154,8 +154,8 @@ def _sure_to_stop(quantities: PairQuantities, initial: Vector) -> PairQuantities
         pair = (endless.is_inner & pairs.any(0)).argmax()
         raise ModelError(
             f"state {model.states[pair]}: {_name(np.flatnonzero(pairs[:, pair])[0])} adds up for "
-            "ever here, and every policy may come to such a state, so none has finite totals; add "
-            "the state to the target, or make its rewards and costs 0"
+            "ever here, and no policy has finite totals from the first state; add this state to "
+            "the target, or make its rewards and costs 0"
         )
     kept = np.flatnonzero(~is_sure[model.states] | (rows @ (1.0 - is_sure) == 0))
     return PairQuantities(model.of_pairs(kept), pairs[:, kept], errors[:, kept])

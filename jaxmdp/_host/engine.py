@@ -24,11 +24,12 @@ from jaxmdp._answers import (
 from jaxmdp._batched import Batched
 from jaxmdp._budgets import arms, constrained, whittle
 from jaxmdp._budgets import totals as budgets_on_totals
-from jaxmdp._criteria.total import States
+from jaxmdp._criteria.total import States, Total
 from jaxmdp._host.callback import run_job
 from jaxmdp._host.jobs import Job
 from jaxmdp._iteration.methods import Method, Report
 from jaxmdp._jax.operands import Operands
+from jaxmdp._jax.tracing import is_traced
 from jaxmdp._models.base import MDP
 from jaxmdp._models.inputs import broadcast_batch, namespace_for
 from jaxmdp._models.sparse import SparseMDP
@@ -109,7 +110,11 @@ def solve_constrained(
     table = xp.moveaxis(table, shared, last)
     moved, count = table.shape[:-1], math.prod(batch[axis] for axis in shared)
     table = Batched(table.reshape(*own, count, len(budgets)), 2)
-    answer = run_job(Job(constrained.solve_constrained), problem, marked[0], table, *marked[1:])
+    warns = isinstance(problem.criterion, Total) and is_traced(
+        (problem.model._stored(), leaves, budgets)
+    )
+    job = Job(constrained.solve_or_warn if warns else constrained.solve_constrained)
+    answer = run_job(job, problem, marked[0], table, *marked[1:])
     parts = (x.reshape(moved + x.shape[len(own) + 1 :]) for x in answer)
     return answer._make(namespace_for(x).moveaxis(x, last, shared) for x in parts)
 
