@@ -6,44 +6,24 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Criterion:
-    """One thing to optimise.
+    """One thing to optimise. A key is one of the table [solve]."""
 
-    Attributes:
-        key: The key of [solve] that chooses it.
-        solver: The name of the public function that solves it.
-        arguments: The keys that the solver takes.
-        columns: The numbers of its answer, as tables and JSON name them. The first is optimised.
-        title: That number in words. `{paid}` is "reward" or "cost".
-        phrases: For each key that is set, what the first line of a summary says.
-        excludes: The keys that cannot go with it, and why.
-        needs: The keys that must go with it.
-        tie_break: What that line adds, unless a policy is given.
-        invalid_remedy: What to do about the status `INVALID`.
-        is_by_state: Whether its answer always has a number for each state.
-        is_chance: Whether it reads no rewards, so that `minimize` is about the chance.
-        ends: Whether it is about a run until it ends. Durations then change nothing, and an
-            infinite number is an answer.
-        counts_steps: Whether it refuses a model with durations.
-        has_stages: Whether its policy and values have an axis of stages.
-        resumes: Whether its solver can carry on from the values that it left.
-    """
-
-    key: str
-    solver: str
-    arguments: tuple[str, ...]
-    columns: tuple[str, ...]
-    title: str
-    phrases: Mapping[str, str]
-    excludes: Mapping[str, str]
-    needs: tuple[str, ...] = ()
-    tie_break: str = ""
+    key: str  # that chooses it
+    solver: str  # the name of a public function
+    arguments: tuple[str, ...]  # the keys that the solver takes
+    columns: tuple[str, ...]  # its answer, as tables and JSON name it; the first is optimised
+    title: str  # that number in words, where {paid} is "reward" or "cost"
+    phrases: Mapping[str, str]  # what the first line of a summary says of each key that is set
+    excludes: Mapping[str, str]  # the keys that cannot go with it, and why
+    needs: tuple[str, ...] = ()  # the keys that must go with it
+    tie_break: str = ""  # what that first line adds, unless a policy is given
     invalid_remedy: str = "the model is not valid; check its parameters"
-    is_by_state: bool = True
-    is_chance: bool = False
-    ends: bool = False
-    counts_steps: bool = False
-    has_stages: bool = False
-    resumes: bool = False
+    is_by_state: bool = True  # its answer always has a number for each state
+    is_chance: bool = False  # it reads no rewards, and `minimize` is about the chance
+    ends: bool = False  # it is about a whole run: durations do not count, and inf is an answer
+    counts_steps: bool = False  # so it refuses a model with durations
+    has_stages: bool = False  # its policy and values have an axis for them
+    resumes: bool = False  # its solver can carry on from the values that it left
 
     @property
     def quantity(self) -> str:
