@@ -1,6 +1,7 @@
 """`jaxmdp solve --budget`: the work, its summary and its table."""
 
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,8 +16,8 @@ from jaxmdp._cli import outputs, report
 from jaxmdp._cli.config import Solve
 from jaxmdp._cli.problem import Problem
 from jaxmdp._cli.terminal import InputError, interruptible
-from jaxmdp._files.labels import byte_order_mark
-from jaxmdp._files.text.lines import spreadsheet_safe
+from jaxmdp._errors import ModelError
+from jaxmdp._files.text.lines import byte_order_mark, spreadsheet_safe
 from jaxmdp._proof.status import Status
 
 _MOST_ROWS = 20
@@ -24,8 +25,11 @@ _MOST_ROWS = 20
 
 class Solved(NamedTuple):
     problem: Problem
-    budgets: dict[str, float]
     answer: ConstrainedAnswer  # of NumPy's arrays
+
+    @property
+    def budgets(self) -> dict[str, float]:
+        return self.problem.config.budgets
 
     @property
     def status(self) -> Status:
@@ -33,7 +37,7 @@ class Solved(NamedTuple):
 
     @property
     def quantity(self) -> str:
-        return "gain" if self.problem.config.criterion == "average" else "value"
+        return self.problem.config.criterion.quantity
 
 
 @interruptible()
@@ -43,20 +47,31 @@ def compute(problem: Problem) -> Solved:
     pairs = model._on_host()
     for name, costs in zip(task.budget, problem.costs, strict=True):
         if len(faulty := np.flatnonzero(~np.isfinite(np.ravel(costs)[pairs.places]))):
-            state, action = _names(problem, pairs.states[faulty[0]], pairs.actions[faulty[0]])
+            state, action = problem.pair_names(pairs.states[faulty[0]], pairs.actions[faulty[0]])
             raise InputError(
                 f"{problem.config.path}: {name} is infinite for state {state!r}, action "
                 f"{action!r}; to remove an action, give it an infinite reward or cost"
             )
     constraints = [*zip(problem.costs, task.budget.values(), strict=True)]
-    answer = constrained_answer(
-        model, constraints, problem.start, task.discount, task.tol, task.max_steps
-    )[0]
-    return Solved(problem, task.budget, jax.tree.map(np.asarray, answer))
+    discount = 1 if problem.config.criterion.ends else task.discount
+    try:
+        answer, _ = constrained_answer(
+            model, constraints, problem.start, discount, task.tol, task.max_steps, problem.target
+        )
+    except ModelError as error:
+        raise InputError(f"{problem.config.path}: {_with_names(problem, str(error))}") from None
+    return Solved(problem, jax.tree.map(np.asarray, answer))
 
 
-def _names(problem: Problem, state: int, action: int) -> tuple[str, str]:
-    return problem.labels.state_name(state), problem.labels.action_name(state, action)
+def _with_names(problem: Problem, message: str) -> str:
+    """The solver knows states and budgets by number."""
+
+    def named(found: re.Match[str]) -> str:
+        if found["state"]:
+            return f"state {problem.labels.state_name(int(found['state']))!r}"
+        return list(problem.config.budgets)[int(found["budget"])]
+
+    return re.sub(r"state (?P<state>\d+)|constraint (?P<budget>\d+)", named, message)
 
 
 def _table(solved: Solved) -> tuple[list[str], list[list[Any]]]:
@@ -64,7 +79,7 @@ def _table(solved: Solved) -> tuple[list[str], list[list[Any]]]:
     problem, answer = solved.problem, solved.answer
     if np.isnan(answer.probabilities).any():
         rows = [
-            [number, float(weight), *_names(problem, *pair)]
+            [number, float(weight), *problem.pair_names(*pair)]
             for number, (weight, policy) in enumerate(
                 zip(answer.weights, answer.policies, strict=True)
             )
@@ -75,7 +90,7 @@ def _table(solved: Solved) -> tuple[list[str], list[list[Any]]]:
     pairs = problem.model._on_host()
     numbers = (np.ravel(x)[pairs.places].tolist() for x in (answer.probabilities, answer.occupancy))
     rows = [
-        [*_names(problem, state, action), probability, occupancy]
+        [*problem.pair_names(state, action), probability, occupancy]
         for state, action, probability, occupancy in zip(
             pairs.states, pairs.actions, *numbers, strict=True
         )
@@ -91,7 +106,9 @@ def write(path: Path, solved: Solved) -> None:
 
 
 def summary(solved: Solved) -> Iterator[str]:
-    problem, answer, number = solved.problem, solved.answer, report.number
+    problem = solved.problem
+    answer = solved.answer
+    number = report.number
     yield report.describe(problem)
     if solved.status != Status.INFEASIBLE:
         start = f"from state {problem.labels.state_name(problem.start)}"
@@ -107,7 +124,8 @@ def summary(solved: Solved) -> Iterator[str]:
     if "weight" in header:
         yield "no stationary policy was found; draw one of these policies by its weight, once"
     else:  # the states that randomise come first, so that they are shown
-        table.sort(key=lambda row: row[2] == 1 and len(table) > _MOST_ROWS)
+        at = header.index("probability")
+        table.sort(key=lambda row: row[at] == 1 and len(table) > _MOST_ROWS)
     shown = [
         [f"{x:.6g}" if isinstance(x, float) else str(x) for x in row] for row in table[:_MOST_ROWS]
     ]
@@ -117,7 +135,8 @@ def summary(solved: Solved) -> Iterator[str]:
 
 
 def as_json(solved: Solved) -> str:
-    answer, (header, rows) = solved.answer, _table(solved)
+    answer = solved.answer
+    header, rows = _table(solved)
     numbers = {solved.quantity: answer.value, "lower": answer.lower, "upper": answer.upper}
     document: dict[str, Any] = {
         name: np.ma.masked_invalid(x).tolist() for name, x in numbers.items()
@@ -136,7 +155,14 @@ def as_json(solved: Solved) -> str:
 def complaint(solved: Solved) -> str:
     status, answer = solved.status, solved.answer
     if status == Status.INFEASIBLE:
-        numbers = np.asarray(answer.least), np.asarray(answer.multipliers)
-        cause = infeasibility([*solved.budgets], [*solved.budgets.values()], *numbers)
+        cause = infeasibility(
+            list(solved.budgets),
+            list(solved.budgets.values()),
+            np.asarray(answer.least),
+            np.asarray(answer.multipliers),
+            of_totals=solved.problem.config.criterion.ends,
+        )
         return f"infeasible: {cause}"
-    return f"not converged: {status.name}: {report.REMEDIES[status]}" if status else ""
+    return (
+        f"not converged: {status.name}: {report.remedies(solved.problem)[status]}" if status else ""
+    )

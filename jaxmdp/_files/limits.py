@@ -1,6 +1,7 @@
-"""Refusals that come before a file is read or anything is allocated for it."""
+"""Refusals of a whole file: one that is missing, too large for memory, or damaged."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
@@ -25,6 +26,17 @@ def check_file(path: Path) -> None:
         raise ModelError(f"{path}: cannot be read: {error.strerror}") from error
 
 
+@contextmanager
+def refused_if_damaged(path: Path, cause: str) -> Iterator[None]:
+    """Around a library that may raise any error for a file that it cannot read."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(f"{path}: {cause}") from error
+
+
 def check_fits(path: Path | str, needed: int) -> None:
     """Refuse a file that needs more bytes of memory than there are."""
     available = _memory.available_bytes()
@@ -41,7 +53,8 @@ def check_unpacked(path: Path, file: IO[bytes], chunks: Iterable[bytes], growth:
 
     One whose beginning promises four times the limit is refused without reading the rest.
     """
-    size, total = path.stat().st_size, 0
+    size = path.stat().st_size
+    total = 0
     for chunk in chunks:
         total += len(chunk)
         guess = growth * total * size // file.tell()
