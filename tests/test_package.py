@@ -15,7 +15,7 @@ ROOT = Path(jaxmdp.__file__).parent
 
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"_errors", "_warnings", "_memory", "_threads", "_blas"},
+    {"_errors", "_warnings", "_memory", "_threads", "_blas", "_progress"},
     {"_batched", "_storm", "_jax", "_proof", "schedules"},
     {"_answers", "_results", "_plots"},
     {"_criteria"},

@@ -1,7 +1,8 @@
 """The solver's entry point."""
 
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 from jaxtyping import ArrayLike, Float, Int
@@ -9,12 +10,12 @@ from jaxtyping import ArrayLike, Float, Int
 from jaxmdp._answers import Answer
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.engines import Engine
-from jaxmdp._api.progress import progress_bar
 from jaxmdp._api.warnings import warn_unless_converged
 from jaxmdp._criteria.gain import Gain
 from jaxmdp._derivatives.rule import solve_differentiably
 from jaxmdp._models.base import MDP
-from jaxmdp._problem import METHODS, Method, Problem, Settings
+from jaxmdp._problem import METHODS, Method, Problem, Report, Settings
+from jaxmdp._progress import bar
 from jaxmdp._results import Solution
 
 
@@ -83,11 +84,15 @@ def answer_of(
         tables=0 if problem.temperature is None else 2,
         vectors_under_jit=1 if has_bounds_by_state else 0,
     )
-    display = (
-        progress_bar(math.prod(engines.batch_shape(problem, settings.marked())))
-        if progress
-        else None
-    )
-    with display or nullcontext() as report:
+    members = math.prod(engines.batch_shape(problem, settings.marked())) if progress else 0
+    with _progress_bar(members) if progress else nullcontext() as report:
         choose = partial(engines.choose, engine, method, report)
         return solve_differentiably(choose, problem, settings)
+
+
+@contextmanager
+def _progress_bar(members: int) -> Iterator[Report]:
+    with bar(members, stays=True) as update:
+        yield lambda done, step, gap: update(
+            done, f"gap {gap:.2e}, {done:,}/{members:,} done, step {step:,}"
+        )

@@ -3,10 +3,9 @@
 import math
 import numbers
 import reprlib
-import sys
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from decimal import Decimal
 from itertools import islice
 from typing import Any, NamedTuple, NoReturn
@@ -18,6 +17,7 @@ from jaxmdp import _memory
 from jaxmdp._building.variables import field_names
 from jaxmdp._errors import ModelError
 from jaxmdp._jax.internals import is_tracer
+from jaxmdp._progress import bar
 
 Actions = Callable[[Any], Iterable[Hashable] | None]
 Outcomes = Callable[[Any, Any], Iterable[tuple[Any, Hashable, Any]]]
@@ -83,20 +83,16 @@ class Exploration:
         _require_hashable(start, "the start", "state")
         self.states.append(start)
         self.numbers[start] = 0
-        on_terminal = sys.stderr is not None and sys.stderr.isatty()
         due = time.monotonic() + _QUIET_SECONDS
-        line = ""
-        try:
+        with ExitStack() as shown_until_done:
+            update = None
             for number, state in enumerate(self.states):  # the list grows meanwhile
                 self._expand(number, state, take)
                 self._require_unchanged(number)
-                if on_terminal and time.monotonic() >= due:
-                    line = f"building: {number:,} of {len(self.states):,} states so far"
-                    print(f"\r{line}", end="", file=sys.stderr, flush=True)
+                if time.monotonic() >= due:
+                    update = update or shown_until_done.enter_context(bar())
+                    update(number, f"building: {number:,} of {len(self.states):,} states so far")
                     due = time.monotonic() + _REDRAW_SECONDS
-        finally:
-            if line:
-                print(f"\r{' ' * len(line)}\r", end="", file=sys.stderr, flush=True)
         for number in range(len(self.states)):
             self._require_unchanged(number)
         take(self._part)

@@ -67,7 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"jaxmdp {jaxmdp.__version__}")  # type: ignore[attr-defined]
+        print(f"jaxmdp {jaxmdp.__version__}")
         raise Exit
 
 

@@ -13,7 +13,6 @@ from jaxtyping import Int
 import jaxmdp
 from jaxmdp import _memory
 from jaxmdp._api.enable_cache import CACHE_SETTINGS, enable_cache
-from jaxmdp._api.progress import bar
 from jaxmdp._cli import budgets, outputs, report
 from jaxmdp._cli.checkpoint import Checkpoint
 from jaxmdp._cli.config import Compare, Config, Simulate, Solve
@@ -24,6 +23,7 @@ from jaxmdp._cli.terminal import InputError, interruptible, located, note, show
 from jaxmdp._cli.work import compute, difference_from_storm
 from jaxmdp._jax.internals import reset_compilation_cache, setting
 from jaxmdp._models.base import MDP
+from jaxmdp._progress import bar
 from jaxmdp._proof.status import Status
 from jaxmdp._results import Rollout
 

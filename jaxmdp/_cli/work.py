@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import jaxmdp
-from jaxmdp._api.progress import bar
 from jaxmdp._cli.checkpoint import Checkpoint
 from jaxmdp._cli.config import Iterate, Solve
 from jaxmdp._cli.problem import Problem
@@ -23,6 +22,7 @@ from jaxmdp._cli.results import Results
 from jaxmdp._cli.terminal import interruptible
 from jaxmdp._jax.arrays import ceil_div
 from jaxmdp._models.base import MDP
+from jaxmdp._progress import bar
 from jaxmdp._proof.status import Status
 from jaxmdp._warnings import ignored
 

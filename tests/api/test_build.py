@@ -199,6 +199,7 @@ def test_a_long_build_shows_progress_on_a_terminal_alone(on_terminal, monkeypatc
     stream = io.StringIO()
     stream.isatty = lambda: on_terminal
     monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr("rich.console.Console._environ", {"TERM": "xterm"})
     machine()
     assert not stream.getvalue()
     monkeypatch.setattr("jaxmdp._building.exploration._QUIET_SECONDS", 0)

@@ -1,9 +1,7 @@
-"""The progress bar on stderr, of `solve` and of the commands."""
+"""The progress bar on stderr, of `solve`, of `build` and of the commands."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-
-from jaxmdp._problem import Report
 
 
 @contextmanager
@@ -24,12 +22,3 @@ def bar(total: int | None = None, *, stays: bool = False) -> Iterator[Callable[[
         console.show_cursor()  # Ctrl-C may leave no chance to bring it back
         task = shown.add_task("starting", total=total)
         yield lambda count, remark: shown.update(task, completed=count, description=remark)
-
-
-@contextmanager
-def progress_bar(members: int) -> Iterator[Report]:
-    """The bar of `solve(..., progress=True)`."""
-    with bar(members, stays=True) as update:
-        yield lambda done, step, gap: update(
-            done, f"gap {gap:.2e}, {done:,}/{members:,} done, step {step:,}"
-        )
