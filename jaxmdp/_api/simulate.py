@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxmdp._api import arguments, engines
+from jaxmdp._api import arguments, engines, stages
 from jaxmdp._batched import Batched, mark_fields
 from jaxmdp._building.labels import FIRST_STATE
 from jaxmdp._jax.arrays import require_room
@@ -51,8 +51,8 @@ def simulate(
     """
     key, staged = _typed(key), None
     if by_stage:
-        staged, num_steps = arguments.staged(mdp, num_steps, "num_steps")
-    runs = arguments.stages(mdp, num_steps, "num_steps")
+        staged, num_steps = stages.staged(mdp, num_steps, "num_steps")
+    runs = stages.runs(mdp, num_steps, "num_steps")
     for model, _ in runs:
         arguments.ordinary_model(model, "simulate")
     if not isinstance(initial_state, jax.Array):  # which comes from an earlier path
@@ -89,7 +89,7 @@ def _path(
     if staged is not None and not is_plan:
         operands, leaves = Operands.of(marked)
         remedy = "To follow a plan, pass the FiniteHorizonSolution itself"
-        arguments.warn_of_stage_axis("policy", operands.batch_shape(leaves), mdp, remedy)
+        stages.warn_of_stage_axis("policy", operands.batch_shape(leaves), mdp, remedy)
     given = marked, _start(initial_state, mdp)
     first = mdp if staged is None else staged.stage(0)
     batch = engines.batch_shape(Problem(first), *given, Batched(key, 0))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxmdp._api import arguments, engines
+from jaxmdp._api import arguments, engines, stages
 from jaxmdp._batched import Batched
 from jaxmdp._errors import ModelError
 from jaxmdp._host import engine as numpy_engine
@@ -53,7 +53,7 @@ def solve_finite_horizon(
     """
     if by_stage:
         return _solve_by_stage(mdp, horizon, terminal, discount, temperature)
-    runs = arguments.stages(mdp, horizon, "horizon")
+    runs = stages.runs(mdp, horizon, "horizon")
     for model, _ in runs:
         arguments.in_discrete_time(model, "solve_finite_horizon", counts_steps=True)
     if temperature is not None and len({model._pair_shape for model, _ in runs}) > 1:
@@ -80,13 +80,13 @@ def solve_finite_horizon(
 def _solve_by_stage(
     mdp: Any, horizon: int | None, terminal: Any, discount: Any, temperature: Any
 ) -> FiniteHorizonSolution:
-    staged, horizon = arguments.staged(mdp, horizon, "horizon")
+    staged, horizon = stages.staged(mdp, horizon, "horizon")
     arguments.in_discrete_time(mdp, "solve_finite_horizon", counts_steps=True)
     problem, last = _problem(staged.stage(0), discount, temperature), _terminal(terminal, mdp)
     remedy = "For a discount that changes with the stage, end the run with that chance in the model"
-    arguments.warn_of_stage_axis("discount", np.shape(discount), mdp, remedy)
+    stages.warn_of_stage_axis("discount", np.shape(discount), mdp, remedy)
     remedy = "One temperature holds for all stages"
-    arguments.warn_of_stage_axis("temperature", np.shape(temperature), mdp, remedy)
+    stages.warn_of_stage_axis("temperature", np.shape(temperature), mdp, remedy)
     _require_memory(problem, last, horizon)
     if not engines.uses_numpy("auto", problem, last, backups=horizon):
         task = Task(finite_horizon.run_by_stage, _options(last, horizon))
