@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -13,7 +14,7 @@ from jaxmdp._api.solve_total import total_until
 from jaxmdp._api.warnings import warn_if_infeasible, warn_unless_converged
 from jaxmdp._batched import Batched
 from jaxmdp._blas import blas_threads_for
-from jaxmdp._budgets.front import corners
+from jaxmdp._budgets.front import Gap, corners
 from jaxmdp._budgets.policies import is_valid
 from jaxmdp._budgets.totals import policies_of
 from jaxmdp._building.labels import FIRST_STATE
@@ -88,7 +89,8 @@ def constrained_answer(
     """And the budgets, once they are checked."""
     problem = _problem(mdp, discount, target, "solve_constrained")
     costs, budgets = _constraints(constraints, mdp)
-    given = problem, costs, budgets, _initial(initial, mdp), arguments.settings(mdp, tol, max_steps)
+    start = _initial(initial, mdp)
+    settings = arguments.settings(mdp, tol, max_steps)
     engines.require_memory(problem, [Batched(x, 0) for x in budgets], tables=2)
 
     def compute(own: Problem[MDP], *others: Any) -> ConstrainedAnswer:
@@ -96,7 +98,8 @@ def constrained_answer(
         model = own.model if is_traced(mdp._stored()) else mdp
         return numpy_engine.solve_constrained(own._replace(model=model), *others)
 
-    return with_derivative_of(lottery_formula, compute, *given), budgets
+    answer = with_derivative_of(lottery_formula, compute, problem, costs, budgets, start, settings)
+    return answer, budgets
 
 
 def pareto_front(
@@ -118,37 +121,43 @@ def pareto_front(
             default 1e-6 of the value (float32: 1e-4).
     """
     problem = _problem(mdp, discount, target, "pareto_front")
-    given: Any = (
-        _costs("costs", costs, mdp),
-        _initial(initial, mdp),
-        arguments.settings(mdp, tol, 0).tol,
-    )
+    table = _costs("costs", costs, mdp)
+    start = _initial(initial, mdp)
+    gap = arguments.settings(mdp, tol, 0).tol
     remedy = "give solve_constrained an array of budgets"
-    if not engines.is_concrete(problem, given):
+    if not engines.is_concrete(problem, (table, start, gap)):
         raise TypeError(f"pareto_front cannot run under jit, vmap or grad; {remedy}")
-    cores = zip(given, (len(mdp._pair_shape), 1, 0), strict=True)
-    shapes = [np.shape(x)[: np.ndim(x) - ndim] for x, ndim in cores]
+    shapes = (
+        table.shape[: -len(mdp._pair_shape)],
+        start.shape[:-1],
+        () if gap is None else gap.shape,
+    )
     if batch := engines.batch_shape(problem) or max(shapes):
         raise ModelError(f"pareto_front takes one model, not a batch of shape {batch}; {remedy}")
-    criterion: Any = problem.criterion
-    member = Problem(mdp._on_host(), criterion._make(map(np.asarray, criterion)))
-    own = [np.asarray(given[0])], np.asarray(given[1])
+    member = Problem(mdp._on_host(), jax.tree.map(np.asarray, problem.criterion))
+    host_costs = [np.asarray(table)]
+    host_start = np.asarray(start)
     with np.errstate(all="ignore"), blas_threads_for(8 * member.model.rows.size):
-        if not is_valid(member, *own):
+        if not is_valid(member, host_costs, host_start):
             raise ModelError("the model or the costs are not valid; build it from concrete arrays")
-        found = corners(policies_of(member, *own), None if tol is None else float(given[2]))
-    if gaps := found.unproved:
-        widest = max(gap.size for gap in gaps)
-        spent = [0 - policy.earns[1] for gap in gaps for policy in (gap.left, gap.right)]
-        warnings.warn(
-            f"rounding leaves the curve uncertain by {widest:.3g} for budgets "
-            f"from {min(spent):.3g} to {max(spent):.3g}, so a corner may be missing there. "
-            "Raise tol. " + ("" if mdp.dtype == np.float64 else inputs.FLOAT64_ADVICE),
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        policies = policies_of(member, host_costs, host_start)
+        found = corners(policies, None if gap is None else float(gap))
+    if found.unproved:
+        _warn_of_gaps(found.unproved, mdp)
     numbers = {name: getattr(found, name).astype(mdp.dtype) for name in ("spent", "value")}
     return engines.as_result(Front, found, mdp, **numbers, policies=found.policies.astype("i4"))
+
+
+def _warn_of_gaps(gaps: list[Gap], mdp: MDP) -> None:
+    widest = max(gap.size for gap in gaps)
+    spent = [policy.spent.item() for gap in gaps for policy in (gap.left, gap.right)]
+    warnings.warn(
+        f"rounding leaves the curve uncertain by {widest:.3g} for budgets "
+        f"from {min(spent):.3g} to {max(spent):.3g}, so a corner may be missing there. "
+        "Raise tol. " + ("" if mdp.dtype == np.float64 else inputs.FLOAT64_ADVICE),
+        ConvergenceWarning,
+        stacklevel=3,
+    )
 
 
 def _problem(mdp: MDP, discount: Any, target: Any, user: str) -> Problem[MDP]:
@@ -164,8 +173,10 @@ def _problem(mdp: MDP, discount: Any, target: Any, user: str) -> Problem[MDP]:
 
 
 def _asks_for_totals(discount: Any, target: Any) -> bool:
-    if target is not None or discount is None:
-        return target is not None
+    if target is not None:
+        return True
+    if discount is None:
+        return False
     factors = inputs.numbers("discount", discount, ValueError)
     return not is_traced(factors) and factors.size > 0 and bool((factors == 1).all())
 
@@ -189,7 +200,8 @@ def _constraints(constraints: Any, mdp: MDP) -> tuple[list[Array], list[Array]]:
         raise TypeError(
             f"constraints must be a list of (costs, budget), not {inputs.shown(constraints)}"
         )
-    costs, budgets = [], []
+    costs = []
+    budgets = []
     for k, pair in enumerate(constraints):
         if not (isinstance(pair, list | tuple) and len(pair) == 2):
             raise TypeError(
@@ -197,14 +209,16 @@ def _constraints(constraints: Any, mdp: MDP) -> tuple[list[Array], list[Array]]:
                 "list, as [(costs, budget)]"
             )
         costs.append(_costs(f"constraint {k}: costs", pair[0], mdp))
-        name, need = f"constraint {k}: budget", "a number, or inf for no limit"
+        name = f"constraint {k}: budget"
+        need = "a number, or inf for no limit"
         with np.errstate(over="ignore"):
             budgets.append(arguments.checked(name, pair[1], mdp.dtype, lambda x: x > -np.inf, need))
     return costs, budgets
 
 
 def _costs(name: str, value: Any, mdp: MDP) -> Float[Array, "..."]:
-    array, shape = inputs.numbers(name, value, ValueError), mdp._pair_shape
+    array = inputs.numbers(name, value, ValueError)
+    shape = mdp._pair_shape
     misreadings.check_labels(by_pair=len(shape) == 1, costs=value)
     if array.shape[-len(shape) :] != shape:
         raise ValueError(
@@ -228,7 +242,8 @@ def _costs(name: str, value: Any, mdp: MDP) -> Float[Array, "..."]:
 
 
 def _initial(value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
-    array, size = inputs.numbers("initial", value, ValueError), mdp.num_states
+    array = inputs.numbers("initial", value, ValueError)
+    size = mdp.num_states
     if array.ndim:
         return arguments.distribution(value, mdp)
     arguments.warn_of_renumbering("initial", value, mdp)

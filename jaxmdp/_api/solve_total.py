@@ -83,7 +83,8 @@ def solve_reachability(
         minimize: find the least probability instead.
     """
     arguments.ordinary_model(mdp, "solve_reachability", _CHANCE_BY_HORIZON)
-    mask, others = _target(target, mdp), arguments.state_set("avoid", avoid, mdp)
+    mask = _target(target, mdp)
+    others = arguments.state_set("avoid", avoid, mdp)
     inputs.broadcast_batch(target=mask.shape[:-1], avoid=others.shape[:-1])
     xp = inputs.namespace_for(mask, others)
     criterion = Reachability(mask, xp.logical_or(*xp.broadcast_arrays(mask, others)))

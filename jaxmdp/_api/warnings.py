@@ -84,8 +84,9 @@ def warn_if_infeasible(
     weights, least, *own = map(known_value, (answer.multipliers, answer.least, *budgets))
     names = [f"constraint {k}" for k in range(len(own))]
     limits = [np.broadcast_to(x, members.shape)[first] for x in own]
-    numbers = np.asarray(least)[first], np.asarray(weights)[first]
-    cause = infeasibility(names, limits, *numbers, of_totals=of_totals)
+    cause = infeasibility(
+        names, limits, np.asarray(least)[first], np.asarray(weights)[first], of_totals=of_totals
+    )
     warnings.warn(f"INFEASIBLE{_where(members)}: {cause}", ConvergenceWarning, stacklevel=3)
 
 

@@ -21,9 +21,11 @@ class Arms(NamedTuple):
 
     @classmethod
     def of(cls, bellman: Bellman) -> "Arms":
-        size, actions = bellman.num_states, bellman.model.actions
+        size = bellman.num_states
+        actions = bellman.model.actions
         exists, rewards = (x.reshape(len(x), -1) for x in (bellman.exists, bellman.rewards))
-        members, diagonal = np.arange(exists.shape[1]), np.arange(size)
+        members = np.arange(exists.shape[1])
+        diagonal = np.arange(size)
         factor = np.reshape(bellman.criterion.scale(1.0), (-1, 1, 1))
         ending = np.broadcast_to(bellman.criterion.ending, members.shape)[:, None]
         parts = []
@@ -45,7 +47,8 @@ class Arms(NamedTuple):
     ) -> Bool[np.ndarray, "B S"]:
         """The states that may come to a goal by either action, and then by this policy."""
         links = np.where(rests[..., None], self.links[:, 0], self.links[:, 1])
-        reaches, size = goals.copy(), goals.shape[1]
+        reaches = goals.copy()
+        size = goals.shape[1]
         members, states = np.nonzero(goals)
         while len(states):
             sources, earlier = np.nonzero(links[members, :, states] & ~reaches[members])
@@ -71,10 +74,12 @@ def solve_equations(
 
     The solution is zero for a state whose index is not finite.
     """
-    bellman, solution = Bellman(problem), np.zeros(b.shape, b.dtype)
+    bellman = Bellman(problem)
+    solution = np.zeros(b.shape, b.dtype)
     if not is_finite.any():
         return solution, bellman.is_valid()
-    size, moves = len(b), Arms.of(bellman).moves
+    size = len(b)
+    moves = Arms.of(bellman).moves
     states, members = np.nonzero(is_finite.reshape(size, -1))
     rests = rests.reshape(size, size, -1)[states, :, members]
     rows = np.pad(-moves, [(0, 0), (0, 0), (0, 1), (0, 1)])

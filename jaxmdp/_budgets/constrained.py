@@ -58,7 +58,7 @@ def _least_spending(policies: Policies, max_steps: int) -> Budgets:
     least = []
     for k in range(1, len(sizes)):
         best = policies.optimise(np.eye(len(sizes))[k], policies.precision * sizes[k], max_steps)
-        least.append(0 - best.policy.earns[k])
+        least.append(best.policy.spent[k - 1])
     return np.array(least)
 
 
@@ -88,7 +88,8 @@ def _invalid(model: HostModel, count: int) -> ConstrainedAnswer:
 def _answer(
     policies: Policies, outcome: Outcome, least_spending: Callable[[], Budgets]
 ) -> ConstrainedAnswer:
-    model, chosen = policies.model, outcome.policies
+    model = policies.model
+    chosen = outcome.policies
     occupancy, probabilities = occupancy_and_probabilities(policies, chosen, outcome.weights)
     value = lower = -np.inf
     upper = outcome.upper

@@ -32,18 +32,21 @@ class Corners(NamedTuple):
 
 def corners(policies: Policies, tol: float | None) -> Corners:
     def tol_near(*ends: Found) -> float:
-        return min(policies.tol_at(end.earns[0]) for end in ends) if tol is None else tol
+        return min(policies.tol_at(end.reward) for end in ends) if tol is None else tol
 
     best, upper, _ = policies.optimise(np.array([1.0, 0.0]), 0.0, _MAX_STEPS)
-    gaps = [Gap(upper - best.earns[0], tol_near(best), best, best)]
+    gaps = [Gap(upper - best.reward, tol_near(best), best, best)]
     cheapest, upper, _ = policies.optimise(np.array([0.0, 1.0]), 0.0, _MAX_STEPS)
     allowed = _tol_of_spending(policies, cheapest, best)
-    gaps.append(Gap(upper - cheapest.earns[1], allowed, cheapest, cheapest))
+    gaps.append(Gap(upper + cheapest.spent.item(), allowed, cheapest, cheapest))
 
-    curve, ahead = [cheapest], [best]
+    curve = [cheapest]
+    ahead = [best]
     while ahead:
-        left, right = curve[-1], ahead[-1]
-        rise, run = right.earns[0] - left.earns[0], left.earns[1] - right.earns[1]
+        left = curve[-1]
+        right = ahead[-1]
+        rise = right.reward - left.reward
+        run = (right.spent - left.spent).item()
         allowed = tol_near(left, right)
         if rise <= allowed / 4:  # more spending buys nothing that matters
             ahead.pop()
@@ -51,7 +54,8 @@ def corners(policies: Policies, tol: float | None) -> Corners:
             curve[-1:] = [] if len(curve) > 1 else [ahead.pop()]
         else:
             allowed = max(allowed, policies.precision * max(left.sizes[0], right.sizes[0]))
-            weights, count = np.array([1, rise / run]), len(policies.found)
+            weights = np.array([1, rise / run])
+            count = len(policies.found)
             found, upper, _ = policies.optimise(weights, allowed / 8, _MAX_STEPS)
             chord = weights @ left.earns
             if len(policies.found) > count and weights @ found.earns > chord + allowed / 4:
@@ -59,10 +63,11 @@ def corners(policies: Policies, tol: float | None) -> Corners:
             else:
                 gaps.append(Gap(upper - chord, allowed, left, right))
                 _extend(curve, ahead.pop(), allowed / 1024)
-    earns = np.array([policy.earns for policy in curve])
+    spent = np.concatenate([policy.spent for policy in curve])
+    rewards = np.array([policy.reward for policy in curve])
     actions = policies.model.actions[np.array([policy.choice for policy in curve])]
     unproved = [gap for gap in gaps if not gap.size <= gap.allowed]
-    return Corners(0 - earns[:, 1], policies.sign * earns[:, 0] + 0, actions, unproved)
+    return Corners(spent, policies.sign * rewards + 0, actions, unproved)
 
 
 def _tol_of_spending(policies: Policies, cheapest: Found, best: Found) -> float:
@@ -75,7 +80,8 @@ def _tol_of_spending(policies: Policies, cheapest: Found, best: Found) -> float:
 def _extend(curve: list[Found], corner: Found, least: float) -> None:
     """A point within a straight stretch is no corner."""
     if len(curve) > 1:
-        middle, end = curve[-1].earns - curve[-2].earns, corner.earns - curve[-2].earns
-        if middle[0] - end[0] * middle[1] / end[1] <= least:
+        rise, run = curve[-1].earns - curve[-2].earns
+        whole_rise, whole_run = corner.earns - curve[-2].earns
+        if rise - whole_rise * run / whole_run <= least:
             curve.pop()
     curve.append(corner)

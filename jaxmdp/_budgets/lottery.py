@@ -33,7 +33,8 @@ class Lottery(NamedTuple):
     def binds(self, room: Float[np.ndarray, "K n"]) -> Bool[np.ndarray, " K"]:
         """The budgets that decide the weights. With tied rewards, some of them have no price."""
         sizes = abs(room) @ self.weights
-        rows, binds = room / np.where(sizes > 0, sizes, 1)[:, None], self.duals[1:] > 0
+        rows = room / np.where(sizes > 0, sizes, 1)[:, None]
+        binds = self.duals[1:] > 0
 
         def rank(budgets: Bool[np.ndarray, " K"]) -> int:
             matrix = np.vstack([np.ones(len(self.weights)), rows[budgets]])
@@ -52,7 +53,8 @@ def best_lottery(
 
     Its reward should be near `value`, and differences of about `unit` matter.
     """
-    if (room[:, best := rewards.argmax()] >= 0).all():
+    best = rewards.argmax()
+    if (room[:, best] >= 0).all():
         return Lottery(np.array([best]), np.ones(1), np.eye(len(room) + 1)[0])
     if len(room) == 1:
         return _with_one_budget(rewards, room[0])
@@ -64,11 +66,13 @@ def _with_one_budget(rewards: Float[np.ndarray, " N"], room: Float[np.ndarray, "
     within = np.flatnonzero(room >= 0)
     if not len(within):
         return Lottery(np.array([room.argmax()]), np.ones(1), np.array([0.0, 1.0]))
-    beyond, cheap = np.flatnonzero(room < 0), within[rewards[within].argmax()]
+    beyond = np.flatnonzero(room < 0)
+    cheap = within[rewards[within].argmax()]
     for _ in range(len(room)):  # each end in turn moves to where the chord is a tangent
         dear = beyond[((rewards[beyond] - rewards[cheap]) / (room[cheap] - room[beyond])).argmax()]
         slopes = (rewards[dear] - rewards[within]) / (room[within] - room[dear])
-        last, cheap = cheap, within[slopes.argmin()]
+        last = cheap
+        cheap = within[slopes.argmin()]
         if cheap == last:
             break
     weights = np.array([-room[dear], room[cheap]]) / (room[cheap] - room[dear])
@@ -80,7 +84,9 @@ def _by_highs(
 ) -> Lottery:
     scales = np.maximum(np.median(abs(room), 1), abs(room).max(1) / _LARGEST)
     scales = np.where(scales > 0, scales, 1)
-    rows, count, zeros = -room / scales[:, None], len(rewards), np.zeros(len(room))
+    rows = -room / scales[:, None]
+    count = len(rewards)
+    zeros = np.zeros(len(room))
     found = _linprog(-rewards, rows, zeros, np.ones((1, count)), [1])
     if is_feasible := found.success:
         found = _refined(found, rewards, rows)

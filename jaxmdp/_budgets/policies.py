@@ -4,6 +4,7 @@ Spending is a negative reward here, so every quantity is one to maximise. Quanti
 and quantity k is minus cost k.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -30,15 +31,23 @@ _DENSE_STATES = 128  # up to here, a chain is eliminated faster as a dense one
 _EVALUATION_STEPS = 100_000
 
 
+@dataclasses.dataclass(eq=False)
 class Found:
     """A policy. Its `earns` are estimates at first, and lower bounds once it `is_proved`."""
 
-    def __init__(
-        self, choice: Choice, visits: Vector, earns: Quantities, sizes: Quantities
-    ) -> None:
-        self.choice, self.visits, self.earns = choice, visits, earns
-        self.sizes = sizes  # what it would earn of each quantity's absolute value
-        self.is_proved = False
+    choice: Choice
+    visits: Vector
+    earns: Quantities
+    sizes: Quantities  # what it would earn of each quantity's absolute value
+    is_proved: bool = False
+
+    @property
+    def reward(self) -> float:
+        return self.earns[0]
+
+    @property
+    def spent(self) -> Budgets:
+        return 0 - self.earns[1:]
 
 
 class Bound(NamedTuple):

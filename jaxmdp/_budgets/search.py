@@ -34,15 +34,24 @@ class Outcome(NamedTuple):
     steps: int
 
 
+class _Dual(NamedTuple):
+    bound: float
+    multipliers: Budgets
+
+
 class Search:
     def __init__(
         self, policies: Policies, budgets: Budgets, tol: float | None, max_steps: int
     ) -> None:
-        self._policies, self._budgets, self._tol = policies, budgets, tol
-        self._max_steps, self._steps = max_steps, 0
+        self._policies = policies
+        self._budgets = budgets
+        self._tol = tol
+        self._max_steps = max_steps
+        self._steps = 0
         self._storing = margins.stored_budget_error(policies.dtype, budgets)
         # The lottery aims below each budget, to allow for rounding; or above one that has no room.
-        self._aims, self._has_room = budgets - 2 * self._storing, np.ones(len(budgets), bool)
+        self._aims = budgets - 2 * self._storing
+        self._has_room = np.ones(len(budgets), bool)
         self._value = 0.0
 
     @property
@@ -50,9 +59,10 @@ class Search:
         return self._policies.tol_at(self._value) if self._tol is None else self._tol
 
     def run(self) -> Outcome:
-        policies, corrections = self._policies, 0
+        policies = self._policies
+        corrections = 0
         if not policies.found:
-            self._value = self._optimise(np.eye(len(policies.pairs))[0], 0.0).earns[0]
+            self._value = self._optimise(np.eye(len(policies.pairs))[0], 0.0).reward
         while True:
             lottery, chosen = self._best_lottery()
             if self._improves(lottery, chosen):
@@ -61,7 +71,8 @@ class Search:
                 for policy in unproved:
                     policies.prove(policy, self.tol / 64)
                 continue
-            outcome, corrections = self._outcome(lottery, chosen), corrections + 1
+            outcome = self._outcome(lottery, chosen)
+            corrections = corrections + 1
             if outcome.is_feasible or outcome.status == Status.INFEASIBLE:
                 return outcome
             if corrections > _MOST_CORRECTIONS or not self._correct_aims(lottery, outcome):
@@ -72,7 +83,8 @@ class Search:
         return np.clip(np.transpose([policy.earns for policy in policies]), -largest, largest)
 
     def _best_lottery(self) -> tuple[Lottery, list[Found]]:
-        earns = self._earnings(found := self._policies.found)
+        found = self._policies.found
+        earns = self._earnings(found)
         for _ in range(3):  # the program is scaled to the value, which it may change by far
             unit = max(abs(self._value), 1e6 * self._policies.tol_at(0.0))
             lottery = best_lottery(earns[0], earns[1:] + self._aims[:, None], self._value, unit)
@@ -87,9 +99,9 @@ class Search:
 
     def _optimise(self, weights: Quantities, tol: float) -> Found:
         left = self._max_steps - self._steps
-        policy, _, steps = self._policies.optimise(weights, tol, left)
-        self._steps += max(steps, min(left, 1))
-        return policy
+        best = self._policies.optimise(weights, tol, left)
+        self._steps += max(best.steps, min(left, 1))
+        return best.policy
 
     def _improves(self, lottery: Lottery, chosen: list[Found]) -> bool:
         """Whether it is worth looking for a better policy, and one is found."""
@@ -98,27 +110,28 @@ class Search:
             not lottery.is_feasible and self._refutation() is not None
         ):
             return False
-        is_close = self._upper(self._aims)[0] - self._value <= self.tol / 2
+        is_close = self._upper(self._aims).bound - self._value <= self.tol / 2
         if lottery.is_feasible and is_close and not lottery.is_on_a_corner:
             return False
         noise = policies.precision * (
             duals @ np.transpose([p.sizes for p in chosen]) @ lottery.weights
         )
         enough = self.tol / 8 if lottery.is_feasible else noise
-        count, best = len(policies.found), (duals @ self._earnings(policies.found)).max()
+        count = len(policies.found)
+        best = (duals @ self._earnings(policies.found)).max()
         policy = self._optimise(duals, max(enough, noise))
         return len(policies.found) > count and bool(duals @ policy.earns > best + enough / 8)
 
-    def _least_bound(self, budgets: Budgets, *, on_reward: bool) -> tuple[float, Budgets]:
+    def _least_bound(self, budgets: Budgets, *, on_reward: bool) -> _Dual:
         """For policies within these budgets, and its multipliers. If not on the reward, it is one
         on zero, so a negative one shows that there are no such policies."""
         uppers, weights = map(np.array, zip(*self._policies.bounds, strict=True))
         terms = np.c_[uppers, weights[:, 1:] * (budgets + self._storing)]
         totals = terms.sum(1) + margins.mixture_error(float, terms.shape[1], abs(terms).sum(1))
         totals[np.isnan(totals) | ((weights[:, 0] > 0) != on_reward)] = np.inf
-        return float(totals.min()), weights[totals.argmin(), 1:]
+        return _Dual(float(totals.min()), weights[totals.argmin(), 1:])
 
-    def _upper(self, spent: Budgets) -> tuple[float, Budgets]:
+    def _upper(self, spent: Budgets) -> _Dual:
         """It also holds if so much may be spent."""
         return self._least_bound(np.maximum(self._budgets, spent), on_reward=True)
 
@@ -141,20 +154,23 @@ class Search:
 
     def _correct_aims(self, lottery: Lottery, outcome: Outcome) -> bool:
         """After a lottery has missed its limits, although no policy improves it."""
-        excess, limits = -outcome.earns[1:] - self._aims, self._limits()
+        excess = -outcome.earns[1:] - self._aims
+        limits = self._limits()
         if lottery.is_feasible:  # it has missed by rounding
             missed = -outcome.earns[1:] > limits
             self._aims = np.where(
                 missed, self._aims - 2 * excess - (limits - self._aims), self._aims
             )
             return True
-        if self._least_bound(self._budgets - self._allowances(), on_reward=False)[0] > 0:
+        if self._least_bound(self._budgets - self._allowances(), on_reward=False).bound > 0:
             return False  # it is not proved that the budgets leave no room
-        tight, sizes = lottery.duals[1:] > 0, np.max([p.sizes[1:] for p in outcome.policies], 0)
+        tight = lottery.duals[1:] > 0
+        sizes = np.max([p.sizes[1:] for p in outcome.policies], 0)
         self._has_room &= ~tight
         more = 4 * abs(self._aims - self._budgets) + 2 * np.maximum(excess, 0)
         more += self._policies.precision * sizes
-        most, aims = (self._limits() - self._budgets) / 2, self._aims
+        most = (self._limits() - self._budgets) / 2
+        aims = self._aims
         self._aims = np.where(tight, self._budgets + np.minimum(more, most), aims)
         return bool((self._aims > aims).any())
 
@@ -163,12 +179,15 @@ class Search:
         binds = lottery.binds(self._earnings(chosen)[1:] + self._aims[:, None])
         weights = in_whole_units(lottery.weights, dtype)
         order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights)]
-        chosen, weights = [chosen[k] for k in order], weights[order]
+        chosen = [chosen[k] for k in order]
+        weights = weights[order]
         each = np.transpose([policy.earns for policy in chosen])
         earns = each @ weights - margins.mixture_error(float, len(weights), abs(each) @ weights)
         earns = round_down(earns, dtype).astype(float)
         if (refutation := self._refutation()) is not None:
-            status, upper, multipliers = Status.INFEASIBLE, -np.inf, refutation
+            status = Status.INFEASIBLE
+            upper = -np.inf
+            multipliers = refutation
             is_feasible = False
         else:
             is_feasible = bool((-earns[1:] <= self._limits()).all())
@@ -176,9 +195,19 @@ class Search:
             if lottery.is_feasible:  # the least bound may come from another lottery's duals
                 multipliers = lottery.duals[1:]
             binds |= multipliers > 0
-            upper = float(round_up(np.array([upper]), dtype)[0])
+            upper = round_up(np.array([upper]), dtype).item()
             status = Status.STEP_LIMIT if self._steps >= self._max_steps else Status.PRECISION_LIMIT
             if is_feasible and upper - earns[0] <= dtype.type(self.tol):
                 status = Status.CONVERGED
-        found = chosen, weights, earns, is_feasible
-        return Outcome(status, *found, upper, multipliers, binds, self.tol, self._steps)
+        return Outcome(
+            status=status,
+            policies=chosen,
+            weights=weights,
+            earns=earns,
+            is_feasible=is_feasible,
+            upper=upper,
+            multipliers=multipliers,
+            binds=binds,
+            tol=self.tol,
+            steps=self._steps,
+        )

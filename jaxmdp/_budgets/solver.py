@@ -125,7 +125,8 @@ class GainOrDiscountSolver(Solver):
         One margin for all states follows the largest value. Where that is far above the first
         states' values, the error goes into the rewards, and counts only as often as a pair is used.
         """
-        largest, own = float(found.sizes.max()), self._chances @ found.sizes[self._starts]
+        largest = float(found.sizes.max())
+        own = self._chances @ found.sizes[self._starts]
         margin = margins.stored_discount_error(self._dtype, largest)
         if margin <= tol or largest <= _SIMILAR_SIZES * own or not np.isfinite(largest):
             return found._replace(margin=margin)

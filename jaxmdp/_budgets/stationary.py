@@ -9,6 +9,7 @@ from jaxmdp._numpy_engine.bellman import PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import until_exit
 from jaxmdp._numpy_engine.chains.policy import policy_chain, visits
 from jaxmdp._numpy_engine.graphs.digraphs import closed_classes, reachable
+from jaxmdp._numpy_engine.totals.infinite import is_transient
 from jaxmdp._numpy_engine.transitions import sparse_rows
 
 _SAME = 1e-7  # of each quantity's size, and of the whole occupancy
@@ -25,14 +26,15 @@ def occupancy_and_probabilities(
     parts = np.cumsum([w * np.r_[1, p.sizes] for w, p in zip(weights, chosen, strict=True)], 0)
     is_enough = (parts >= (1 - float(policies.tolerance.fraction) / 16) * parts[-1]).all(1)
     if np.isnan(probabilities).any() and 0 < (count := is_enough.argmax() + 1) < len(chosen):
-        probabilities = _of_lottery(policies, chosen[:count], weights[:count])[1]
+        _, probabilities = _of_lottery(policies, chosen[:count], weights[:count])
     return occupancy, probabilities
 
 
 def _of_lottery(
     policies: Policies, chosen: list[Found], weights: Float[np.ndarray, " n"]
 ) -> tuple[PairVector, PairVector]:
-    bellman, size = policies.bellman, policies.model.num_states
+    bellman = policies.bellman
+    size = policies.model.num_states
 
     def mixed(by_state: list[Vector]) -> PairVector:
         pairs = np.zeros(len(policies.model.states))
@@ -65,7 +67,8 @@ def _of_lottery(
         is_stop = np.any([policies.stops(policy) for policy in chosen], 0)
         may_leave = occupancy[is_stop[policies.model.states]].any()
         return occupancy, np.full(len(occupancy), np.nan) if may_leave else probabilities
-    chain = sparse_rows(policy_chain(bellman, probabilities)[0])
+    chain, _ = policy_chain(bellman, probabilities)
+    chain = sparse_rows(chain)
     reached = reachable(chain, policies.initial > 0)
     recurrent, classes = closed_classes(chain[reached][:, reached])
     if (
@@ -91,6 +94,5 @@ def _of_lottery(
 
 def _transient_visits(policies: Policies, policy: Found) -> Vector:
     chain = policies.bellman.transitions.chain(policy.choice)
-    inside = np.ones(len(policy.choice), bool)
-    inside[closed_classes(sparse_rows(chain))[0]] = False
+    inside = is_transient(sparse_rows(chain))
     return np.maximum(until_exit(chain, inside, policies.initial, left=True), 0) * inside

@@ -20,7 +20,8 @@ from jaxmdp._budgets.arms import Arms
 EPS = float(np.finfo(float).eps)
 # The growth is the largest number in the elimination. Beyond the first, the indices need a check.
 # Beyond the second they are given up.
-SAFE_GROWTH, MOST_GROWTH = 1e3, 1e12
+SAFE_GROWTH = 1e3
+MOST_GROWTH = 1e12
 SAFE_SPREAD = 1e6  # a reward of more typical ones is huge, and the indices need a check too
 AGREEMENT = 1e-6  # that the check asks for
 _ORDINARY = 8  # a reward of up to so many typical ones
@@ -68,9 +69,11 @@ def _first_effect(
     moves: Float[np.ndarray, "B 2 S S"],
 ) -> tuple[Float[np.ndarray, "B S S"], Float[np.ndarray, " B"]]:
     """While all states act; and the growth so far, which is infinite for a singular system."""
-    matrix, difference = -moves[:, 1], moves[:, 1] - moves[:, 0]
+    matrix = -moves[:, 1]
+    difference = moves[:, 1] - moves[:, 0]
     # The relative value of state 0 is 0, so its column stands for the gain.
-    matrix[..., 0], difference[..., 0] = 1, 0
+    matrix[..., 0] = 1
+    difference[..., 0] = 0
     is_regular = np.ones(len(matrix), bool)
     try:
         inverse = np.linalg.inv(matrix)
@@ -88,11 +91,15 @@ class Path:
 
     def __init__(self, arms: Arms, tie: float) -> None:
         count, _, size = arms.rewards.shape
-        self._arms, self._tie, self._members = arms, tie, np.arange(count)
-        self._rewards, self._own_sizes = centred(arms.rewards), abs(arms.rewards).sum(1)
+        self._arms = arms
+        self._tie = tie
+        self._members = np.arange(count)
+        self._rewards = centred(arms.rewards)
+        self._own_sizes = abs(arms.rewards).sum(1)
         self._typical = typical_size(arms.rewards)
         self._effect, self._growth = _first_effect(arms.moves)
-        self._chooses, self._rests = arms.exists[:, 0] & arms.exists[:, 1], ~arms.exists[:, 1]
+        self._chooses = arms.exists[:, 0] & arms.exists[:, 1]
+        self._rests = ~arms.exists[:, 1]
         self._has_rested = np.zeros((count, size), bool)  # by a strict preference
         self._subsidy = np.full((count, 1), -np.inf)
         self._indices = np.where(self._rests, -np.inf, np.inf)
@@ -151,7 +158,8 @@ class Path:
 
     def _sizes_ahead(self, earned: Numbers) -> Numbers:
         """A reward far above the typical one counts only as far as it moves each advantage."""
-        largest, ordinary = earned.max(1, keepdims=True), _ORDINARY * self._typical
+        largest = earned.max(1, keepdims=True)
+        ordinary = _ORDINARY * self._typical
         if (largest <= ordinary).all():
             return largest
         near = ordinary + (abs(self._effect) @ earned[..., None])[..., 0]
@@ -161,7 +169,8 @@ class Path:
     def _due(self, advantages: _Advantages, pivots: Numbers) -> Numbers:
         """The subsidy at which each state would be the next to switch."""
         gain, work, sizes = advantages
-        noise, side = self._slack + self._rounding, np.where(self._rests, -1, 1)
+        noise = self._slack + self._rounding
+        side = np.where(self._rests, -1, 1)
         due = np.where(side * work > noise, gain / work, np.inf)
         is_flat = self._chooses & (abs(work) <= noise)
         if is_flat.any():
@@ -190,13 +199,15 @@ class Path:
 
     def _switch(self, state: Int[np.ndarray, " B"], pivot: Float[np.ndarray, " B"]) -> None:
         members, is_open = self._members, self._is_open
-        chosen, rested = (members[is_open], state[is_open]), self._rests[members, state]
+        chosen = (members[is_open], state[is_open])
+        rested = self._rests[members, state]
         self._indices[chosen] = np.where(rested, np.inf, self._subsidy[:, 0])[is_open]
         self._rests_below[chosen] = self._rests[is_open]
         self._rests[chosen] ^= True
         is_open &= ~self._rests.all(1)  # then more subsidy only makes resting better
         pivot = np.where(is_open, np.where(rested, -pivot, pivot), np.inf)
-        column, row = self._effect[members, :, state], self._effect[members, state]
+        column = self._effect[members, :, state]
+        row = self._effect[members, state]
         largest = np.maximum(abs(column).max(1), 1) * np.maximum(abs(row).max(1), 1)
         self._growth = np.where(
             is_open, np.maximum(self._growth, largest / abs(pivot)), self._growth

@@ -6,7 +6,6 @@ Going round on the way helps no quantity, so lotteries over deterministic polici
 """
 
 import numpy as np
-import scipy.sparse as sp
 from jaxtyping import Float
 
 from jaxmdp._budgets.policies import Budgets, Found, PairQuantities, Policies
@@ -15,13 +14,14 @@ from jaxmdp._criteria.total import Total
 from jaxmdp._errors import ModelError
 from jaxmdp._numpy_engine.bellman import Choice, PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import until_exit
-from jaxmdp._numpy_engine.graphs.digraphs import can_reach, closed_classes, reachable, state_graph
+from jaxmdp._numpy_engine.graphs.digraphs import can_reach, reachable, state_graph
 from jaxmdp._numpy_engine.graphs.end_components import reach_surely
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
 from jaxmdp._numpy_engine.totals.infinite import (
     Components,
     Pairs,
     States,
+    is_transient,
     may_earn_for_ever,
     states_of,
 )
@@ -47,7 +47,8 @@ class TotalPolicies(Policies):
     def __init__(
         self, problem: Problem[HostModel], costs: list[PairVector], initial: Vector
     ) -> None:
-        stored, criterion = problem.model, problem.criterion
+        stored = problem.model
+        criterion = problem.criterion
         assert isinstance(criterion, Total)
         whole = _ending_at(criterion.ends, PairQuantities.of(stored, costs, counts_time=False))
         self._reachable = _within_reach(whole, initial)
@@ -74,7 +75,7 @@ class TotalPolicies(Policies):
         """The states in which its runs stay for ever."""
         is_stop = np.zeros(self.model.num_states, bool)
         is_stop[self.reached(policy.choice)] = True
-        return is_stop & ~_transient(sparse_rows(self.model.rows)[policy.choice])
+        return is_stop & ~is_transient(sparse_rows(self.model.rows)[policy.choice])
 
     def _optimiser(self) -> Solver:
         final = _final_pairs(self.model, self.pairs)
@@ -87,7 +88,7 @@ class TotalPolicies(Policies):
         """Until it stops."""
         inside = np.zeros(len(choice), bool)
         inside[self.reached(choice)] = True
-        inside &= _transient(sparse_rows(self.model.rows)[choice])
+        inside &= is_transient(sparse_rows(self.model.rows)[choice])
         visits = until_exit(self._chain(choice), inside, self.initial, left=True)
         return np.where(inside, np.maximum(visits, 0), 0)
 
@@ -99,12 +100,7 @@ def transient_states(problem: Problem[HostModel], policy: Policy) -> States:
     if not policy.valid:
         return np.zeros(model.num_states, bool)
     chain = model.of_pairs(np.flatnonzero(model.actions == policy.actions[model.states]))
-    return _transient(sparse_rows(ending_at(criterion.ends, chain).rows))
-
-
-def _transient(chain: sp.csr_array) -> States:
-    recurrent, _ = closed_classes(state_graph(np.arange(chain.shape[0]), chain))
-    return ~np.isin(np.arange(chain.shape[0]), recurrent)
+    return is_transient(sparse_rows(ending_at(criterion.ends, chain).rows))
 
 
 def _ending_at(ends: States, quantities: PairQuantities) -> PairQuantities:

@@ -27,8 +27,10 @@ BYTES_PER_ENTRY = 80  # of working memory, for each of S x S entries
 def indices_of_member(problem: Problem[HostModel]) -> IndexAnswer:
     model = problem.model
     if not Bellman(problem).is_valid():
-        size, status = model.num_states, np.int32(Status.INVALID)
-        nan, none = np.full(size, np.nan, model.dtype), np.zeros((size, size), bool)
+        size = model.num_states
+        status = np.int32(Status.INVALID)
+        nan = np.full(size, np.nan, model.dtype)
+        none = np.zeros((size, size), bool)
         return IndexAnswer(nan, np.False_, status, none, np.ones((size, 2), bool))
     answer = _answer(Arms.of(Bellman(problem._replace(model=model.most_precise()))), model.dtype)
     return IndexAnswer._make(x[0] for x in answer)
@@ -48,8 +50,9 @@ def _answer(arms: Arms, dtype: np.dtype) -> IndexAnswer:
     largest = abs(centred(arms.rewards)).max((1, 2))
     is_uneven = largest > SAFE_SPREAD * typical_size(arms.rewards)[:, 0]
     if len(doubtful := np.flatnonzero(is_decided & (is_uneven | (found.growth > SAFE_GROWTH)))):
-        own = Arms._make(x[doubtful] for x in arms), Found._make(x[doubtful] for x in found)
-        is_decided[doubtful] = _is_confirmed(*own, tie)
+        doubtful_arms = Arms._make(x[doubtful] for x in arms)
+        first_run = Found._make(x[doubtful] for x in found)
+        is_decided[doubtful] = _is_confirmed(doubtful_arms, first_run, tie)
     indexable = found.indexable & is_decided
     return IndexAnswer(
         np.where(indexable[:, None], found.indices, np.nan).astype(dtype),

@@ -35,8 +35,10 @@ def lottery_formula(
     initial: Vectors,
     _: object,
 ) -> dict[str, Array]:
-    batch, pairs = answer.value.shape, problem.model._pair_shape
-    sign, valid = -1 if problem.model.minimize else 1, jnp.isfinite(answer.value)
+    batch = answer.value.shape
+    pairs = problem.model._pair_shape
+    sign = -1 if problem.model.minimize else 1
+    valid = jnp.isfinite(answer.value)
     actions = jnp.moveaxis(answer.policies, -2, 0)
     policies = Policy(actions, None, actions[..., 0] >= 0)
     is_total = isinstance(problem.criterion, Total)
@@ -52,12 +54,14 @@ def lottery_formula(
     limits = jnp.stack(
         [jnp.broadcast_to(x, batch) for x in (jnp.ones((), earned.dtype), *budgets)], -1
     )
-    earned, weights = sign * jnp.moveaxis(earned, 0, -1), answer.weights
+    earned = sign * jnp.moveaxis(earned, 0, -1)
+    weights = answer.weights
     prices = jnp.concatenate([jnp.zeros_like(answer.value)[..., None], answer.multipliers], -1)
     binds = jnp.concatenate([valid[..., None], answer.binds], -1)
     # Only differences between the policies decide the weights, and they may be small.
     usual = lax.stop_gradient(spent[..., 0].at[..., 0].set(0))
-    spent, limits = spent - usual[..., None], limits - usual
+    spent = spent - usual[..., None]
+    limits = limits - usual
     room = jnp.where(
         binds, jnp.where(binds, limits, 0) - (spent * weights[..., None, :]).sum(-1), 0
     )

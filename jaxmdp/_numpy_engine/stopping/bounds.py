@@ -52,12 +52,15 @@ def tightened(
     """
     if not is_open.any():
         return known
-    below, members = Stopping(quotient, is_open, steps), quotient.members
-    nodes, choice = below.nodes, _good_choice(below, known, tolerance.times(_FEES[0]))
+    below = Stopping(quotient, is_open, steps)
+    members = quotient.members
+    nodes = below.nodes
+    choice = _good_choice(below, known, tolerance.times(_FEES[0]))
     best = Bracket(np.where(is_open, -np.inf, known.lower), known.upper, choice)
     for share in _FEES:
         below.is_careful = share < _FEES[1]
-        tol = tolerance.at(base := _earned(below, best.choice, known.lower), base, members)
+        base = _earned(below, best.choice, known.lower)
+        tol = tolerance.at(base, base, members)
         choice, x, holds = _bound(below, -1, best.choice, base, share * tol)
         wins = members.spread(holds & (below.members.sum((x - best.lower)[nodes]) >= 0))
         choice = np.where(wins, choice, best.choice)
@@ -67,12 +70,14 @@ def tightened(
         undecided = is_open & ~(best.upper - lower <= tolerance.at(lower, best.upper, members) / 2)
         if not undecided.any():
             break
-        above, given = below, (best.choice, np.where(undecided, base, best.upper), share * tol)
+        above = below
+        guess = np.where(undecided, base, best.upper)
+        limit = np.full_like(tol, np.inf) if is_last else tol
         for method in _upper_bound, _upper_bound_by_merging:
             if (undecided != above.is_open).any():
                 above = Stopping(quotient, undecided, steps)
                 above.is_careful = below.is_careful
-            y = method(above, *given, np.full_like(tol, np.inf) if is_last else tol)
+            y = method(above, best.choice, guess, share * tol, limit)
             best = best._replace(upper=np.minimum(best.upper, y))
             is_met = tolerance.is_met(lower, best.upper, members)
             if not (undecided := undecided & members.spread(~is_met)).any():
@@ -87,28 +92,34 @@ def tightened(
 
 def _earned(problem: Stopping, choice: Choice, ends: Vector) -> Vector:
     """The values of a choice, with `ends` in the nodes that are not open."""
-    x, part = np.where(problem.is_open, 0, ends), problem.part
-    rewards = part.rewards[:, 0] + part.rows @ x
+    x = np.where(problem.is_open, 0, ends)
+    part = problem.part
+    rewards = part.least_rewards + part.rows @ x
     x[problem.nodes] = problem.evaluate(problem.own(choice), rewards, np.zeros(len(rewards)), 0.0)
     return x
 
 
 def _good_choice(problem: Stopping, known: Bracket, fee: StateTolerance) -> Choice:
     """One that stops, and is the best if each step costs a fee, which may depend on its values."""
-    nodes, choice, x = problem.nodes, known.choice.copy(), np.where(problem.is_open, 0, known.lower)
-    rewards, owners = problem.part.rewards[:, 0] + problem.part.rows @ x, problem.part.owners
+    nodes = problem.nodes
+    choice = known.choice.copy()
+    x = np.where(problem.is_open, 0, known.lower)
+    rewards = problem.part.least_rewards + problem.part.rows @ x
+    owners = problem.part.owners
     # Where nothing can be lost, a fee that follows each node's value is a discount.
     is_discount = problem.members.all(known.lower[nodes] >= 0) & fee.follows_own_value
     leak = problem.members.spread(fee.fraction * is_discount)
     fee = fee._replace(fraction=fee.fraction * ~is_discount)
     members = problem.quotient.members
-    last_fees, wanted = np.full_like(x, np.inf), np.True_
+    last_fees = np.full_like(x, np.inf)
+    wanted = np.True_
     for _ in range(_ESTIMATES):
         values = _earned(problem, choice, known.lower) if np.any(fee.fraction) else x
         fees = fee.at(values, values, members)
         if not (wanted := wanted & ~members.all(fees >= last_fees / _FLAT)).any():
             break
-        before, last_fees = problem.own(choice), fees
+        before = problem.own(choice)
+        last_fees = fees
         own, _ = problem.optimise(
             before, rewards - fees[owners], fees[owners] / 2, x[nodes], leak=leak, wanted=wanted
         )
@@ -131,17 +142,27 @@ def _bound(
 
     The search gives up once it has raised the guess by more than `limit`.
     """
-    part, nodes, choice = problem.part, problem.nodes, choice.copy()
-    own, fees = problem.own(choice), fee[part.owners]
+    part = problem.part
+    nodes = problem.nodes
+    choice = choice.copy()
+    own = problem.own(choice)
+    fees = fee[part.owners]
     most = np.inf if limit is None else limit[nodes]
-    x, base = base.copy(), np.nan_to_num(base, posinf=0, neginf=0)
+    x = base.copy()
+    base = np.nan_to_num(base, posinf=0, neginf=0)
     drift, error = part.drift(base)
-    advantage, y = part.rewards[:, max(side, 0)] + drift, np.zeros_like(base)
-    members, room = problem.members, fees + 1.25 * error
-    wanted, holds = np.array(True), np.array(False)
+    advantage = (part.most_rewards if side > 0 else part.least_rewards) + drift
+    y = np.zeros_like(base)
+    members = problem.members
+    room = fees + 1.25 * error
+    wanted = np.array(True)
+    holds = np.array(False)
     for attempt in range(_ATTEMPTS):
-        given = own, advantage + side * room, fees / 2 + error / 8, base[nodes]
-        own, found = problem.optimise(*given, limit=most, wanted=wanted)
+        rewards = advantage + side * room
+        threshold = fees / 2 + error / 8
+        own, found = problem.optimise(
+            own, rewards, threshold, base[nodes], limit=most, wanted=wanted
+        )
         y[nodes] = np.where(members.spread(wanted), found, y[nodes])
         is_moderate = part.members.all(abs(base) + abs(y) <= 2 * magnitude_limit(float))
         if not (wanted := wanted & is_moderate & ~members.any(y[nodes] > most)).any():
@@ -170,28 +191,33 @@ def _upper_bound_by_merging(
 ) -> Vector:
     """Where good rows can put off the end almost for ever, the fees add up to too much. So merge
     the nodes that rows between equal values join: that can only raise the values."""
-    part, is_open, none = problem.part, problem.is_open, np.full_like(base, np.inf)
+    part = problem.part
+    is_open = problem.is_open
+    none = np.full_like(base, np.inf)
     steepest = np.maximum.reduceat(abs(part.differences(base)), part.rows.indptr[:-1])
     is_free = ~part.rewards.any(1) & (part.rows @ (1.0 - is_open) == 0)
     is_flat = is_free & (steepest <= _FLAT * (fee + 16 * _EPS * abs(base))[part.owners])
     if not is_flat.any():
         return none
     joined = state_graph(part.owners[is_flat], sp.csr_array(part.rows[is_flat]), simple=False)
-    labels = csgraph.connected_components(joined, directed=False)[1]
-    free = part.of_rows(np.flatnonzero(is_free)).merged(labels)[0]
-    labels = end_components(free.owners, free.rows)[0][labels]
+    _, labels = csgraph.connected_components(joined, directed=False)
+    free, _ = part.of_rows(np.flatnonzero(is_free)).merged(labels)
+    components, _ = end_components(free.owners, free.rows)
+    labels = components[labels]
     merged, kept = part.merged(labels)
     some = np.empty(merged.size, int)  # a node in each merged one
     some[labels] = np.arange(len(labels))
-    pays_within = part.rewards[:, 1] > 0
+    pays_within = part.most_rewards > 0
     pays_within[kept] = False
     can_leave = np.bincount(merged.owners, minlength=merged.size) > 0
     applies = problem.row_members.any(is_flat) & ~problem.row_members.any(pays_within)
     if not (applies := applies & merged.members.all(can_leave == is_open[some])).any():
         return none
     # Each merged node begins with the row of its node that the choice ends soonest from.
-    own, ones = problem.own(choice), np.ones(len(part.owners))
-    times, start = np.inf * ones, merged.first_rows()
+    own = problem.own(choice)
+    ones = np.ones(len(part.owners))
+    times = np.inf * ones
+    start = merged.first_rows()
     times[own] = problem.evaluate(own, ones, ones / 16, 0.0)
     start[can_leave] = Segments.of(merged.owners).argmax(-times[kept])
     above = Stopping(merged, can_leave & merged.members.spread(applies), problem.steps)

@@ -48,15 +48,19 @@ class Stopping:
     """
 
     def __init__(self, quotient: Quotient, is_open: Bool[np.ndarray, " n"], steps: Steps) -> None:
-        self.quotient, self.is_open, self.steps = quotient, is_open, steps
+        self.quotient = quotient
+        self.is_open = is_open
+        self.steps = steps
         is_kept = is_open[quotient.owners]
-        self.nodes, self.numbers = np.flatnonzero(is_open), np.flatnonzero(is_kept)
+        self.nodes = np.flatnonzero(is_open)
+        self.numbers = np.flatnonzero(is_kept)
         self._places = is_kept.cumsum() - 1
         self.part = quotient if is_kept.all() else quotient.of_rows(self.numbers)
         self.options = Segments.of(self.part.owners)
         self.members = quotient.members.of(self.nodes)
         self.row_members = quotient.members.of(self.part.owners)
-        self._rows, self._exits = self.part.rows[:, self.nodes], self.part.rows @ (1.0 - is_open)
+        self._rows = self.part.rows[:, self.nodes]
+        self._exits = self.part.rows @ (1.0 - is_open)
         self._linear = LinearSolver()
         self._prepared: tuple[bytes, bytes, bool] | None = None
         self._elimination: Elimination | None = None
@@ -86,7 +90,10 @@ class Stopping:
         Each step costs the fraction `leak` of the value. It ends when no row's advantage exceeds
         `threshold` plus half of that plus rounding, or when a value exceeds its `limit`.
         """
-        options, members, steps, sweeps = self.options, self.members, self.steps, _FIRST_SWEEPS
+        options = self.options
+        members = self.members
+        steps = self.steps
+        sweeps = _FIRST_SWEEPS
         evaluate = partial(self.evaluate, rewards=rewards, threshold=threshold, leak=leak)
         x = evaluate(choice)
         is_live = wanted & members.any(np.ones(len(x), bool))  # a member may have no open node
@@ -95,7 +102,9 @@ class Stopping:
             if members.are_joined and sweeps > 4 * _FIRST_SWEEPS and is_live.mean() < STRAGGLERS:
                 steps.give_up(is_live)
             least_gain = threshold + self.noise(x) + options.spread(leak / 2 * abs(x))
-            before, ahead, is_slow = choice, x, is_live & (steps.left > 0)
+            before = choice
+            ahead = x
+            is_slow = is_live & (steps.left > 0)
             for _ in range(sweeps if is_slow.any() else 0):
                 steps.taken = steps.taken + is_slow
                 q = rewards + self._rows @ ahead
@@ -117,8 +126,9 @@ class Stopping:
                 steps.taken = steps.taken + has_far_to_go
                 losses = options.spread(options.max(q)) - q
                 advantages = np.where(members.spread(has_far_to_go), advantages, 0)
-                given = options, self._rows, losses, advantages, base + x, members
-                nodes, rows = towards_improvement(*given)
+                nodes, rows = towards_improvement(
+                    options, self._rows, losses, advantages, base + x, members
+                )
                 routed = choice.copy()
                 routed[nodes] = rows
                 # The better of two policies in each node is at least as good as both.
@@ -141,8 +151,10 @@ class Stopping:
         key = choice.tobytes(), np.full(len(choice), leak).tobytes(), self.is_careful
         if key == self._prepared:
             return
-        self._chain, exits = self._rows[choice], self._exits[choice] + leak
-        self._prepared, self._elimination = key, None
+        self._chain = self._rows[choice]
+        exits = self._exits[choice] + leak
+        self._prepared = key
+        self._elimination = None
         if self.is_careful and len(choice) <= _ELIMINATED_NODES:
             with suppress(Unsolvable):
                 self._elimination = Elimination(sp.csr_array(self._chain), exits)
@@ -152,10 +164,14 @@ class Stopping:
         self, choice: Choice, rewards: RowVector, threshold: RowVector, leak: Vector | float
     ) -> Vector:
         self._prepare(choice, leak)
-        chain, b, members = self._chain, rewards[choice], self.members
+        chain = self._chain
+        b = rewards[choice]
+        members = self.members
         if self._elimination is not None and not self._elimination.trapped.any():
             return self._elimination.solve(b)
-        x, residual, allowed = np.zeros(len(b)), b, threshold[choice] / 2
+        x = np.zeros(len(b))
+        residual = b
+        allowed = threshold[choice] / 2
         for _ in range(1 + _REFINEMENTS):
             if (is_solved := members.all(abs(residual) <= allowed)).all():
                 break

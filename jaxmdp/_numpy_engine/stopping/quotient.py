@@ -51,8 +51,11 @@ class Quotient(NamedTuple):
         with_rewards: bool,
     ) -> "Quotient":
         """Of these `pairs`. `stops` bound what each node gets for stopping; NaN if it cannot."""
-        size, dtype, rows = len(labels), model.dtype, sparse_rows(model.rows)[pairs]
-        rows.data, widths = rows.data.astype(float, copy=False), np.diff(rows.indptr)
+        size = len(labels)
+        dtype = model.dtype
+        rows = sparse_rows(model.rows)[pairs]
+        rows.data = rows.data.astype(float, copy=False)
+        widths = np.diff(rows.indptr)
         entry_error = margins.entry_error(dtype, model.duration_errors is not None)
         rewards = np.zeros((len(pairs), 2))
         if with_rewards:
@@ -65,11 +68,12 @@ class Quotient(NamedTuple):
         some_state[labels] = np.arange(size)
         stoppers = np.flatnonzero(~np.isnan(stops[0]))
         ones = np.ones(len(stoppers), rows.indices.dtype)
-        parts = np.append(ones, rows.data), np.append(size * ones, rows.indices)  # stopping first
+        data = np.append(ones, rows.data)  # stopping comes first
+        targets = np.append(size * ones, rows.indices)
         starts = np.append(np.arange(len(ones), dtype=ones.dtype), len(ones) + rows.indptr)
         whole = cls(
             np.append(some_state[stoppers], model.states[pairs]),
-            sp.csr_array((*parts, starts), (len(starts) - 1, size + 1)),
+            sp.csr_array((data, targets, starts), (len(starts) - 1, size + 1)),
             np.vstack([stops.T[stoppers], rewards]),
             np.append(STOP * ones, pairs),
             np.append(0 * ones, np.full(len(pairs), entry_error)),
@@ -78,18 +82,29 @@ class Quotient(NamedTuple):
             dtype,
             Membership.of_states(model),
         )
-        return whole.merged(np.append(labels, [stops.shape[1]]))[0]
+        quotient, _ = whole.merged(np.append(labels, [stops.shape[1]]))
+        return quotient
 
     @property
     def size(self) -> int:
         return self.rows.shape[1]
 
+    @property
+    def least_rewards(self) -> RowVector:
+        return self.rewards[:, 0]
+
+    @property
+    def most_rewards(self) -> RowVector:
+        return self.rewards[:, 1]
+
     def of_rows(self, numbers: Int[np.ndarray, " m"]) -> "Quotient":
-        return Quotient(*(x[numbers] for x in self[:-2]), *self[-2:])  # type: ignore[index,call-arg,arg-type]
+        by_row = set(self._fields) - {"dtype", "members"}
+        return self._replace(**{name: getattr(self, name)[numbers] for name in by_row})
 
     def merged(self, labels: Labels) -> tuple["Quotient", Int[np.ndarray, " m"]]:
         """With these new nodes, and the numbers here of its rows: those that can leave a node."""
-        owners, old = labels[self.owners], self.rows
+        owners = labels[self.owners]
+        old = self.rows
         targets = labels.astype(old.indices.dtype)[old.indices]
         data = np.where(targets == np.repeat(owners, np.diff(old.indptr)), 0, old.data)
         rows = sp.csr_array((data, targets, old.indptr.copy()), (len(owners), labels.max() + 1))
@@ -98,7 +113,8 @@ class Quotient(NamedTuple):
         kept = kept[np.argsort(owners[kept], kind="stable")]
         members = self.members.merged(labels)
         part = self._replace(owners=owners, rows=rows, members=members).of_rows(kept)
-        outflows, limit = part.rows @ np.ones(part.size), 8 * magnitude_limit(float)
+        outflows = part.rows @ np.ones(part.size)
+        limit = 8 * magnitude_limit(float)
         part.rows.data /= np.repeat(outflows, np.diff(part.rows.indptr))
         # No vector that passes for a bound is large enough to make up for the limit.
         rewards = np.clip(part.rewards / outflows[:, None], -limit, limit)
@@ -109,13 +125,16 @@ class Quotient(NamedTuple):
 
     def drift(self, x: Vector) -> tuple[RowVector, RowVector]:
         """sum p (x_j - x_i) for each row, and the most that it is off."""
-        entries, differences = entry_rows(self.rows), self.differences(x)
+        entries = entry_rows(self.rows)
+        differences = self.differences(x)
         terms = self.rows.data * differences
         drift, size, reach = (
             np.bincount(entries, y, len(self.owners)) for y in (terms, abs(terms), abs(differences))
         )
-        facts = self.dtype, self.entry_errors, self.widths, self.outflows
-        return drift, margins.stopping_margin(*facts, size, reach)
+        error = margins.stopping_margin(
+            self.dtype, self.entry_errors, self.widths, self.outflows, size, reach
+        )
+        return drift, error
 
     def first_rows(self) -> Choice:
         """Stopping, where a node can."""
@@ -123,7 +142,8 @@ class Quotient(NamedTuple):
 
     def routes(self, among: Bool[np.ndarray, " L"], goals: Bool[np.ndarray, " n"]) -> Routes:
         """To the goals, by these rows. They are those that each member would take by itself."""
-        numbers, members = np.flatnonzero(among), self.members
+        numbers = np.flatnonzero(among)
+        members = self.members
         far = members.spread(1 + members.sum(np.arange(self.size) < self.size - 1))
         rows = self.rows if among.all() else self.rows[numbers]
         nodes, taken = routes(self.owners[numbers], rows, np.flatnonzero(goals), far)
@@ -144,4 +164,5 @@ def follow_exits(
     is_left &= np.bincount(labels, minlength=len(labels)) > 1
     ways = inner[is_left[labels[states[inner]]]]
     travellers, route = routes(states[ways], sparse_rows(model.rows)[ways], states[exits])
-    chosen[travellers], chosen[states[exits]] = ways[route], exits
+    chosen[travellers] = ways[route]
+    chosen[states[exits]] = exits

@@ -108,7 +108,8 @@ class FiniteTotals(NamedTuple):
 
     def _head_surely_for(self, goals: States, allowed: Pairs) -> States:
         """Returns the goals, and the states that are sure to reach one."""
-        model, is_safe = self.model, allowed & self.usable
+        model = self.model
+        is_safe = allowed & self.usable
         kept = np.flatnonzero(is_safe)
         _, is_safe[kept] = reach_surely(model.states[kept], sparse_rows(model.rows)[kept], goals)
         return head_for(model, goals, is_safe, self.chosen)
@@ -121,7 +122,7 @@ def _first_choice(quotient: Quotient, low: Vector, high: Vector) -> Chosen:
     members, owners = quotient.members, quotient.owners
     may_lose = np.broadcast_to(members.spread(~members.all(goals | (low >= 0))), len(low))
     goals[:-1] &= (may_lose | (low > 0))[:-1]
-    paying = np.flatnonzero(~may_lose[owners] & (quotient.rewards[:, 0] > 0))
+    paying = np.flatnonzero(~may_lose[owners] & (quotient.least_rewards > 0))
     goals[owners[paying]] = True
     choice[owners[paying]] = paying
     # The members share the end, so it stays a goal, and those that cannot lose ignore it.

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Int
 
 from jaxmdp._errors import ModelError
-from jaxmdp._numpy_engine.graphs.digraphs import can_reach
+from jaxmdp._numpy_engine.graphs.digraphs import can_reach, closed_classes, state_graph
 from jaxmdp._numpy_engine.graphs.end_components import end_components, reach_surely
 from jaxmdp._numpy_engine.graphs.routes import routes
 from jaxmdp._numpy_engine.membership import Membership
@@ -28,6 +28,8 @@ Pairs = Bool[np.ndarray, " L"]
 Chosen = Int[np.ndarray, " S"]  # a pair for each state
 
 _GAIN_TOLERANCES = 1e-2, 1e-6, 1e-12, 0.0  # of the smallest reward, until the signs are known
+_JOINED_TOLERANCES = _GAIN_TOLERANCES[:2]  # a member that needs more is solved alone
+_CLEAR_LOSS = 1e-6  # of the mean size of the gains ahead
 
 
 class Undecided(Exception):
@@ -41,7 +43,8 @@ class Components(NamedTuple):
     @classmethod
     def among(cls, model: HostModel, allowed: Pairs) -> "Components":
         """The maximal end components of the `allowed` pairs."""
-        labels, is_inner = np.arange(model.num_states), allowed.copy()
+        labels = np.arange(model.num_states)
+        is_inner = allowed.copy()
         if allowed.any():
             rows = sparse_rows(model.rows)
             part = rows if allowed.all() else rows[np.flatnonzero(allowed)]
@@ -62,20 +65,31 @@ def states_of(model: HostModel, pairs: Pairs) -> States:
     return has_one
 
 
+def is_transient(chain: sp.csr_array) -> States:
+    """The states that are in no closed class."""
+    states = np.arange(chain.shape[0])
+    recurrent, _ = closed_classes(state_graph(states, chain))
+    return ~np.isin(states, recurrent)
+
+
 def head_for(model: HostModel, goals: States, allowed: Pairs, chosen: Chosen) -> States:
     """Choose `allowed` pairs that lead to the goals. Returns the goals and the states that can."""
-    pairs, reaching = np.flatnonzero(allowed), goals.copy()
+    pairs = np.flatnonzero(allowed)
+    reaching = goals.copy()
     states, rows = routes(
         model.states[pairs], sparse_rows(model.rows)[pairs], np.flatnonzero(goals)
     )
-    chosen[states], reaching[states] = pairs[rows], True
+    chosen[states] = pairs[rows]
+    reaching[states] = True
     return reaching
 
 
 def repeat_for_ever(model: HostModel, among: Components, wanted: Pairs, chosen: Chosen) -> States:
     """Choose pairs that come back to a `wanted` one for ever. Returns the states that can."""
-    goals, pairs = np.zeros(model.num_states, bool), np.flatnonzero(wanted & among.is_inner)
-    goals[model.states[pairs]], chosen[model.states[pairs]] = True, pairs
+    goals = np.zeros(model.num_states, bool)
+    pairs = np.flatnonzero(wanted & among.is_inner)
+    goals[model.states[pairs]] = True
+    chosen[model.states[pairs]] = pairs
     return head_for(model, goals, among.is_inner, chosen)
 
 
@@ -87,7 +101,9 @@ def infinite_states(
     `free` are the end components of the pairs without a reward, and `stops` the states where a run
     may stay for ever.
     """
-    states, rows, rewards = model.states, sparse_rows(model.rows), model.rewards
+    states = model.states
+    rows = sparse_rows(model.rows)
+    rewards = model.rewards
     earning = doubtful = np.zeros(model.num_states, bool)
     if (rewards > 0).any():
         earning = repeat_for_ever(model, Components.among(model, rewards >= 0), rewards > 0, chosen)
@@ -98,8 +114,10 @@ def infinite_states(
     if not (earning | doubtful).any():
         return earning, ~safe
     is_safe |= stops[states] & (rows @ (1.0 - safe) == 0)
-    plus, minus = head_for(model, earning, is_safe, chosen), ~safe
-    gambling, members = can_reach(states, rows, earning) & ~plus, Membership.of_states(model)
+    plus = head_for(model, earning, is_safe, chosen)
+    minus = ~safe
+    gambling = can_reach(states, rows, earning) & ~plus
+    members = Membership.of_states(model)
     if members.are_joined:
         steps.give_up(is_hard := members.any(gambling | doubtful))
         return plus, minus | members.spread(is_hard)  # which leaves nothing to do for those
@@ -112,7 +130,8 @@ def infinite_states(
 
 def may_earn_for_ever(model: HostModel, steps: Steps) -> States:
     """The end components that are not proved to lose whenever a run keeps to pairs with rewards."""
-    rewards, chosen = model.rewards, np.zeros(model.num_states, int)
+    rewards = model.rewards
+    chosen = np.zeros(model.num_states, int)
     if not (rewards > 0).any():
         return np.zeros(model.num_states, bool)
     earning = Components.among(model, rewards >= 0).states_with(model, rewards > 0)
@@ -167,20 +186,23 @@ def _signs(
 ) -> tuple[States, States, Chosen]:
     """The states whose component has a positive gain, those where its sign is not known, and the
     pairs that earn that gain."""
-    (positive, doubtful), chosen = np.zeros((2, len(labels)), bool), np.zeros(len(labels), int)
+    positive, doubtful = np.zeros((2, len(labels)), bool)
+    chosen = np.zeros(len(labels), int)
     if not len(inner):
         return positive, doubtful, chosen
-    gains, sizes = ComponentGains(model, inner, labels), abs(model.rewards[inner])
+    gains = ComponentGains(model, inner, labels)
+    sizes = abs(model.rewards[inner])
     members = Membership.of_states(model).of(model.states[inner])
     smallest = members.min(np.where(sizes > 0, sizes, np.inf)).astype(float)
-    for fraction in _GAIN_TOLERANCES[: 2 if model.joined else None]:
+    for fraction in _JOINED_TOLERANCES if model.joined else _GAIN_TOLERANCES:
         if (is_open := (gains.lower <= 0) & (gains.upper >= 0)).any():
             gains.tighten(fraction * smallest, steps.left, is_open)
     is_open = (gains.lower <= 0) & (gains.upper >= 0)
     steps.taken = steps.taken + gains.steps
     if not model.joined and is_open.any() and not steps.left:
         raise Undecided
-    positive[gains.labels], doubtful[gains.labels] = gains.lower > 0, is_open
+    positive[gains.labels] = gains.lower > 0
+    doubtful[gains.labels] = is_open
     chosen[gains.states] = gains.choice
     return positive[labels], doubtful[labels], chosen
 
@@ -190,12 +212,14 @@ def _by_expected_gain(
 ) -> tuple[States, States]:
     """Where a policy can earn without end, but only at the risk of losing without end."""
     settings = Settings(None, steps.left)
-    gains, rows = solve_multichain(Problem(model), settings), sparse_rows(model.rows)
+    gains = solve_multichain(Problem(model), settings)
+    rows = sparse_rows(model.rows)
     steps.taken = steps.taken + gains.steps
-    plus, winning = plus | (gains.lower > 0), gambling & (gains.lower > 0)
+    plus = plus | (gains.lower > 0)
+    winning = gambling & (gains.lower > 0)
     minus = minus & ~plus
     upper = np.where(plus | minus, gains.upper, 0).astype(float)
-    may_pay = ~(rows @ upper < -_GAIN_TOLERANCES[1] * (rows @ abs(upper)))
+    may_pay = ~(rows @ upper < -_CLEAR_LOSS * (rows @ abs(upper)))
     unknown = gambling & minus & ~(upper < 0)
     is_risky = (rows @ (plus | minus).astype(float) > 0) & ~(plus | minus)[model.states]
     unknown[model.states[is_risky & may_pay & gambling[model.states]]] = True

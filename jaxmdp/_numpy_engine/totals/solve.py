@@ -12,7 +12,6 @@ from jaxmdp._errors import ModelError
 from jaxmdp._numpy_engine.bellman import Bellman, Vector
 from jaxmdp._numpy_engine.bounds import round_down, round_up
 from jaxmdp._numpy_engine.chains.long_run import until_exit
-from jaxmdp._numpy_engine.graphs.digraphs import closed_classes, state_graph
 from jaxmdp._numpy_engine.joining import joined
 from jaxmdp._numpy_engine.membership import Membership, Numbers
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
@@ -25,6 +24,7 @@ from jaxmdp._numpy_engine.totals.infinite import (
     Undecided,
     head_for,
     infinite_states,
+    is_transient,
     repeat_for_ever,
     states_of,
 )
@@ -44,27 +44,19 @@ def solve_total(
     assert isinstance(criterion, Total)
     if not (valid := Bellman(problem).is_valid() & (tol is None or tol >= 0)).any():
         return _invalid(problem.model)
-    sign, steps = -1 if minimize else 1, Steps(settings.max_steps)
+    sign = -1 if minimize else 1
+    steps = Steps(settings.max_steps)
     steps.give_up(~valid)
     criterion = type(criterion)(*(x.T.ravel() for x in criterion))
     model = _absorbing(joined(problem.model.most_precise(), valid), criterion, sign)
     members = Membership.of_states(model)
-    pair_members = members.of(model.states)
-    if must_arrive and members.are_joined:
-        steps.give_up(pair_members.any(sign * model.rewards < 0))
-        model = model._replace(rewards=sign * abs(model.rewards))  # harmless to the others
-    elif must_arrive and (sign * model.rewards < 0).any():
-        pair = (sign * model.rewards).argmin()
-        raise ModelError(
-            f"state {model.states[pair]}, action {model.actions[pair]}: must_arrive needs rewards "
-            f"of at least 0, not {sign * model.rewards[pair]:.9g}; leave it out for both signs"
-        )
-    if tol is None:
-        has_one_sign = pair_members.all(model.rewards >= 0) | pair_members.all(model.rewards <= 0)
-        typical = 0.0 if has_one_sign.all() else _typical_reward(problem)
-        tolerance = StateTolerance.default(dtype, np.where(has_one_sign, 0.0, typical))
-    else:
-        tolerance = StateTolerance(np.asarray(tol, float))
+    if must_arrive:
+        model = _without_negative_rewards(model, sign, steps)
+    tolerance = (
+        _default_tolerance(problem, model)
+        if tol is None
+        else StateTolerance(np.asarray(tol, float))
+    )
     aim = tolerance.times(_SEARCH_FRACTION)
     prizes = np.where(criterion.target, float(sign * criterion.prize), 0)
     chosen = np.searchsorted(model.states, np.arange(model.num_states))
@@ -72,14 +64,15 @@ def solve_total(
         low, high = _bounds(model, criterion, prizes, must_arrive, minimize, chosen, aim, steps)
     except Undecided:
         low, high = np.where(criterion.ends, prizes, [[-np.inf], [np.inf]])
-    lower, upper = round_down(low, dtype), round_up(high, dtype)
+    lower = round_down(low, dtype)
+    upper = round_up(high, dtype)
     tolerance = tolerance.with_median(lower, upper)
     converged = tolerance.is_met(lower, upper, members)
 
     chain = sparse_rows(model.rows)[chosen]
-    transient = ~(np.isinf(low) & (low == high))
-    transient[closed_classes(state_graph(np.arange(len(low)), chain))[0]] = False
-    values = np.where(np.isnan(middle := midpoint(low, high)), 0, middle)
+    transient = is_transient(chain) & ~(np.isinf(low) & (low == high))
+    middle = midpoint(low, high)
+    values = np.where(np.isnan(middle), 0, middle)
     if not (members.are_joined or converged):
         # What the policy earns is a better guess, and may have all its digits.
         chain = sp.diags_array(1 / chain.sum(1, dtype=float)) @ chain
@@ -100,6 +93,30 @@ def solve_total(
     )
 
 
+def _without_negative_rewards(model: HostModel, sign: int, steps: Steps) -> HostModel:
+    """In the user's terms. A joined member that has one is given up, and refused when alone."""
+    rewards = sign * model.rewards
+    members = Membership.of_states(model)
+    if members.are_joined:
+        steps.give_up(members.of(model.states).any(rewards < 0))
+        return model._replace(rewards=sign * abs(rewards))  # harmless to the others
+    if (rewards < 0).any():
+        pair = rewards.argmin()
+        raise ModelError(
+            f"state {model.states[pair]}, action {model.actions[pair]}: must_arrive needs rewards "
+            f"of at least 0, not {rewards[pair]:.9g}; leave it out for both signs"
+        )
+    return model
+
+
+def _default_tolerance(problem: Problem[HostModel], paid: HostModel) -> StateTolerance:
+    """The model `paid` has the rewards that count."""
+    members = Membership.of_states(paid).of(paid.states)
+    has_one_sign = members.all(paid.rewards >= 0) | members.all(paid.rewards <= 0)
+    typical = 0.0 if has_one_sign.all() else _typical_reward(problem)
+    return StateTolerance.default(problem.model.dtype, np.where(has_one_sign, 0.0, typical))
+
+
 def _typical_reward(problem: Problem[HostModel]) -> Numbers:
     """Of a step, however long it takes."""
     untimed = problem._replace(model=problem.model._replace(durations=None))
@@ -107,9 +124,18 @@ def _typical_reward(problem: Problem[HostModel]) -> Numbers:
 
 
 def _invalid(model: HostModel) -> TotalAnswer:
-    nan, none = np.full(model.num_states, np.nan, model.dtype), np.full(model.num_states, -1, "i4")
-    progress = np.int32(Status.INVALID), np.False_, np.int32(0)
-    return TotalAnswer(nan, nan, nan, nan[0], *progress, none, none > 0)
+    nan = np.full(model.num_states, np.nan, model.dtype)
+    return TotalAnswer(
+        values=nan,
+        lower=nan,
+        upper=nan,
+        tol=model.dtype.type(np.nan),
+        status=np.int32(Status.INVALID),
+        converged=np.False_,
+        steps=np.int32(0),
+        policy=np.full(model.num_states, -1, np.int32),
+        transient=np.zeros(model.num_states, bool),
+    )
 
 
 def ending_at(ends: States, model: HostModel) -> HostModel:
