@@ -217,10 +217,11 @@ class ConstrainedSolution:
         multipliers: what one more unit of each budget is worth; at least 0. If `INFEASIBLE`, they
             are weights under which every policy's costs exceed the budgets.
         spent: within each budget, or within the tolerance of one that leaves no room.
-        occupancy: how often the lottery uses each pair: per step or unit of time, or with a
-            discount, in discounted total.
+        occupancy: how often the lottery uses each pair: per step or unit of time, or in total,
+            discounted if there is a discount.
         probabilities: a stationary policy with the same occupancy; NaN if the lottery
-            settles in several closed classes, and its own routes to them give none.
+            settles in several closed classes, and its own routes to them give none. For totals it
+            is NaN if one policy stops in a state that another leaves.
     """
 
     value: Float[Array, "*batch"]

@@ -30,7 +30,6 @@ from jaxmdp._models.base import MDP
 from jaxmdp._problem import Problem
 from jaxmdp._results import ConstrainedSolution, Front
 
-Initial = int | Int[ArrayLike, ""] | Float[ArrayLike, "*#batch S"]
 Target = Bool[ArrayLike, "*#batch S"] | Int[ArrayLike, " k"]
 
 
@@ -38,7 +37,7 @@ def solve_constrained(
     mdp: MDP,
     constraints: Sequence[tuple[Float[ArrayLike, "..."], Float[ArrayLike, "*#batch"]]],
     *,
-    initial: Initial = FIRST_STATE,
+    initial: arguments.Initial = FIRST_STATE,
     discount: Float[ArrayLike, "*#batch"] | None = None,
     tol: Float[ArrayLike, "*#batch"] | None = None,
     max_steps: int | Int[ArrayLike, "*#batch"] = 100_000,
@@ -89,7 +88,7 @@ def constrained_answer(
     """And the budgets, once they are checked."""
     problem = _problem(mdp, discount, target, "solve_constrained")
     costs, budgets = _constraints(constraints, mdp)
-    start = _initial(initial, mdp)
+    start = arguments.initial(initial, mdp)
     settings = arguments.settings(mdp, tol, max_steps)
     engines.require_memory(problem, [Batched(x, 0) for x in budgets], tables=2)
 
@@ -106,7 +105,7 @@ def pareto_front(
     mdp: MDP,
     costs: Float[ArrayLike, "..."],
     *,
-    initial: Initial = FIRST_STATE,
+    initial: arguments.Initial = FIRST_STATE,
     discount: float | None = None,
     tol: float | None = None,
     target: Target | None = None,
@@ -122,7 +121,7 @@ def pareto_front(
     """
     problem = _problem(mdp, discount, target, "pareto_front")
     table = _costs("costs", costs, mdp)
-    start = _initial(initial, mdp)
+    start = arguments.initial(initial, mdp)
     gap = arguments.settings(mdp, tol, 0).tol
     remedy = "give solve_constrained an array of budgets"
     if not engines.is_concrete(problem, (table, start, gap)):
@@ -239,17 +238,3 @@ def _costs(name: str, value: Any, mdp: MDP) -> Float[Array, "..."]:
 
     with np.errstate(over="ignore"):
         return arguments.checked(name, value, mdp.dtype, is_fine, "finite")
-
-
-def _initial(value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
-    array = inputs.numbers("initial", value, ValueError)
-    size = mdp.num_states
-    if array.ndim:
-        return arguments.distribution(value, mdp)
-    arguments.warn_of_renumbering("initial", value, mdp)
-    if not is_traced(array) and not (array.dtype.kind in "iu" and 0 <= array < size):
-        raise ValueError(
-            f"initial is {array}; it must be a state from 0 to {size - 1}, or a distribution"
-        )
-    is_start = inputs.namespace_for(array).arange(size, dtype=np.int32) == array.astype(np.int32)
-    return inputs.to_device(None, is_start, mdp.dtype)

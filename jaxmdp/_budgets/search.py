@@ -16,7 +16,7 @@ from jaxmdp._numpy_engine.bounds import round_down, round_up
 from jaxmdp._proof import margins
 from jaxmdp._proof.status import Status
 
-_MOST_CORRECTIONS = 64  # of the budgets at which the lottery aims
+_MOST_CORRECTIONS = 64  # if its rounded weights miss a budget, the lottery aims a little lower
 
 
 class Outcome(NamedTuple):

@@ -15,7 +15,7 @@ from jaxmdp._numpy_engine.solve import solve
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
 from jaxmdp._numpy_engine.stopping.tolerance import StateTolerance
 from jaxmdp._numpy_engine.totals.finite import FiniteTotals
-from jaxmdp._numpy_engine.totals.infinite import Components, Pairs
+from jaxmdp._numpy_engine.totals.infinite import Components, PairFlags
 from jaxmdp._numpy_engine.totals.solve import solve_total
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._problem import Problem, Settings
@@ -158,7 +158,9 @@ class StoppingSolver(Solver):
     Those have no reward, and every pair must leave it possible. It gives only an upper bound.
     """
 
-    def __init__(self, model: HostModel, final: Pairs, initial: Vector, dtype: np.dtype) -> None:
+    def __init__(
+        self, model: HostModel, final: PairFlags, initial: Vector, dtype: np.dtype
+    ) -> None:
         super().__init__(model, initial, dtype)
         self._final = final
 

@@ -19,7 +19,7 @@ from jaxmdp._numpy_engine.graphs.end_components import reach_surely
 from jaxmdp._numpy_engine.stopping.policy_iteration import Steps
 from jaxmdp._numpy_engine.totals.infinite import (
     Components,
-    Pairs,
+    PairFlags,
     States,
     is_transient,
     may_earn_for_ever,
@@ -117,7 +117,7 @@ def _within_reach(quantities: PairQuantities, initial: Vector) -> PairQuantities
     return _ending_at(~np.isin(np.arange(model.num_states), reached), quantities)
 
 
-def _final_pairs(model: HostModel, quantities: Float[np.ndarray, "n L"]) -> Pairs:
+def _final_pairs(model: HostModel, quantities: Float[np.ndarray, "n L"]) -> PairFlags:
     """Those that a run can keep to for ever, with none of the quantities."""
     return Components.among(model, np.asarray(~quantities.any(0))).is_inner
 

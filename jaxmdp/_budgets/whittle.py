@@ -21,6 +21,7 @@ from jaxmdp._problem import Problem
 from jaxmdp._proof.status import Status
 from jaxmdp._views.host import HostModel
 
+_LEAST_TIE = 1e-10  # of the rewards that move a state's advantage
 BYTES_PER_ENTRY = 80  # of working memory, for each of S x S entries
 
 
@@ -44,7 +45,7 @@ def indices_of_block(problem: Problem[HostModel]) -> tuple[IndexAnswer, Bool[np.
 
 
 def _answer(arms: Arms, dtype: np.dtype) -> IndexAnswer:
-    tie = max(1e-10, 8 * float(np.finfo(dtype).eps))
+    tie = max(_LEAST_TIE, 8 * float(np.finfo(dtype).eps))
     found = Path(arms, tie).follow()
     is_decided = found.growth <= MOST_GROWTH
     largest = abs(centred(arms.rewards)).max((1, 2))

@@ -4,6 +4,7 @@ The host multiplies by the fundamental matrix Z = (I - P + R)^-1, where R is the
 differentiate, R is held fixed: for any nearby P with the same closed classes, P* = Z R Z.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from jaxmdp._answers import (
     Vectors,
 )
 from jaxmdp._batched import Batched
-from jaxmdp._criteria.total import Total
+from jaxmdp._criteria.total import States, Total
 from jaxmdp._derivatives.formula import with_derivative_of
 from jaxmdp._host import engine as host
 from jaxmdp._jax.tasks import Task
@@ -99,8 +100,7 @@ class _Chains(NamedTuple):
         mean = self.limit(durations) if self.problem.model._has_durations else durations
         gain = self.limit(rewards / mean)
         x = self.fundamental(rewards - gain * durations)
-        initial = ones if initial is None else ones * jnp.broadcast_to(initial, x.shape)
-        (law,) = jax.linear_transpose(self.limit, x)(initial / initial.sum(-1, keepdims=True))
+        law = _left_product(self.limit, initial, ones)
         return gain, x - self.limit(x * durations / mean), law / mean
 
     def discounted(self, initial: Vectors | None) -> tuple[Vectors, Vectors]:
@@ -110,9 +110,24 @@ class _Chains(NamedTuple):
         def values(b: Vectors) -> Vectors:
             return self.problem.criterion.estimate(*solve_poisson(*self, b))
 
-        initial = ones if initial is None else ones * jnp.broadcast_to(initial, ones.shape)
-        (visits,) = jax.linear_transpose(values, ones)(initial / initial.sum(-1, keepdims=True))
-        return values(rewards), visits
+        return values(rewards), _left_product(values, initial, ones)
+
+    def until_exit(self, inside: States, b: Vectors) -> Vectors:
+        """The x = b + P x in the states `inside`, with x = 0 in the others."""
+        return lax.custom_linear_solve(
+            lambda x: jnp.where(inside, -self.drift(jnp.where(inside, x, 0)), x),
+            b,
+            lambda _, b: host.transient_solve(*self, inside, b, left=False),
+            lambda _, b: host.transient_solve(*self, inside, b, left=True),
+        )
+
+
+def _left_product(
+    linear: Callable[[Vectors], Vectors], initial: Vectors | None, ones: Vectors
+) -> Vectors:
+    """The distribution `initial`, by default uniform, times the matrix of a `linear` function."""
+    weights = ones if initial is None else ones * jnp.broadcast_to(initial, ones.shape)
+    return jax.linear_transpose(linear, ones)(weights / weights.sum(-1, keepdims=True))[0]
 
 
 def solve_poisson(problem: Problem[MDP], policy: Policy, b: Vectors) -> tuple[Numbers, Vectors]:
@@ -160,8 +175,16 @@ def earnings_and_occupancy(
 ) -> tuple[Numbers, PairNumbers]:
     """The value of `initial` under the criterion, and how much each pair's reward counts in it."""
     chains = _Chains(problem, policy)
-    rewards, _, _ = chains.map(Task(_member_terms))
-    *_, law = (chains.discounted if problem.criterion.restarts else chains.long_run)(initial)
+    rewards, _, ones = chains.map(Task(_member_terms))
+    if isinstance(problem.criterion, Total):
+        inside = host.transient_states(problem, policy)
+        law = _left_product(
+            lambda b: chains.until_exit(inside, jnp.where(inside, b, 0)), initial, ones
+        )
+    elif problem.criterion.restarts:
+        _, law = chains.discounted(initial)
+    else:
+        _, _, law = chains.long_run(initial)
     return (law * rewards).sum(-1), chains.map(Task(_member_pairs), law)
 
 
@@ -183,10 +206,5 @@ def total_formula(answer: TotalAnswer, problem: Problem[MDP], _: object) -> dict
     rewards, _, ones = chains.map(Task(_member_terms))
     if not criterion.pays_rewards:
         rewards = chains.drift(jnp.where(jnp.broadcast_to(criterion.target, ones.shape), ones, 0))
-    values = lax.custom_linear_solve(
-        lambda x: jnp.where(inside, -chains.drift(jnp.where(inside, x, 0)), x),
-        jnp.where(inside, rewards, 0 * ones),
-        lambda _, b: host.transient_solve(*chains, inside, b, left=False),
-        lambda _, b: host.transient_solve(*chains, inside, b, left=True),
-    )
+    values = chains.until_exit(inside, jnp.where(inside, rewards, 0 * ones))
     return {"values": values, "lower": values, "upper": values}

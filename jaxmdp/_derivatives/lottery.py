@@ -12,16 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmdp._answers import ConstrainedAnswer, Numbers, PairNumbers, Vectors
-from jaxmdp._criteria.total import Total
 from jaxmdp._derivatives.host_chains import (
-    _Chains,
-    _member_pairs,
-    _member_terms,
     earnings_and_occupancy,
 )
-from jaxmdp._host import engine as host
 from jaxmdp._jax.arrays import with_implicit_promotion
-from jaxmdp._jax.tasks import Task
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Policy, Problem
 
@@ -41,9 +35,7 @@ def lottery_formula(
     valid = jnp.isfinite(answer.value)
     actions = jnp.moveaxis(answer.policies, -2, 0)
     policies = Policy(actions, None, actions[..., 0] >= 0)
-    is_total = isinstance(problem.criterion, Total)
-    evaluate = _totals_and_occupancy if is_total else earnings_and_occupancy
-    earned, occupancy = evaluate(problem, policies, initial)
+    earned, occupancy = earnings_and_occupancy(problem, policies, initial)
 
     def spent_on(cost: PairNumbers) -> Float[Array, "K+1 *batch"]:
         terms = occupancy * jnp.where(jnp.isfinite(cost), cost, 0)  # a missing pair's may be NaN
@@ -91,24 +83,3 @@ def lottery_formula(
         name: jnp.where(is_constant.reshape(batch + (1,) * (x.ndim - len(batch))), 0, x)
         for name, x in fields.items()
     }
-
-
-def _totals_and_occupancy(
-    problem: Problem[MDP], policy: Policy, initial: Vectors
-) -> tuple[Numbers, PairNumbers]:
-    """The visits solve x = initial + x P, on the states that the policy leaves for good."""
-    chains = _Chains(problem, policy)
-    inside = host.transient_states(problem, policy)
-    rewards, _, ones = chains.map(Task(_member_terms))
-
-    def totals(b: Vectors) -> Vectors:
-        return lax.custom_linear_solve(
-            lambda x: jnp.where(inside, -chains.drift(jnp.where(inside, x, 0)), x),
-            jnp.where(inside, b, 0),
-            lambda _, b: host.transient_solve(problem, policy, inside, b, left=False),
-            lambda _, b: host.transient_solve(problem, policy, inside, b, left=True),
-        )
-
-    initial = ones * jnp.broadcast_to(initial, ones.shape)
-    (visits,) = jax.linear_transpose(totals, ones)(initial / initial.sum(-1, keepdims=True))
-    return (visits * rewards).sum(-1), chains.map(Task(_member_pairs), visits)

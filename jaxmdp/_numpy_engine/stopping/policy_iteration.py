@@ -18,7 +18,7 @@ from jaxmdp._numpy_engine.stopping.quotient import Choice, Quotient, RowVector, 
 _EPS = float(np.finfo(float).eps)
 _LEAK = 8 * _EPS  # of each step, so that a policy that almost never stops still has a value
 _REFINEMENTS = 3
-_ELIMINATED_NODES = 10_000
+_ELIMINATED_NODES = 10_000  # up to here, the smallest fees are solved without subtraction
 _MOST_SWEEPS = 1024
 _FIRST_SWEEPS = 16
 _FAR = 64  # sweeps that an improvement may still need to get through all nodes

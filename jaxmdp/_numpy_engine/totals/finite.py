@@ -18,7 +18,7 @@ from jaxmdp._numpy_engine.stopping.tolerance import StateTolerance
 from jaxmdp._numpy_engine.totals.infinite import (
     Chosen,
     Components,
-    Pairs,
+    PairFlags,
     States,
     head_for,
     states_of,
@@ -32,8 +32,8 @@ class FiniteTotals(NamedTuple):
 
     model: HostModel
     free: Components  # of the pairs without a reward
-    final: Pairs  # the inner pairs of some of those, or of end components within them
-    usable: Pairs  # those that keep the total finite
+    final: PairFlags  # the inner pairs of some of those, or of end components within them
+    usable: PairFlags  # those that keep the total finite
     chosen: Chosen
 
     @property
@@ -98,7 +98,7 @@ class FiniteTotals(NamedTuple):
             self.chosen[states[pairs][::-1]] = np.flatnonzero(pairs)[::-1]
         head_for(self.model, self.stops, is_inner & ~self.stops[states], self.chosen)
 
-    def _can_reach(self, goals: States, pairs: Pairs) -> States:
+    def _can_reach(self, goals: States, pairs: PairFlags) -> States:
         """One of the goals, or of the pairs."""
         model, usable = self.model, self.usable
         rows = sparse_rows(model.rows)
@@ -106,7 +106,7 @@ class FiniteTotals(NamedTuple):
         goals = goals | states_of(model, pairs & usable)
         return can_reach(model.states[usable], usable_rows, goals)
 
-    def _head_surely_for(self, goals: States, allowed: Pairs) -> States:
+    def _head_surely_for(self, goals: States, allowed: PairFlags) -> States:
         """Returns the goals, and the states that are sure to reach one."""
         model = self.model
         is_safe = allowed & self.usable

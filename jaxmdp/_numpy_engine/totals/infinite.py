@@ -24,7 +24,7 @@ from jaxmdp._problem import Problem, Settings
 from jaxmdp._views.host import HostModel
 
 States = Bool[np.ndarray, " S"]
-Pairs = Bool[np.ndarray, " L"]
+PairFlags = Bool[np.ndarray, " L"]
 Chosen = Int[np.ndarray, " S"]  # a pair for each state
 
 _GAIN_TOLERANCES = 1e-2, 1e-6, 1e-12, 0.0  # of the smallest reward, until the signs are known
@@ -38,10 +38,10 @@ class Undecided(Exception):
 
 class Components(NamedTuple):
     labels: Labels
-    is_inner: Pairs
+    is_inner: PairFlags
 
     @classmethod
-    def among(cls, model: HostModel, allowed: Pairs) -> "Components":
+    def among(cls, model: HostModel, allowed: PairFlags) -> "Components":
         """The maximal end components of the `allowed` pairs."""
         labels = np.arange(model.num_states)
         is_inner = allowed.copy()
@@ -51,14 +51,14 @@ class Components(NamedTuple):
             labels, is_inner[allowed] = end_components(model.states[allowed], part)
         return cls(labels, is_inner)
 
-    def states_with(self, model: HostModel, pairs: Pairs | bool = True) -> States:
+    def states_with(self, model: HostModel, pairs: PairFlags | bool = True) -> States:
         """Those of the components that have one of these as an inner pair."""
         has_one = np.zeros(len(self.labels), bool)
         has_one[self.labels[model.states[self.is_inner & pairs]]] = True
         return has_one[self.labels]
 
 
-def states_of(model: HostModel, pairs: Pairs) -> States:
+def states_of(model: HostModel, pairs: PairFlags) -> States:
     """Those that have one of these pairs."""
     has_one = np.zeros(model.num_states, bool)
     has_one[model.states[pairs]] = True
@@ -72,7 +72,7 @@ def is_transient(chain: sp.csr_array) -> States:
     return ~np.isin(states, recurrent)
 
 
-def head_for(model: HostModel, goals: States, allowed: Pairs, chosen: Chosen) -> States:
+def head_for(model: HostModel, goals: States, allowed: PairFlags, chosen: Chosen) -> States:
     """Choose `allowed` pairs that lead to the goals. Returns the goals and the states that can."""
     pairs = np.flatnonzero(allowed)
     reaching = goals.copy()
@@ -84,7 +84,9 @@ def head_for(model: HostModel, goals: States, allowed: Pairs, chosen: Chosen) ->
     return reaching
 
 
-def repeat_for_ever(model: HostModel, among: Components, wanted: Pairs, chosen: Chosen) -> States:
+def repeat_for_ever(
+    model: HostModel, among: Components, wanted: PairFlags, chosen: Chosen
+) -> States:
     """Choose pairs that come back to a `wanted` one for ever. Returns the states that can."""
     goals = np.zeros(model.num_states, bool)
     pairs = np.flatnonzero(wanted & among.is_inner)
