@@ -110,7 +110,7 @@ def initial(value: Any, mdp: MDP) -> Float[Array, "*batch S"]:
     if array.ndim:
         return distribution(value, mdp)
     warn_of_renumbering("initial", value, mdp)
-    if not is_traced(array) and not (array.dtype.kind in "iu" and 0 <= array < size):
+    if array.dtype.kind not in "iu" or not (is_traced(array) or 0 <= array < size):
         raise ValueError(
             f"initial is {array}; it must be a state from 0 to {size - 1}, or a distribution"
         )

@@ -17,9 +17,11 @@ from jaxmdp._api.engines import Engine
 from jaxmdp._api.evaluate import policy_answer
 from jaxmdp._api.solve import answer_of
 from jaxmdp._batched import Batched
+from jaxmdp._criteria.base import Criterion
 from jaxmdp._errors import ConvergenceWarning
 from jaxmdp._jax.arrays import pytree_dataclass, with_implicit_promotion
 from jaxmdp._jax.host import to_jax
+from jaxmdp._jax.internals import known_value
 from jaxmdp._jax.snapshot import Snapshot, take_snapshot
 from jaxmdp._jax.tasks import Task
 from jaxmdp._jax.tracing import hashable, is_traced
@@ -30,6 +32,7 @@ from jaxmdp._problem import Problem
 from jaxmdp._proof.status import Status
 
 _SOLVE_STEPS = 2000  # for each warm-started solve
+_LEAST_ENDING = 16  # roundings, in 1 - discount
 
 
 @pytree_dataclass
@@ -101,6 +104,7 @@ def fit_rewards(
         raise ValueError("with reward_fn, pass the params to start from")
     criterion = arguments.gain_or_discount(discount, mdp, "fit_rewards")
     problem = Problem(mdp, criterion, arguments.temperature(temperature, mdp))
+    _warn_if_too_close_to_one(criterion, mdp)
     need = "finite and at least 0"
     weight = arguments.checked(
         "regularization", regularization, mdp.dtype, lambda x: (x >= 0) & (x < np.inf), need
@@ -124,6 +128,16 @@ def fit_rewards(
     if not is_traced(statuses):
         _warn(np.asarray(statuses))
     return fit
+
+
+def _warn_if_too_close_to_one(criterion: Criterion, mdp: MDP) -> None:
+    ending = known_value(criterion.ending) if criterion.restarts else None
+    if ending is not None and (np.asarray(ending) < _LEAST_ENDING * np.finfo(mdp.dtype).eps).any():
+        misreadings.warn(
+            f"the discount is too close to 1 for a fit in {mdp.dtype}: beside the occupancy of the "
+            "states where runs end, rounding hides that of the others. Lower the discount. "
+            + ("" if mdp.dtype == np.float64 else inputs.FLOAT64_ADVICE)
+        )
 
 
 def _parameter(mdp: MDP, leaf: Any) -> Array:
@@ -210,7 +224,6 @@ def _descend(
 ) -> tuple[Fit, Array]:
     mdp, criterion, temperature = problem
     assert temperature is not None
-    uses = target.occupancy
     sign = -1 if mdp.minimize else 1
     missing = inputs.missing_reward(mdp.minimize)
     absent = mdp._pair_rewards() == missing
@@ -218,6 +231,11 @@ def _descend(
     def rewards_of(params: PyTree) -> Float[Array, "..."]:
         rewards = reward_fn(params, *captured)
         return jnp.where(absent, missing, rewards.astype(mdp.dtype))
+
+    pairs = mdp._pair_shape
+    shapes = jax.eval_shape(rewards_of, params).shape, target.occupancy.shape
+    batch = np.broadcast_shapes(temperature.shape, *(shape[: -len(pairs)] for shape in shapes))
+    uses = jnp.broadcast_to(target.occupancy, batch + pairs)
 
     def loss(params: PyTree, values: Array) -> tuple[Array, tuple[Array, Array]]:
         rewards = rewards_of(params)
@@ -241,10 +259,10 @@ def _descend(
         )
         return (optax.apply_updates(params, updates), state, values), (value, status)
 
-    batch = uses.shape[: -len(mdp._pair_shape)]
     first = params, method.init(params), jnp.zeros((*batch, mdp.num_states), mdp.dtype)
     (params, _, _), (losses, statuses) = lax.scan(descend, first, length=num_steps)
-    return Fit(params=params, rewards=rewards_of(params), occupancy=uses, losses=losses), statuses
+    fit = Fit(params=params, rewards=rewards_of(params), occupancy=target.occupancy, losses=losses)
+    return fit, statuses
 
 
 def _warn(statuses: np.ndarray) -> None:

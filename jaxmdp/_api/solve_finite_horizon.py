@@ -87,6 +87,8 @@ def _solve_by_stage(
     stages.warn_of_stage_axis("discount", np.shape(discount), mdp, remedy)
     remedy = "One temperature holds for all stages"
     stages.warn_of_stage_axis("temperature", np.shape(temperature), mdp, remedy)
+    remedy = "Terminal values are those after the last stage"
+    stages.warn_of_stage_axis("terminal", np.shape(last.value)[:-1], mdp, remedy)
     _require_memory(problem, last, horizon)
     if not engines.uses_numpy("auto", problem, last, backups=horizon):
         task = Task(finite_horizon.run_by_stage, _options(last, horizon))

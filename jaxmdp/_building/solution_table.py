@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmdp._building.variables import flattened, variables_of
+from jaxmdp._results import DiscountedEvaluation, FiniteHorizonSolution
 
 _BY_STATE = "gain", "values", "bias", "lower", "upper", "indices"
 
@@ -28,10 +29,12 @@ def _fields(solution: Any) -> tuple[dict[str, np.ndarray], str | None]:
         return {"policy": policies} | numbers, "policy"
     known = "policy", *_BY_STATE, "v"
     names = [name for name in known if getattr(solution, name, None) is not None]
-    if not {"policy", "bias", "indices"} & set(names):
+    if not (
+        {"policy", "bias", "indices"} & set(names) or isinstance(solution, DiscountedEvaluation)
+    ):
         raise TypeError(f"expected the result of a solver, not a {type(solution).__name__}")
     fields = {name: np.asarray(getattr(solution, name)) for name in names}
-    has_stages = "values" in fields and not hasattr(solution, "status")
+    has_stages = isinstance(solution, FiniteHorizonSolution)
     if "v" in fields:  # the last step of a trace
         fields = {"policy": fields["policy"][..., -1, :], "values": fields["v"][..., -1, :]}
     shape = next(iter(fields.values())).shape

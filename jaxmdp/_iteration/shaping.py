@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmdp._criteria.base import Criterion
-from jaxmdp._proof.arrays import AnyArray, namespace
+from jaxmdp._proof.arrays import AnyArray, FloatType, namespace
 
 Vector = Float[AnyArray, " S"]
 Scalar = Float[AnyArray, ""]
@@ -49,14 +49,16 @@ class Shaping(NamedTuple):
         residual: Vector,
         margin: Vector,
         rounding: Vector | float,
+        dtype: FloatType,
     ) -> "Shaping":
-        """`rounding` is the most by which storing the next vector shows in each residual."""
+        """`rounding` is the most by which storing the next vector shows in each residual. The
+        bounds are formed in `dtype`, which may have fewer digits than `v`."""
         slack = _SLACK * margin + rounding
         size = margin
         if criterion.restarts:  # add the size of each state's value, as a reward for each step
             size = margin + abs(criterion.ending * v + residual)
         origin = size.argmin()
-        offset = _OFFSET_ROUNDINGS * np.finfo(v.dtype).eps * criterion.ending * abs(v[origin])
+        offset = _OFFSET_ROUNDINGS * np.finfo(dtype).eps * criterion.ending * abs(v[origin])
         offset += namespace(v).where(v == 0, 0, rounding)[origin]
         leeway = slack + rounding
         return cls(residual, margin + leeway, slack, leeway, origin, offset)

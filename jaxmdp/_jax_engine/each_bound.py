@@ -79,7 +79,7 @@ def shaping_of(
     """Also the span of the residual that meets the tolerance."""
     margin = jnp.maximum(bounds.high - bounds.residual, bounds.residual - bounds.low)
     rounding = 0.0 if can_prove_tails(bellman) else bellman.rounding(jnp.abs(v))
-    shaping = Shaping.of(bellman.criterion, v, bounds.residual, margin, rounding)
+    shaping = Shaping.of(bellman.criterion, v, bounds.residual, margin, rounding, v.dtype)
     aim = bellman.criterion.aim(tolerance, v, shaping.level, shaping.level)
     return shaping, shaping.attainable(aim)
 

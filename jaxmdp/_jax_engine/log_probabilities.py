@@ -26,7 +26,7 @@ def _of_member(
     problem: Problem[MDP], values: Float[Array, " S"], probabilities: Float[Array, "..."]
 ) -> Float[Array, "..."]:
     bellman = Bellman(problem)
-    v = bellman.sign * (values - values[0])
+    v = bellman.sign * values
     from_backup = bellman.log_probabilities(bellman.at(v)(v).q)
     assert from_backup is not None
     return jnp.where(probabilities == 0, from_backup, jnp.log(probabilities))

@@ -58,7 +58,10 @@ class FactoredTransitions:
             listed = rows.written_out()
             drift, size = drift_and_size(listed, np.arange(len(pairs)), None, v, here)
             sizes = rows.num_stages, np.diff(listed.indptr), size, abs(v).max()
-            return drift, size, margins.written_out_error(self._dtype, *sizes)
+            error = margins.written_out_error(self._dtype, *sizes)
+            if sp.issparse(rows.after):
+                error += margins.mixed_row_error(self._width, size)
+            return drift, size, error
         v = v.astype(float)
         unit = np.ldexp(0.5, np.frexp(abs(v).max())[1])  # so that no square overflows
         mean, mean_square = rows @ v, rows @ (v / unit) ** 2

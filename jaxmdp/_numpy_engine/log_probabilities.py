@@ -17,6 +17,6 @@ def log_probabilities(
     valid = bellman.is_valid() & np.isfinite(values).all(0)
     if not valid.any():
         return logarithms, valid
-    v = bellman.sign * (values.astype(float) - values[0])
+    v = bellman.sign * values.astype(float)
     from_backup = bellman.log_probabilities(bellman.at(v).action_values(v))
     return np.where(probabilities == 0, from_backup, logarithms), valid

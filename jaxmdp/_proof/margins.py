@@ -196,6 +196,14 @@ def written_out_error(
     return storing + multiplying + adding + underflow(float, widths, largest_value)
 
 
+def mixed_row_error(width: int, size: Pairs) -> Pairs:
+    """What a mixture of such rows adds to `written_out_error`. `width` is the `factored_width`.
+
+    One row's sum cancels when it is normalised, but the sums of a mixture's rows do not.
+    """
+    return conversion_error(float, 2 * width * size, 0.0)
+
+
 def factored_drift_terms(
     dtype: FloatType, width: int, num_stages: int, mean: Pairs, mean_square: Pairs, here: Pairs
 ) -> tuple[Pairs, Pairs]:

@@ -146,5 +146,7 @@ def test_an_argument_that_looks_meant_for_the_stages_is_named():
     mdp = DenseMDP(*random_model(batch=(STAGES,)))
     with pytest.warns(UserWarning, match="discount has a batch axis of length 4, as many as"):
         solve_finite_horizon(mdp, discount=np.linspace(1, 0.5, STAGES), by_stage=True)
+    with pytest.warns(UserWarning, match="terminal has a batch axis of length 4"):
+        solve_finite_horizon(mdp, terminal=np.zeros((STAGES, 6)), by_stage=True)
     with pytest.warns(UserWarning, match="pass the FiniteHorizonSolution itself"):
         simulate(mdp, np.zeros((STAGES, 6), int), STAGES, KEY, by_stage=True)

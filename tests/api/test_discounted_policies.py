@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 import jaxmdp
 from jaxmdp import DenseMDP, ModelError, evaluate, fit_rewards
@@ -130,9 +131,8 @@ def episodes(mdp, probabilities, count=40_000):
     return counts
 
 
-@pytest.mark.parametrize(
-    ("dtype", "discount"), [("f4", 0.95), pytest.param("f8", 0.99, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "discount"), [("f4", 0.95), ("f8", 0.99)])
 def test_a_fit_recovers_a_soft_policy_from_episodes_that_end(dtype, discount):
     (P, features), weights = corridor(), np.array([0.8, 1.0])
     mdp = DenseMDP(P.astype(dtype), (features @ weights).astype(dtype))
@@ -158,3 +158,36 @@ def test_counts_that_a_fit_ignores_are_named_with_their_remedy():
         fit_rewards(mdp, forwards, num_steps=1)
     with pytest.warns(UserWarning, match=r"50% of the counts.*\[0, 1\].*leave initial out"):
         fit_rewards(mdp, forwards, discount=0.9, initial=3, num_steps=1)
+
+
+def test_a_fit_warns_of_a_discount_that_float32_cannot_serve():
+    P, features = corridor()
+    mdp = DenseMDP(P.astype("f4"), features.sum(-1).astype("f4"))
+    with pytest.warns(UserWarning) as caught:
+        fit_rewards(mdp, np.ones((6, 3)), discount=1 - 1e-7, num_steps=1)
+    assert "too close to 1 for a fit in float32" in str(caught[0].message)
+
+
+def test_one_table_is_fitted_to_a_batch_of_temperatures():
+    """With one state, the best rewards make the mean of the agents' policies the observed one."""
+    mdp, temperatures = DenseMDP(np.ones((1, 2, 1)), np.zeros((1, 2))), np.array([0.5, 2.0])
+    fit = fit_rewards(mdp, [[1, 3]], temperature=temperatures, discount=0.5)
+    policies = softmax(np.asarray(fit.rewards) / temperatures[:, None], 1)
+    np.testing.assert_allclose(policies.mean(0), [0.25, 0.75], atol=1e-4)
+
+
+def test_the_gradient_of_the_values_at_a_discount_near_1_in_float32():
+    P, R = (x.astype("f4") for x in random_model())
+    actions, discount = np.zeros(6, int), 1 - 1e-7
+
+    def first_value(R):
+        return evaluate(DenseMDP(P, R), actions, discount=discount, engine="jax").values[0]
+
+    rows = P / P.sum(-1, keepdims=True, dtype=float)
+    _, occupancy = exact(rows, R, np.eye(3)[actions], discount, np.eye(6)[0])
+    np.testing.assert_allclose(jax.grad(first_value)(R), occupancy, rtol=1e-4)
+
+
+def test_the_values_go_into_a_table():
+    mdp, labels = jaxmdp.build("here", lambda _: ["stay"], lambda *_: [(1, "here", 1.0)])
+    assert labels.table(evaluate(mdp, [0], discount=0.5))["values"].tolist() == [2]

@@ -216,3 +216,12 @@ def test_a_small_discount_in_float32_does_not_stall(discount):
         solution = solve_discounted(mdp, discount, tol=0, max_steps=1000, engine="numpy")
     assert solution.status == Status.PRECISION_LIMIT and solution.steps < 50
     assert float(solution.lower[1]) <= 1000.1 <= float(solution.upper[1])
+
+
+@pytest.mark.parametrize("penalty", [-1e4, -1e8])
+def test_a_ruinous_state_0_leaves_the_others_their_digits_in_float32(penalty):
+    moves = np.eye(3, dtype="f4")[[[0, 0], [2, 0], [2, 2]]]
+    mdp = jaxmdp.DenseMDP(moves, np.array([[penalty] * 2, [-13, 0], [2, 2]], "f4"))
+    solution = jaxmdp.solve_discounted(mdp, 0.9)
+    assert solution.converged
+    np.testing.assert_allclose(solution.values, [10 * penalty, 5, 20], rtol=1e-4)

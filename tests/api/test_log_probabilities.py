@@ -155,3 +155,10 @@ def test_two_derivatives_beside_a_missing_action(call):
 
     hessian = jax.hessian(unlikely)(jnp.array([-4000.0, 2.0]))
     np.testing.assert_allclose(hessian, [[0, -1 / 4], [-1 / 4, -1000]])
+
+
+def test_a_ruinous_state_0_costs_the_others_no_digits_in_float32(engine):
+    moves = np.eye(3, dtype="f4")[[[0, 0, 0], [1, 2, 0], [2, 2, 2]]]
+    mdp = DenseMDP(moves, np.array([[-1e8] * 3, [0, -130, 0], [2, 2, 2]], "f4"))
+    found = jaxmdp.solve_discounted(mdp, 0.9, temperature=1.0, engine=engine)
+    np.testing.assert_allclose(found.log_probabilities[1, 1], -130 + 9 * (2 + np.log(3)), 1e-4)

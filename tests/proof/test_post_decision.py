@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from jaxmdp import PostDecisionMDP, Status, certify, solve, solve_discounted
+from jaxmdp import ConvergenceWarning, PostDecisionMDP, Status, certify, solve, solve_discounted
 from jaxmdp._proof import margins
 from tests.oracles import Exact, fractions, within
 
@@ -102,3 +102,29 @@ def test_a_discount(x64, engine, factored_path):
             assert within(s.lower[k], exact(k).optimal_discounted(policy, discount), s.upper[k])
             assert within(s.lower[k], exact(k).discounted(policy, discount), np.inf)
     assert np.asarray(runs[0].converged)[(DISCOUNTS < 0.99) | x64].all()
+
+
+def assert_a_gain_of_zero_is_within_the_bounds(mdp):
+    with pytest.warns(ConvergenceWarning, match="PRECISION_LIMIT"):
+        found = solve(mdp, tol=1e-16, engine="numpy")
+    assert found.lower <= 0 <= found.upper
+
+
+@pytest.mark.parametrize(("width", "miss"), [(64, 2.0**-47), (1024, 2.0**-43), (3000, 1e-7)])
+def test_a_mixture_of_rows_whose_sums_miss_one(width, miss):
+    """State 0 tosses a coin between a row of states that earn 1 and a row of ones that earn -1."""
+    rewards = np.concatenate([[0], np.ones(width), -np.ones(width)])
+    rows = np.stack(
+        [(1 + miss) * (rewards > 0), (1 - miss) * (rewards < 0), width * (rewards == 0)]
+    )
+    after = np.where(rewards[:, None] == 0, [0, 1], 2)
+    mdp = PostDecisionMDP(after, sp.csr_array(rows / width), np.stack([rewards] * 2, 1))
+    assert_a_gain_of_zero_is_within_the_bounds(mdp.with_policy(np.full(after.shape, 0.5)))
+
+
+def test_a_mixture_of_thousands_of_actions_that_lead_to_one_state():
+    count, after = 3000, np.zeros((3, 3001), int)
+    after[0], policy = [1] * count + [2], np.tile(np.eye(count + 1)[0], (3, 1))
+    policy[0] = [0.5 / count] * count + [0.5]
+    mdp = PostDecisionMDP(after, np.eye(3), np.tile([[0.0], [1], [-1]], count + 1))
+    assert_a_gain_of_zero_is_within_the_bounds(mdp.with_policy(policy))

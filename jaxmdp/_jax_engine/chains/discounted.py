@@ -17,11 +17,11 @@ def values_and_visits(chain: Chain, rewards: Vector, initial: Vector) -> tuple[V
         x = long_run.solve(b)
         return chain.criterion.estimate(long_run.in_class(x)[0], x - x[0])
 
-    def refine(values: Vector, _: None) -> tuple[Vector, None]:
-        return values + discounted_sum(rewards + chain.drift(values, restarts=False)), None
-
     # One solve errs by a fraction of the largest value. The second gives small values their digits.
-    values, _ = lax.scan(refine, jnp.zeros_like(rewards), length=2)
+    # Its transpose would cancel to no purpose, so the derivative is that of the first.
+    values = discounted_sum(rewards)
+    residual = lax.stop_gradient(rewards + chain.drift(values, restarts=False))
+    values += lax.stop_gradient(discounted_sum(residual))
     (visits,) = jax.linear_transpose(discounted_sum, rewards)(initial)
     visits -= lax.stop_gradient(jnp.minimum(visits, 0))
     return values, visits

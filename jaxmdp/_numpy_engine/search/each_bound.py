@@ -39,7 +39,7 @@ def _refined(
         margin = np.maximum(proof.bounds.high - backup.residual, backup.residual - proof.bounds.low)
         # This engine's margins are too narrow to allow for the rounding of the next states' values.
         rounding = _EPS * (abs(v) / bellman.shortest + margin / 4 / np.finfo(bellman.dtype).eps)
-        shaping = Shaping.of(criterion, v, backup.residual, margin, rounding)
+        shaping = Shaping.of(criterion, v, backup.residual, margin, rounding, search.bellman.dtype)
         if (components := search.components).count > 1:
             shaping = shaping._replace(origin=components.spread(components.argmax(-margin)))
         aim = criterion.aim(search.tolerance, v, shaping.level, shaping.level).min()
