@@ -117,7 +117,8 @@ def pareto_front(
 
     Args:
         tol: the most by which the best value may exceed the straight line between two corners. By
-            default 1e-6 of the value (float32: 1e-4).
+            default 1e-6 of the value (float32: 1e-4), but at least 1e-11 (float32: 2e-6) of the
+            larger of those two corners.
     """
     problem = _problem(mdp, discount, target, "pareto_front")
     table = _costs("costs", costs, mdp)

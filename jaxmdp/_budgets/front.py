@@ -61,7 +61,7 @@ def corners(policies: Policies, tol: float | None) -> Corners:
             if len(policies.found) > count and weights @ found.earns > chord + allowed / 4:
                 ahead.append(found)
             else:
-                gaps.append(Gap(upper - chord, allowed, left, right))
+                gaps.append(Gap(upper - chord, allowed if tol is None else tol, left, right))
                 _extend(curve, ahead.pop(), allowed / 1024)
     spent = np.concatenate([policy.spent for policy in curve])
     rewards = np.array([policy.reward for policy in curve])

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 _LARGEST = 1e9  # of the program's scaled numbers
 _NEGLIGIBLE = 1e-4  # of a weight
 _MAGNIFICATION = 2.0**24  # of a correction
+_SOLVED, _INFEASIBLE = 0, 2  # statuses of `linprog`
 _OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -88,6 +89,8 @@ def _by_highs(
     count = len(rewards)
     zeros = np.zeros(len(room))
     found = _linprog(-rewards, rows, zeros, np.ones((1, count)), [1])
+    if found.status not in (_SOLVED, _INFEASIBLE) and (largest := abs(rewards).max()) > 1:
+        return _by_highs(rewards / largest, room, unit * largest)  # the unit was far too small
     if is_feasible := found.success:
         found = _refined(found, rewards, rows)
     else:  # make the largest excess least

@@ -11,12 +11,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxmdp._budgets.lottery import Lottery, best_lottery, in_whole_units
-from jaxmdp._budgets.policies import Budgets, Found, Policies, Quantities
+from jaxmdp._budgets.policies import Budgets, Found, Policies, Quantities, typical_size
 from jaxmdp._numpy_engine.bounds import round_down, round_up
 from jaxmdp._proof import margins
 from jaxmdp._proof.status import Status
 
 _MOST_CORRECTIONS = 64  # if its rounded weights miss a budget, the lottery aims a little lower
+_LEAST_TERM = 1e6  # of the smallest normal number: a typical cost times its price
 
 
 class Outcome(NamedTuple):
@@ -88,14 +89,15 @@ class Search:
         for _ in range(3):  # the program is scaled to the value, which it may change by far
             unit = max(abs(self._value), 1e6 * self._policies.tol_at(0.0))
             lottery = best_lottery(earns[0], earns[1:] + self._aims[:, None], self._value, unit)
-            if lottery.is_feasible:
+            chosen = [found[k] for k in lottery.chosen]
+            if lottery.is_feasible and all(np.isfinite(policy.reward) for policy in chosen):
                 self._value = float(earns[0, lottery.chosen] @ lottery.weights)
             if (
                 len(earns) <= 2
                 or 1e-3 * unit <= max(abs(self._value), 1e3 * self.tol) <= 1e3 * unit
             ):
                 break
-        return lottery, [found[k] for k in lottery.chosen]
+        return lottery, chosen
 
     def _optimise(self, weights: Quantities, tol: float) -> Found:
         left = self._max_steps - self._steps
@@ -119,8 +121,18 @@ class Search:
         enough = self.tol / 8 if lottery.is_feasible else noise
         count = len(policies.found)
         best = (duals @ self._earnings(policies.found)).max()
-        policy = self._optimise(duals, max(enough, noise))
+        policy = self._optimise(self._above_underflow(duals), max(enough, noise))
         return len(policies.found) > count and bool(duals @ policy.earns > best + enough / 8)
+
+    def _above_underflow(self, duals: Quantities) -> Quantities:
+        """Beside a policy that spends astronomically, a price may underflow in the model's type.
+
+        The best policy at the least price that counts spends less, and any prices give a bound.
+        """
+        policies = self._policies
+        least = _LEAST_TERM * float(np.finfo(policies.model.dtype).tiny)
+        lowest = np.array([least / typical_size(quantity) for quantity in policies.pairs])
+        return np.where((duals > 0) & (duals < lowest) & (lowest < duals.max()), lowest, duals)
 
     def _least_bound(self, budgets: Budgets, *, on_reward: bool) -> _Dual:
         """For policies within these budgets, and its multipliers. If not on the reward, it is one
@@ -197,7 +209,8 @@ class Search:
             binds |= multipliers > 0
             upper = round_up(np.array([upper]), dtype).item()
             status = Status.STEP_LIMIT if self._steps >= self._max_steps else Status.PRECISION_LIMIT
-            if is_feasible and upper - earns[0] <= dtype.type(self.tol):
+            gap = upper - earns[0]
+            if is_feasible and gap < np.inf and gap <= dtype.type(self.tol):
                 status = Status.CONVERGED
         return Outcome(
             status=status,

@@ -93,14 +93,15 @@ class TotalPolicies(Policies):
         return np.where(inside, np.maximum(visits, 0), 0)
 
 
-def transient_states(problem: Problem[HostModel], policy: Policy) -> States:
-    """Those that the policy leaves for good, before the run ends."""
+def transient_states(problem: Problem[HostModel], policy: Policy, initial: Vector) -> States:
+    """Those that the policy reaches from `initial` and leaves for good, before the run ends."""
     model, criterion = problem.model, problem.criterion
     assert isinstance(criterion, Total) and policy.actions is not None
     if not policy.valid:
         return np.zeros(model.num_states, bool)
     chain = model.of_pairs(np.flatnonzero(model.actions == policy.actions[model.states]))
-    return is_transient(sparse_rows(ending_at(criterion.ends, chain).rows))
+    rows = sparse_rows(ending_at(criterion.ends, chain).rows)
+    return is_transient(rows) & np.isin(np.arange(model.num_states), reachable(rows, initial > 0))
 
 
 def _ending_at(ends: States, quantities: PairQuantities) -> PairQuantities:

@@ -177,7 +177,7 @@ def earnings_and_occupancy(
     chains = _Chains(problem, policy)
     rewards, _, ones = chains.map(Task(_member_terms))
     if isinstance(problem.criterion, Total):
-        inside = host.transient_states(problem, policy)
+        inside = host.transient_states(problem, policy, initial)
         law = _left_product(
             lambda b: chains.until_exit(inside, jnp.where(inside, b, 0)), initial, ones
         )

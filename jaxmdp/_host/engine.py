@@ -120,9 +120,9 @@ def solve_constrained(
     return answer._make(namespace_for(x).moveaxis(x, last, shared) for x in parts)
 
 
-def transient_states(problem: Problem[MDP], policy: Policy) -> States:
+def transient_states(problem: Problem[MDP], policy: Policy, initial: Vectors) -> States:
     marked = policy.marked(problem.model._pair_shape)
-    return run_job(Job(budgets_on_totals.transient_states), problem, marked)
+    return run_job(Job(budgets_on_totals.transient_states), problem, marked, Batched(initial, 1))
 
 
 def whittle_indices(problem: Problem[MDP]) -> IndexAnswer:

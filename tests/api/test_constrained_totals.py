@@ -265,3 +265,61 @@ def test_derivatives_against_finite_differences(kind):
     slope = jax.jit(jax.grad(lambda step: fields(step)[0]))
     np.testing.assert_allclose(slope(0.0), expected[0], atol=1e-5)
     np.testing.assert_allclose(jax.grad(slope)(0.0), finite_difference(slope, 0.0, 1.0), atol=1e-4)
+
+
+def ladder(rungs, dtype):
+    """Climb with the chance 0.1, 0.5 or 0.9 for an energy of 0, 1 or 4, or slip by one rung."""
+    eye, here, up = np.eye(rungs + 1), np.arange(rungs + 1), np.array([0.1, 0.5, 0.9])[:, None]
+    P = up * eye[np.minimum(here + 1, rungs), None] + (1 - up) * eye[np.maximum(here - 1, 0), None]
+    P[-1] = eye[-1]
+    times = np.tile(here[:, None] < rungs, 3)
+    return P.astype(dtype), times.astype(dtype), (times * [0, 1, 4]).astype(dtype)
+
+
+@pytest.mark.parametrize(("rungs", "budget", "dtype"), [(18, 1, "f4"), (100, 400, "f4")])
+def test_an_infinite_gap_has_not_converged(rungs, budget, dtype):
+    """With little energy a run lasts too long to be bounded."""
+    P, times, energy = ladder(rungs, dtype)
+    mdp = DenseMDP(P, times, minimize=True)
+    with pytest.warns(ConvergenceWarning, match="PRECISION_LIMIT"):
+        solution = solve_constrained(mdp, [(energy, budget)], target=[rungs])
+    assert solution.upper == np.inf and not solution.converged
+
+
+@pytest.mark.parametrize("rungs", [50, 100])
+def test_a_price_below_the_range_of_float32(rungs):
+    """The free policy takes about 9 ** rungs steps."""
+    values = []
+    for dtype in "f4", "f8":
+        P, times, energy = ladder(rungs, dtype)
+        mdp = DenseMDP(P, energy, minimize=True)
+        values.append(solve_constrained(mdp, [(times, 10 * rungs)], target=[rungs]).value)
+    np.testing.assert_allclose(*values, rtol=1e-4)
+
+
+@pytest.mark.parametrize("large", [1.4e6, 1.4e12])
+def test_two_budgets_that_force_a_value_far_from_the_free_one(large):
+    ending, nothing = np.eye(2)[np.ones((2, 3), int)], [0, 0, 0]
+    mdp = DenseMDP(ending, [[0, large, 0.67], nothing], minimize=True)
+    limits = [([[9.27, large, 0.7], nothing], 0.7 * large), ([[17, 0, 1.4], nothing], 0.65)]
+    solution = solve_constrained(mdp, limits, target=[1])
+    assert float(solution.value) == pytest.approx(large * 0.75 / 1.4, rel=1e-5)
+
+
+def test_states_out_of_reach_leave_the_gradient_finite():
+    rungs, times, _ = ladder(400, "f8")
+    P, risks = np.zeros((402, 3, 402)), np.zeros((402, 3))
+    P[1:, :, 1:], P[0, :, -1], risks[0] = rungs, 1, (0.4, 0.1, 0.1)
+
+    def value(costs):
+        mdp = DenseMDP(P, costs, minimize=True)
+        return solve_constrained(mdp, [(risks, 0.2)], target=[401]).value
+
+    gradient = np.asarray(jax.grad(value)(np.vstack([[1.0, 4, 9], times])))
+    assert np.allclose(gradient[0], [1 / 3, 2 / 3, 0]) and not gradient[1:].any()
+
+
+def test_a_front_warns_where_rounding_may_hide_a_corner():
+    mdp = DenseMDP(np.eye(2)[np.ones((2, 3), int)], [[4e12, 3, 0], [0, 0, 0]], minimize=True)
+    with pytest.warns(ConvergenceWarning, match="a corner may be missing"):
+        pareto_front(mdp, [[-3e12, 4, 9], [0, 0, 0]], target=[1], tol=1e-3)
