@@ -1,4 +1,4 @@
-"""Seven jobs inside `jit`, each by jaxmdp and by the short loop that a researcher would write."""
+"""Eight jobs inside `jit`, each by jaxmdp and by the short loop that a researcher would write."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -215,36 +215,73 @@ def network(rng: Generator, side: int = 40) -> Job:
     return Job((np.array([0.6, 0.6, 2, 2, 1]) + 0.02 * rng.random(5),), ours, by_hand)
 
 
-def cohort(rng: Generator, draws: int = 10_000, stages: int = 75, size: int = 5) -> Job:
+class Cohort:
     """When to treat a disease that worsens by grades until death, for each draw of its rates.
 
-    Mortality grows with age, so each stage has its own rows. By hand: a scan over the same arrays.
+    Mortality grows with age, so each stage has its own rows.
     """
-    grades = np.arange(size)
-    worsens = rng.beta(4, 16, (draws, 1, size, 1)) * [1, 0.5]
-    dies = 0.002 * np.exp(0.05 * np.arange(stages))[:, None, None] * (1 + grades[:, None])
-    stay, worse = np.eye(size)[:, None], np.eye(size)[np.minimum(grades + 1, size - 1), None]
-    if_alive = stay + worsens[..., None] * (worse - stay)
-    transitions = if_alive + dies[..., None] * (np.eye(size)[-1] - if_alive)
-    quality = np.linspace(1, 0, size)[:, None] - rng.gamma(4, 0.02, (draws, 1, 1, 1)) * [0, 1]
-    rewards = quality * (grades < size - 1)[:, None] * (1 - dies)
 
-    def ours(P: Array, R: Array) -> tuple[Array, Array]:
+    def __init__(self, rng: Generator, draws: int, stages: int, size: int) -> None:
+        self.draws = np.stack([rng.beta(4, 16, draws), rng.gamma(4, 0.02, draws)], 1)
+        self.ages, self.size = jnp.arange(float(stages)), size
+
+    def stage(self, draw: Array, age: Array) -> tuple[Array, Array]:
+        grades, eye = jnp.arange(self.size), jnp.eye(self.size)
+        worsens = draw[0] * jnp.array([[1], [0.5]])
+        dies = 0.002 * jnp.exp(0.05 * age) * (1 + grades[:, None])
+        stay, worse = eye[:, None], eye[jnp.minimum(grades + 1, self.size - 1), None]
+        if_alive = stay + worsens * (worse - stay)
+        quality = jnp.linspace(1, 0, self.size)[:, None] - draw[1] * jnp.array([0, 1])
+        rewards = quality * (grades < self.size - 1)[:, None] * (1 - dies)
+        return if_alive + dies[..., None] * (eye[-1] - if_alive), rewards
+
+    def all_stages(self, draw: Array) -> tuple[Array, Array]:
+        return jax.vmap(self.stage, (None, 0))(draw, self.ages)
+
+    def ours(self, P: Array, R: Array) -> tuple[Any, Array]:
         plan = jaxmdp.solve_finite_horizon(jaxmdp.DenseMDP(P, R), discount=0.97, by_stage=True)
-        return (plan.values[:, :-1], plan.policy), jnp.isfinite(plan.values[:, 0, 0])
+        return (plan.values[..., :-1, :], plan.policy), jnp.isfinite(plan.values[..., 0, 0])
 
-    def by_hand(P: Array, R: Array) -> tuple[Array, Array]:
-        def stage(v: Array, model: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-            q = model[1] + 0.97 * (model[0] @ v)
+    def by_hand(self, model_of: Callable[[Any], tuple[Array, Array]], stages: Any) -> Any:
+        def backup(v: Array, stage: Any) -> tuple[Array, tuple[Array, Array]]:
+            P, R = model_of(stage)
+            q = R + 0.97 * (P @ v)
             return q.max(1), (q.max(1), q.argmax(1))
 
-        return lax.scan(stage, jnp.zeros(size), (P, R), reverse=True)[1]
+        return lax.scan(backup, jnp.zeros(self.size), stages, reverse=True)[1]
 
-    return Job((transitions, rewards), ours, jax.vmap(by_hand))
+
+def cohort(rng: Generator, draws: int = 10_000, stages: int = 75, size: int = 5) -> Job:
+    """The arrays of all draws and stages are given. By hand: a scan over them."""
+    family = Cohort(rng, draws, stages, size)
+    arrays = jax.vmap(family.all_stages)(family.draws)
+    return Job(arrays, family.ours, jax.vmap(lambda *x: family.by_hand(lambda stage: stage, x)))
+
+
+def cohort_from_draws(rng: Generator, draws: int = 10_000, stages: int = 75, size: int = 5) -> Job:
+    """Only the draws are given. By hand: a scan that computes each stage and stores none."""
+    family = Cohort(rng, draws, stages, size)
+
+    def ours(draws: Array) -> tuple[Any, Array]:
+        return lax.map(lambda draw: family.ours(*family.all_stages(draw)), draws, batch_size=40)
+
+    def by_hand(draw: Array) -> Any:
+        return family.by_hand(lambda age: family.stage(draw, age), family.ages)
+
+    return Job((family.draws,), ours, jax.vmap(by_hand))
 
 
 JOBS: dict[str, Callable[..., Job]] = {
     job.__name__: job
-    for job in (posterior, bus_engine, inverse_learning, mazes, shortest_paths, network, cohort)
+    for job in (
+        posterior,
+        bus_engine,
+        inverse_learning,
+        mazes,
+        shortest_paths,
+        network,
+        cohort,
+        cohort_from_draws,
+    )
 }
 IN_FLOAT64 = {"bus_engine", "network"}
