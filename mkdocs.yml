@@ -2,6 +2,7 @@ site_name: jaxmdp
 use_directory_urls: false # so that the site also opens from a folder
 exclude_docs: "*.py\n__pycache__/"
 hooks: [docs/site_hooks.py]
+extra_css: [site.css]
 watch: [README.md, jaxmdp, notebooks]
 
 theme:
