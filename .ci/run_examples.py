@@ -19,6 +19,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+from traitlets.config import Config
 
 ROOT = Path(__file__).resolve().parents[1]
 quick_environment = runpy.run_path(str(ROOT / "tests/compiling.py"))["quick_environment"]
@@ -45,7 +46,9 @@ def run_page(page: Path) -> None:
 def run_notebook(path: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         notebook = nbformat.read(path, as_version=4)
-        nbclient.execute(notebook, cwd=folder, timeout=900, kernel_name="python3")
+        # Over TCP, two kernels that start together may pick the same port.
+        sockets = Config(KernelManager={"transport": "ipc", "ip": str(Path(folder, "kernel"))})
+        nbclient.execute(notebook, cwd=folder, timeout=900, kernel_name="python3", config=sockets)
 
 
 def run(path: Path) -> None:
