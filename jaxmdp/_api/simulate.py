@@ -49,7 +49,8 @@ def simulate(
     Raises:
         MemoryError: if the paths cannot fit in memory.
     """
-    key, staged = _typed(key), None
+    key = _typed(key)
+    staged = None
     if by_stage:
         staged, num_steps = stages.staged(mdp, num_steps, "num_steps")
     runs = stages.runs(mdp, num_steps, "num_steps")

@@ -84,14 +84,14 @@ def answer_of(
         tables=0 if problem.temperature is None else 2,
         vectors_under_jit=1 if has_bounds_by_state else 0,
     )
-    members = math.prod(engines.batch_shape(problem, settings.marked())) if progress else 0
-    with _progress_bar(members) if progress else nullcontext() as report:
+    with _progress_bar(problem, settings) if progress else nullcontext() as report:
         choose = partial(engines.choose, engine, method, report)
         return solve_differentiably(choose, problem, settings)
 
 
 @contextmanager
-def _progress_bar(members: int) -> Iterator[Report]:
+def _progress_bar(problem: Problem[MDP], settings: Settings) -> Iterator[Report]:
+    members = math.prod(engines.batch_shape(problem, settings.marked()))
     with bar(members, stays=True) as update:
         yield lambda done, step, gap: update(
             done, f"gap {gap:.2e}, {done:,}/{members:,} done, step {step:,}"

@@ -83,7 +83,7 @@ def constrained_answer(
     discount: Any,
     tol: Any,
     max_steps: Any,
-    target: Any = None,
+    target: Any,
 ) -> tuple[ConstrainedAnswer, list[Array]]:
     """And the budgets, once they are checked."""
     problem = _problem(mdp, discount, target, "solve_constrained")

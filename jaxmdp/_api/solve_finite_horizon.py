@@ -82,7 +82,8 @@ def _solve_by_stage(
 ) -> FiniteHorizonSolution:
     staged, horizon = stages.staged(mdp, horizon, "horizon")
     arguments.in_discrete_time(mdp, "solve_finite_horizon", counts_steps=True)
-    problem, last = _problem(staged.stage(0), discount, temperature), _terminal(terminal, mdp)
+    problem = _problem(staged.stage(0), discount, temperature)
+    last = _terminal(terminal, mdp)
     remedy = "For a discount that changes with the stage, end the run with that chance in the model"
     stages.warn_of_stage_axis("discount", np.shape(discount), mdp, remedy)
     remedy = "One temperature holds for all stages"
@@ -93,7 +94,8 @@ def _solve_by_stage(
     if not engines.uses_numpy("auto", problem, last, backups=horizon):
         task = Task(finite_horizon.run_by_stage, _options(last, horizon))
         return map_members(task, Problem(staged, *problem[1:]), last)
-    on_host, parts = jax.tree.map(np.asarray, staged), []
+    on_host = jax.tree.map(np.asarray, staged)
+    parts = []
     for number in reversed(range(horizon)):
         parts.append(numpy_engine.stages(problem._replace(model=on_host.stage(number)), last, 1))
         last = Batched(_stage(parts[-1].values, 0), 1)
@@ -117,7 +119,8 @@ def _options(last: Batched, horizon: int) -> tuple[tuple[str, Any], ...]:
 
 
 def _require_memory(problem: Problem[MDP], last: Batched, horizon: int) -> None:
-    mdp, members = problem.model, engines.num_members(problem, last)
+    mdp = problem.model
+    members = engines.num_members(problem, last)
     by_pair = 0 if problem.temperature is None else 2 * math.prod(mdp._pair_shape)
     require_room(
         members * horizon * ((mdp.num_states + by_pair) * mdp.dtype.itemsize + 4 * mdp.num_states),

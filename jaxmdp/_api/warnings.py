@@ -96,7 +96,7 @@ def infeasibility(
     least: np.ndarray,
     weights: np.ndarray,
     *,
-    of_totals: bool = False,
+    of_totals: bool,
 ) -> str:
     """Names the budgets that are too small by themselves, and those that the proof has weighed."""
     is_too_small = least > np.asarray(budgets)

@@ -6,7 +6,6 @@ from jaxmdp import _memory
 from jaxmdp._api import arguments, engines
 from jaxmdp._api.warnings import warn_unless_decided
 from jaxmdp._budgets.whittle import BYTES_PER_ENTRY
-from jaxmdp._criteria.gain import Gain
 from jaxmdp._derivatives.formula import with_derivative_of
 from jaxmdp._derivatives.indices import index_formula
 from jaxmdp._errors import ModelError
@@ -41,7 +40,7 @@ def whittle_indices(mdp: MDP, *, discount: Float[ArrayLike, "*#batch"] | None = 
         )
     needed = BYTES_PER_ENTRY * mdp.num_states**2
     _memory.require(needed, f"an arm of {mdp.num_states:,} states", "use fewer states")
-    criterion = Gain() if discount is None else arguments.discount(discount, mdp, may_be_one=False)
+    criterion = arguments.gain_or_discount(discount, mdp, "whittle_indices")
     answer = with_derivative_of(
         index_formula, numpy_engine.whittle_indices, Problem(mdp, criterion)
     )

@@ -20,7 +20,7 @@ from jaxmdp._numpy_engine.zero_durations import with_positive_durations
 from jaxmdp._problem import Problem
 from jaxmdp._proof import margins
 from jaxmdp._proof.tolerance import Tolerance, typical_reward
-from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._proof.validity import is_distribution
 from jaxmdp._views.host import HostModel, Rows
 
 Quantities = Float[np.ndarray, " K+1"]
@@ -70,8 +70,7 @@ def is_valid(problem: Problem[HostModel], costs: list[PairVector], initial: Vect
     return bool(
         Bellman(problem).is_valid()
         and all(np.isfinite(x.ravel()[model.places]).all() for x in costs)
-        and sums_to_one(initial.sum(), len(initial))
-        and initial.min() >= 0
+        and is_distribution(initial, initial.dtype)
     )
 
 

@@ -12,9 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmdp._answers import ConstrainedAnswer, Numbers, PairNumbers, Vectors
-from jaxmdp._derivatives.host_chains import (
-    earnings_and_occupancy,
-)
+from jaxmdp._derivatives.host_chains import earnings_and_occupancy
 from jaxmdp._jax.arrays import with_implicit_promotion
 from jaxmdp._models.base import MDP
 from jaxmdp._problem import Policy, Problem

@@ -7,16 +7,15 @@ from jaxmdp._answers import PolicyAnswer
 from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
 from jaxmdp._numpy_engine.chains.long_run import long_run
 from jaxmdp._numpy_engine.chains.policy import (
-    discounted_sum,
+    discounted_visits,
     pair_weights,
     policy_chain,
     transition_matrix,
-    visits,
 )
 from jaxmdp._numpy_engine.transitions import sparse_rows
 from jaxmdp._numpy_engine.zero_durations import refuse_stopped_time
 from jaxmdp._problem import Policy, Problem
-from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._proof.validity import is_distribution, sums_to_one
 from jaxmdp._views.host import HostModel
 
 _Earnings = tuple[Vector, Vector | None, Vector]  # the estimate, any bias, each state's occupancy
@@ -36,9 +35,7 @@ def evaluate(
     no_pairs = np.full(model.pair_shape, nan[0])
     blank = PolicyAnswer(nan, None if is_discounted else nan, no_pairs, invalid, np.False_)
     start = np.full(size, 1 / size) if initial is None else initial.astype(float)
-    if not (bellman.is_valid() and sums_to_one(start.sum(dtype=model.dtype), size)):
-        return blank
-    if not start.min() >= 0:
+    if not (bellman.is_valid() and is_distribution(start, model.dtype)):
         return blank
 
     weights = pair_weights(model, policy)
@@ -62,9 +59,9 @@ def evaluate(
 
 
 def _discounted(bellman: Bellman, weights: PairVector, rewards: Vector, start: Vector) -> _Earnings:
-    chain = transition_matrix(bellman, weights)
-    values = discounted_sum(bellman, chain, rewards, left=False)
-    return values, None, visits(bellman, chain, start, None)
+    visits = discounted_visits(bellman, transition_matrix(bellman, weights))
+    values = visits.times(rewards, left=False)
+    return values, None, np.maximum(visits.times(start, left=True), 0)
 
 
 def _long_run(

@@ -13,7 +13,8 @@ def log_probabilities(
 ) -> tuple[Float[np.ndarray, "..."], Bool[np.ndarray, "*B"]]:
     """For one model or a block, and whether it is valid. Where a probability is zero, they come
     from a backup of `values`."""
-    bellman, logarithms = Bellman(problem), np.log(probabilities)
+    bellman = Bellman(problem)
+    logarithms = np.log(probabilities)
     valid = bellman.is_valid() & np.isfinite(values).all(0)
     if not valid.any():
         return logarithms, valid

@@ -1,7 +1,7 @@
 """Which rows and durations the proof accepts. The constructors and both engines test these."""
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxmdp._proof.arrays import AnyArray, FloatType, Pairs
 from jaxmdp._proof.overflow import magnitude_limit
@@ -25,3 +25,9 @@ def are_positive(durations: Pairs, dtype: FloatType) -> Flags:
 
 def are_valid(durations: Pairs, dtype: FloatType) -> Flags:
     return (durations == 0) | are_positive(durations, dtype)
+
+
+def is_distribution(x: Float[np.ndarray, "S *B"], dtype: FloatType) -> Bool[np.ndarray, "*B"]:
+    """On the host, for numbers that were stored in `dtype`."""
+    total = x.sum(0, dtype=float).astype(dtype)
+    return sums_to_one(total, len(x)) & (x.min(0) >= 0)

@@ -10,7 +10,7 @@ from jaxmdp._numpy_engine.blocks.linear import bordered_matrices, ending_matrice
 from jaxmdp._numpy_engine.blocks.search import Flags
 from jaxmdp._numpy_engine.chains.policy import pair_weights
 from jaxmdp._problem import Policy, Problem
-from jaxmdp._proof.validity import sums_to_one
+from jaxmdp._proof.validity import is_distribution, sums_to_one
 from jaxmdp._views.host import HostModel
 
 MOST_STATES = 512  # beyond, the sparse methods for one chain are quicker
@@ -110,7 +110,7 @@ def evaluate(
     gain, bias = (np.broadcast_to(x, law.shape).astype(model.dtype) for x in (gain, bias))
     done = chains.accurate & np.isfinite(gain + bias).all(0)
     if initial is not None:
-        done &= _is_distribution(initial, model.dtype)
+        done &= is_distribution(initial, model.dtype)
     invalid_states, failed = np.zeros(law.shape, bool), np.zeros_like(done)
     return PolicyAnswer(gain, bias, chains.by_pair(law), invalid_states, failed), done
 
@@ -118,8 +118,10 @@ def evaluate(
 def evaluate_discounted(
     problem: Problem[HostModel], policy: Policy, initial: Vector | None, _: object
 ) -> tuple[PolicyAnswer, Flags]:
-    model, policies = problem.model, _Policies(problem, policy)
-    criterion, rewards = policies.bellman.criterion, policies.mean(model.rewards)
+    model = problem.model
+    policies = _Policies(problem, policy)
+    criterion = policies.bellman.criterion
+    rewards = policies.mean(model.rewards)
     start = np.full_like(rewards, 1 / len(rewards)) if initial is None else initial.astype(float)
     # The transpose of a diagonally dominant matrix is factorised without pivoting. So no entry of
     # its inverse cancels, and small values keep their digits beside large ones.
@@ -127,12 +129,7 @@ def evaluate_discounted(
     counts = solve_each(transposed, np.broadcast_to(np.eye(len(rewards)), transposed.shape))
     values = np.einsum("bji,jb->ib", counts, rewards).astype(model.dtype)
     visits = np.einsum("bji,ib->jb", counts, start / start.sum(0))
-    done = policies.accurate & _is_distribution(start, model.dtype) & np.isfinite(values).all(0)
+    done = policies.accurate & is_distribution(start, model.dtype) & np.isfinite(values).all(0)
     done &= criterion.ending * _LARGEST_GROWTH >= 1
     invalid_states, failed = np.zeros(values.shape, bool), np.zeros_like(done)
     return PolicyAnswer(values, None, policies.by_pair(visits), invalid_states, failed), done
-
-
-def _is_distribution(initial: Vector, dtype: np.dtype) -> Flags:
-    total = initial.sum(0, dtype=float).astype(dtype)
-    return sums_to_one(total, len(initial)) & (initial.min(0) >= 0)

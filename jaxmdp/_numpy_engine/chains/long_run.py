@@ -6,8 +6,8 @@ sure, so all three follow from solves with the chain that ends at the roots.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from typing import NamedTuple, TypeVar
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -86,23 +86,37 @@ def on_rooted_chain(
     return None
 
 
-def until_exit(
-    chain: Rows, inside: Bool[np.ndarray, " S"], b: Vector, *, left: bool, ending: float = 0.0
-) -> Vector:
-    """N b or b N, where N counts the visits before the chain leaves the states `inside`.
+class UntilExit:
+    """The matrix N that counts the visits before a chain leaves the states `inside`.
 
-    It may also end with the probability `ending` at each step. Elsewhere the result is b.
-    It is NaN if no method is accurate.
+    It may also end with the probability `ending` at each step. Its products share their factors.
     """
-    moves, states, x = without_diagonal(chain)[0], np.flatnonzero(inside), b.astype(float)
-    within = moves if inside.all() else _among(moves, states)
-    exits = (moves @ (1.0 - inside))[states] + ending
-    for method in _methods(within) if len(states) else ():
-        with suppress(Unsolvable):
-            if not (solver := method(within, exits)).trapped.any():
-                x[states] = (solver.solve_left if left else solver.solve)(x[states])
-                return x
-    return np.where(inside, np.nan, x)
+
+    def __init__(self, chain: Rows, inside: Bool[np.ndarray, " S"], ending: float = 0.0) -> None:
+        moves = without_diagonal(chain)[0]
+        self._inside = inside
+        self._states = states = np.flatnonzero(inside)
+        within = moves if inside.all() else _among(moves, states)
+        exits = (moves @ (1.0 - inside))[states] + ending
+        methods = _methods(within) if len(states) else ()
+        self._solvers: list[Callable[[], Any]] = [
+            cache(partial(method, within, exits)) for method in methods
+        ]
+
+    def times(self, b: Vector, *, left: bool) -> Vector:
+        """N b or b N, and b itself outside. It is NaN if no method is accurate."""
+        x = b.astype(float)
+        for prepared in self._solvers:
+            with suppress(Unsolvable):
+                if not (solver := prepared()).trapped.any():
+                    solve = solver.solve_left if left else solver.solve
+                    x[self._states] = solve(x[self._states])
+                    return x
+        return np.where(self._inside, np.nan, x)
+
+
+def until_exit(chain: Rows, inside: Bool[np.ndarray, " S"], b: Vector, *, left: bool) -> Vector:
+    return UntilExit(chain, inside).times(b, left=left)
 
 
 def _methods(moves: Rows, quick: bool = False) -> tuple[Method, ...]:

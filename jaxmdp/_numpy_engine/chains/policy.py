@@ -8,7 +8,7 @@ from jaxtyping import Bool
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from jaxmdp._numpy_engine.bellman import Bellman, PairVector, Vector
-from jaxmdp._numpy_engine.chains.long_run import on_rooted_chain, until_exit
+from jaxmdp._numpy_engine.chains.long_run import UntilExit, on_rooted_chain, until_exit
 from jaxmdp._numpy_engine.chains.power_method import quick_law
 from jaxmdp._numpy_engine.linear.elimination import Elimination, Unsolvable
 from jaxmdp._numpy_engine.linear.solver import without_diagonal
@@ -80,14 +80,14 @@ def visits(bellman: Bellman, chain: Rows, initial: Vector, sojourns: Vector | No
     """
     if not bellman.criterion.restarts:
         return _long_run_visits(chain, sojourns, initial)
-    return np.maximum(discounted_sum(bellman, chain, initial, left=True), 0)
+    return np.maximum(discounted_visits(bellman, chain).times(initial, left=True), 0)
 
 
-def discounted_sum(bellman: Bellman, chain: Rows, b: Vector, *, left: bool) -> Vector:
-    """N b or b N, for N = (I - discount * chain)^-1. NaN if no method is accurate."""
-    criterion, everywhere = bellman.criterion, np.ones(len(b), bool)
-    ending = float(criterion.ending)
-    return until_exit(criterion.scale(chain), everywhere, b, left=left, ending=ending)
+def discounted_visits(bellman: Bellman, chain: Rows) -> UntilExit:
+    """The matrix (I - discount * chain)^-1."""
+    criterion = bellman.criterion
+    everywhere = np.ones(bellman.num_states, bool)
+    return UntilExit(criterion.scale(chain), everywhere, float(criterion.ending))
 
 
 def _long_run_visits(chain: Rows, sojourns: Vector | None, initial: Vector) -> Vector:
